@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+# Further requirements for the test environment, such as PIN=jax==0.7.0
+PIN ?=
+# Arguments for pytest or a benchmark, such as ARGS=--quick
+ARGS ?=
+
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet
+EXTRAS := .[sklearn,plot,checkpoint]
+
+.PHONY: demo test lint bench bench-peers bench-estimators paper
+
+demo: $(VENV)/.base
+	$(BIN)/python -m examples.demo
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.base
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+bench-peers: $(VENV)/.peers
+	$(BIN)/python -m benchmarks.peers $(ARGS)
+
+bench-estimators: $(VENV)/.peers
+	$(BIN)/python -m benchmarks.estimators $(ARGS)
+
+paper: $(VENV)/.test
+	$(BIN)/python -m benchmarks.paper $(ARGS)
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) "pip>=25.1"
+	$(INSTALL) --editable . $(PIN)
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.peers: $(VENV)/.%: $(VENV)/.base
+	$(INSTALL) --editable "$(EXTRAS)" --group $* $(PIN)
+	touch $@

@@ -1,0 +1,94 @@
+"""Argument checks: an error where a value is concrete, a NaN where it is traced."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_LARGEST_COUNT = np.iinfo(np.int32).max
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def as_array(value: Any) -> Any:
+    """Convert to NumPy unless traced, so a constant stays checkable inside `jit`."""
+    if any(map(is_traced, value if isinstance(value, list | tuple) else [value])):
+        return jnp.asarray(value)
+    if isinstance(value, jax.Array) and len(value.sharding.device_set) > 1:
+        return value  # Possibly on other hosts, and never to be gathered.
+    return np.asarray(value)
+
+
+def is_real(dtype: Any) -> bool:
+    return any(jnp.issubdtype(dtype, k) for k in (jnp.floating, jnp.integer, jnp.bool))
+
+
+def real_array(name: str, value: Any) -> Any:
+    """`value` as an array of floats."""
+    array = as_array(value)
+    if not is_real(array.dtype):
+        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
+
+
+def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Any:
+    """Check every entry of `value`. Traced offenders become NaN, hence NOT_FINITE."""
+    array = real_array(name, value)
+    good = holds(array)
+    if is_traced(good):
+        return jnp.where(good, array, jnp.nan)
+    if not good.all():
+        shown = isinstance(array, np.ndarray | np.generic)
+        got = f", got {np.unique(array[~good])[:5].tolist()}" if shown else ""
+        raise ValueError(f"{name} must be {expected}{got}")
+    return array
+
+
+def setting(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Any:
+    """Check a scalar setting; a Python number stays one, and so stays weakly typed."""
+    checked = require(name, value, holds, expected)
+    if checked.ndim:
+        raise ValueError(f"{name} must be a scalar, got shape {checked.shape}")
+    return checked if isinstance(checked, jax.Array) else float(checked)
+
+
+def finite(name: str, value: Any) -> Any:
+    return setting(name, value, lambda v: abs(v) < np.inf, "finite")
+
+
+def positive(name: str, value: Any) -> Any:
+    return setting(name, value, lambda v: (v > 0) & (v < np.inf), "positive")
+
+
+def nonnegative(name: str, value: Any) -> Any:
+    return setting(name, value, lambda v: (v >= 0) & (v < np.inf), "non-negative")
+
+
+def count(name: str, value: Any) -> Any:
+    """A non-negative int32 scalar. A traced value is clipped instead of refused."""
+    array = as_array(value)
+    problem = f"{name} must be a non-negative integer"
+    if array.ndim:
+        raise ValueError(f"{problem}, got shape {array.shape}")
+    if is_traced(array):
+        if not jnp.issubdtype(array.dtype, jnp.integer):
+            raise TypeError(f"{problem}, got a traced {array.dtype}")
+        largest = min(_LARGEST_COUNT, jnp.iinfo(array.dtype).max)
+        return jnp.clip(array, 0, largest).astype(jnp.int32)
+    if array.dtype == bool or not is_real(array.dtype):
+        raise TypeError(f"{problem}, got {value!r}")
+    number = array.item()
+    if not (0 <= number < np.inf and number == int(number)):
+        raise ValueError(f"{problem}, got {number!r}")
+    return np.int32(min(number, _LARGEST_COUNT))
+
+
+def static_count(name: str, value: Any) -> int:
+    """A count that fixes array shapes, and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes array shapes, so it cannot be traced")
+    return int(count(name, value))

@@ -1,0 +1,1 @@
+"""Best-subset search: Polyak proposals, Newton fits, exchanges and restarts."""

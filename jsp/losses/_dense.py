@@ -1,0 +1,122 @@
+"""A dense design matrix, stored feature by feature.
+
+That one layout serves both products: Xθ reads only the rows of θ's support, and Xᵀr is
+a plain matrix-vector product. An iteration is then one pass over X.
+"""
+
+import dataclasses
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsp import _lanes, _selection
+from jsp._numerics import matmul
+from jsp._trees import take
+
+_CHUNK = 32  # Features gathered at a time.
+_SMALL = 2**16  # Up to this many entries, gathering saves nothing.
+_LARGE_BYTES = 2**25
+_ALIGNMENT = 64  # JAX on a CPU adopts a NumPy buffer aligned like this, with no copy.
+_TILE = 256, 2048
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dense:
+    features: Array  # Xᵀ
+
+    cheap_rows = True
+
+    @classmethod
+    def of(cls, matrix: Any, dtype: np.dtype) -> "Dense":
+        large = isinstance(matrix, np.ndarray) and matrix.nbytes > _LARGE_BYTES
+        if large and jax.default_backend() == "cpu":
+            return cls(jax.device_put(_transposed_copy(matrix, dtype)))
+        return cls(_transposed(matrix, dtype))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.features.shape[-1], self.features.shape[-2]
+
+    @property
+    def stored(self) -> int:
+        return self.features.size
+
+    def times(self, coef: Array) -> Array:
+        return matmul(coef, self.features)
+
+    def times_sparse(self, coef: Array) -> Array:
+        if self.stored <= _SMALL:
+            return self.times(coef)
+        return _times_sparse(self.features, coef)
+
+    def correlate(self, rows: Array) -> Array:
+        return _correlate(self.features, rows)
+
+    def correlate_squares(self, rows: Array) -> Array:
+        # A sum fuses with the squaring. A product would first store X².
+        return jnp.stack([jnp.sum(self.features**2 * row, axis=1) for row in rows])
+
+    def columns(self, indices: Array) -> Array:
+        return take(self.features, indices)
+
+
+@_lanes.share_matrix
+def _times_sparse(features: Array, coef: Array) -> Array:
+    # On an accelerator, a loop whose length depends on data waits for the host.
+    return lax.platform_dependent(coef, features, cpu=_times_gathered, default=matmul)
+
+
+def _times_gathered(coef: Array, features: Array) -> Array:
+    count, position = _selection.enumerate_true(jnp.any(coef != 0, axis=0))
+
+    def add_chunk(chunk: Array, total: Array) -> Array:
+        indices = position(chunk * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32))
+        rows = features.at[indices].get(mode="clip")
+        return total + matmul(take(coef.T, indices).T, rows)
+
+    zero = jnp.zeros((coef.shape[0], features.shape[1]), coef.dtype)
+    return lax.fori_loop(jnp.int32(0), -(-count // _CHUNK), add_chunk, zero)
+
+
+@_lanes.share_matrix
+def _correlate(features: Array, rows: Array) -> Array:
+    if rows.shape[0] == 1:
+        return matmul(features, rows[0])[None]
+    # The barriers keep XLA from folding the transposes into a slower product.
+    product = matmul(features, lax.optimization_barrier(rows.T))
+    return lax.optimization_barrier(product).T
+
+
+@functools.partial(jax.jit, static_argnames="dtype")
+def _transposed(matrix: Array, dtype: np.dtype) -> Array:
+    # Without the barrier, XLA would redo the transpose inside each product.
+    return lax.optimization_barrier(matrix.T.astype(dtype))
+
+
+def _transposed_copy(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Xᵀ in one copy. Transposing on the device would take two, and thrice the time."""
+    n, d = matrix.shape
+    size = n * d * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    result = raw[start : start + size].view(dtype).reshape(d, n)
+    height, width = _TILE if matrix.strides[0] > matrix.strides[1] else _TILE[::-1]
+    height = max(height, height * width // d)
+
+    def copy_tile(corner: tuple[int, int]) -> None:
+        samples, features = (
+            slice(a, a + b) for a, b in zip(corner, (height, width), strict=True)
+        )
+        result[features, samples] = matrix[samples, features].T
+
+    corners = [(i, j) for j in range(0, d, width) for i in range(0, n, height)]
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        list(pool.map(copy_tile, corners))
+    return result

@@ -1,0 +1,144 @@
+"""The callable pytree that every built-in loss is, and the checks on its data."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsp import _checks
+from jsp._objective import Objective
+from jsp._trees import Affine, Packing, PyTree, as_floats
+from jsp.losses._dense import Dense
+from jsp.losses._families import Family
+from jsp.losses._linear import LinearObjective
+from jsp.losses._model import Design, Model
+from jsp.losses._sparse import Sparse, is_sparse
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Loss:
+    """θ ↦ Σᵢ wᵢ ℓ(xᵢᵀθ, yᵢ) / Σᵢ wᵢ + ridge ‖θ‖² / 2. Made by `squared` and its kin."""
+
+    model: Model
+
+    def __repr__(self) -> str:
+        family = type(self.model.family).__name__
+        return f"Loss({family}, X of shape {self.model.design.shape})"
+
+    def __call__(self, theta: PyTree) -> Array:
+        theta = as_floats("theta", theta)
+        packing = Packing.of(theta)
+        model = self._model_for(packing)
+        return model.value(*model.predict(packing.pack(theta), sparse=False))
+
+    def zeros(self) -> PyTree:
+        """Parameters of the right shapes, all zero: the usual `theta0`."""
+        model = self.model
+        tail = () if model.outputs == 1 else (model.outputs,)
+        coef = jnp.zeros((model.design.shape[1], *tail), model.y.dtype)
+        return Affine(coef, jnp.zeros(tail, coef.dtype)) if model.intercept else coef
+
+    def objective(self, packing: Packing) -> Objective:
+        """The fast operations that `solve` uses. Not part of the public interface."""
+        return LinearObjective(self._model_for(packing), packing)
+
+    def _model_for(self, packing: Packing) -> Model:
+        model = self.model
+        (n, d), k = model.design.shape, model.outputs
+        allowed = [
+            Affine((d, *tail), tail) if model.intercept else (d, *tail)
+            for tail in ([(), (1,)] if k == 1 else [(k,)])
+        ]
+        shapes = packing.treedef.unflatten(packing.shapes)
+        if shapes not in allowed or isinstance(shapes, Affine) != model.intercept:
+            raise ValueError(
+                f"theta has shape {shapes}, but X of shape {(n, d)} with {k} output(s) "
+                f"and intercept={model.intercept} needs {allowed[0]}: see loss.zeros()"
+            )
+        return model.promoted(packing.dtype)
+
+
+def build(
+    family: Family,
+    X: Any,
+    y: Any,
+    weights: Any,
+    ridge: Any,
+    intercept: bool,
+    offset: Any = None,
+) -> Loss:
+    """Check the shapes and lay the data out. `y` has passed its family's own check."""
+    X = _matrix(X)
+    dtype = jax.dtypes.canonicalize_dtype(
+        np.float64 if X.dtype == np.float64 or not _is_float(X) else np.float32
+    )
+    y = _per_sample("y", y, X.shape)
+    if weights is not None:
+        weights = _per_sample("weights", _checked_weights(weights), X.shape, columns=1)
+    if offset is not None:
+        offset = _per_sample("offset", finite("offset", offset), X.shape, y.shape[1])
+    ridge = _checks.nonnegative("ridge", ridge)
+    if not isinstance(intercept, bool | np.bool_):
+        raise TypeError(f"intercept must be True or False, got {intercept!r}")
+    design: Design = Sparse.of(X, dtype) if is_sparse(X) else Dense.of(X, dtype)
+    arrays = _lay_out(y, weights, offset, ridge, np.zeros((), dtype))
+    return Loss(Model(design, family, *arrays, bool(intercept)))
+
+
+def finite(name: str, value: Any) -> Any:
+    return _checks.require(name, value, lambda v: abs(v) < np.inf, "finite")
+
+
+@jax.jit
+def _lay_out(
+    y: Array, weights: Array | None, offset: Array | None, ridge: Array, like: Array
+) -> tuple[Array, Array, Array | None, Array]:
+    y = y.T.astype(like.dtype)
+    weights = jnp.ones_like(y[:1]) if weights is None else weights.T.astype(like.dtype)
+    offset = None if offset is None else offset.T.astype(like.dtype)
+    return y, weights / weights.sum(), offset, jnp.asarray(ridge, like.dtype)
+
+
+def _is_float(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def _matrix(X: Any) -> Any:
+    if not (is_sparse(X) or isinstance(X, Array)):
+        X = _checks.as_array(X)
+    if not _checks.is_real(X.dtype):
+        raise TypeError(f"X must hold real numbers, got dtype {X.dtype}")
+    if len(X.shape) != 2 or 0 in X.shape:
+        raise ValueError(f"X must have shape (samples, features), got {X.shape}")
+    return X
+
+
+def _checked_weights(weights: Any) -> Any:
+    weights = _checks.require(
+        "weights", weights, lambda w: (w >= 0) & (w < np.inf), "finite and non-negative"
+    )
+    total = weights.sum()
+    if not _checks.is_traced(total) and total == 0:
+        raise ValueError("weights must not all be zero")
+    return weights
+
+
+def _per_sample(
+    name: str, array: Any, shape: tuple[int, int], columns: int | None = None
+) -> Any:
+    """`array` as (samples, columns); one column fits any number of outputs."""
+    table = array[:, None] if array.ndim == 1 else array
+    if (
+        table.ndim != 2
+        or table.shape[0] != shape[0]
+        or table.shape[1] not in (1, columns or max(table.shape[1], 1))
+    ):
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not fit X of shape {shape}: "
+            "it needs one row per sample"
+        )
+    return table

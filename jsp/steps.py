@@ -1,0 +1,130 @@
+"""Step rules say how far to move against the gradient."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jsp import _checks, _numerics
+from jsp._trees import Packing, PyTree, as_floats
+from jsp.structures._kinds import bind
+
+__all__ = ["Point", "StepRule", "classic", "custom", "fixed", "sparse"]
+
+
+class Point(NamedTuple):
+    """What a step rule knows of the current iterate.
+
+    Attributes:
+        gap: max(f(θ) − f̂, 0), with the solver's own target if f̂ was not given.
+        grad: The gradient as one vector.
+        s: The sparsity level.
+        count: The number of steps taken so far.
+        kept_norm: Maps k to ‖HT_k(grad)‖, under the structure in use.
+    """
+
+    gap: Array
+    grad: Array
+    s: Array
+    count: Array  # type: ignore[assignment]
+    kept_norm: Callable[[Array], Array]
+
+
+# Not callable, or `optax.inject_hyperparams` would take it for a schedule.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StepRule:
+    """A formula for the step size, with its settings as pytree leaves."""
+
+    formula: Callable[..., ArrayLike] = dataclasses.field(metadata={"static": True})
+    settings: tuple[Any, ...]
+
+    def size(self, point: Point) -> Array:
+        """The step size γ at `point`."""
+        size = jnp.asarray(self.formula(point, *self.settings), point.grad.dtype)
+        if size.ndim:
+            raise ValueError(f"step must give a scalar, got shape {size.shape}")
+        return size
+
+
+def sparse(damping: ArrayLike = 5.0, width: ArrayLike = 1) -> StepRule:
+    """The sparse Polyak step, γ = max(f − f̂, 0) / (damping ‖HT_(width·s)(g)‖²).
+
+    The paper's theorem needs `width=2` for logistic and multinomial losses.
+    """
+    width = _checks.setting(
+        "width", width, lambda w: (w >= 1) & (w % 1 == 0), "a positive integer"
+    )
+    return StepRule(_sparse, (_checks.positive("damping", damping), width))
+
+
+def classic(damping: ArrayLike = 1.0) -> StepRule:
+    """The classic Polyak step, γ = max(f − f̂, 0) / (damping ‖g‖²)."""
+    return StepRule(_classic, (_checks.positive("damping", damping),))
+
+
+def fixed(size: ArrayLike) -> StepRule:
+    """A constant step, γ = size."""
+    return StepRule(_fixed, (_checks.positive("size", size),))
+
+
+def custom(formula: Callable[..., ArrayLike], *settings: Any) -> StepRule:
+    """Your own rule, γ = formula(point, *settings), where `point` is a `Point`.
+
+    Settings are traced, so changing them compiles nothing.
+
+    >>> decaying = custom(lambda point, first: first / (1.0 + point.count), 0.1)
+    """
+    if not callable(formula):
+        raise TypeError(f"formula must be a function, got {formula!r}")
+    return StepRule(formula, settings)
+
+
+def polyak_step(
+    value: ArrayLike,
+    grad: PyTree,
+    s: ArrayLike,
+    f_hat: ArrayLike,
+    *,
+    damping: ArrayLike = 5.0,
+) -> Array:
+    """The step size γ = max(value − f_hat, 0) / (damping ‖HT_s(grad)‖²).
+
+    It is 0 where the denominator is.
+
+    >>> print(polyak_step(50.0, [3.0, 1.0, -4.0], 2, 0.0).round(3))
+    0.4
+    """
+    grad = as_floats("grad", grad)
+    vector = Packing.of(grad).pack(grad)
+    if jnp.ndim(value):
+        raise ValueError(f"value must be a scalar, got shape {jnp.shape(value)}")
+    target = jnp.asarray(_checks.finite("f_hat", f_hat), vector.dtype)
+    gap = jnp.maximum(jnp.asarray(value, vector.dtype) - target, 0)
+    norm = bind(None, vector).kept_norm(vector, _checks.count("s", s))
+    return _polyak(gap, norm, _checks.positive("damping", damping))
+
+
+def _polyak(gap: Array, norm: Array, damping: Array) -> Array:
+    distance = _numerics.divide(gap / jnp.asarray(damping, gap.dtype), norm)
+    # XLA would merge the two divisions into one by norm², which over- or underflows.
+    return _numerics.divide(lax.optimization_barrier(distance), norm)
+
+
+def _sparse(point: Point, damping: Array, width: Array) -> Array:
+    kept = jnp.asarray(width, jnp.int32) * jnp.minimum(point.s, point.grad.size)
+    # A traced width that failed its check is NaN, which the cast above would hide.
+    gap = jnp.where(jnp.isnan(width), jnp.nan, point.gap)
+    return _polyak(gap, point.kept_norm(kept), damping)
+
+
+def _classic(point: Point, damping: Array) -> Array:
+    return _polyak(point.gap, _numerics.norm(point.grad), damping)
+
+
+def _fixed(point: Point, size: Array) -> Array:
+    return size

@@ -1,0 +1,49 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+DATA = Path(os.environ.get("JSP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+# The suite's time goes into compiling small programs, not into running them.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def x64():
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", before)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """Load a public data set as (X, y), in raw units, or skip the test."""
+
+    def load(name):
+        file = DATA / f"{name}.npz"
+        if not file.exists():
+            pytest.skip(f"{file.name} not found: set JSP_DATA to the folder holding it")
+        with np.load(file) as arrays:
+            return arrays["X"], arrays["y"]
+
+    return load
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry each time XLA compiles a program."""
+    _compiled.clear()
+    return _compiled
+
+
+def _note_compilation(event, duration, **details):
+    if event == "/jax/core/compile/backend_compile_duration":
+        _compiled.append(details.get("fun_name"))
+
+
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
