@@ -1,5 +1,8 @@
 """Sparse estimation in JAX: minimise a loss with at most s non-zeros."""
 
+import importlib
+from types import ModuleType
+
 from jsp import losses, steps, structures
 from jsp._optax import sparse_polyak
 from jsp._path import path
@@ -23,3 +26,12 @@ __all__ = [
     "steps",
     "structures",
 ]
+
+# Imported on first use, since some need an extra.
+_LAZY = ("datasets", "estimators", "experiments", "plots", "sharding")
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _LAZY:
+        return importlib.import_module(f"jsp.{name}")
+    raise AttributeError(f"module 'jsp' has no attribute {name!r}")
