@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -45,6 +45,8 @@ class Staged:
     traced: tuple[Any, ...]
     static: tuple[_Static | None, ...] = dataclasses.field(metadata={"static": True})
     treedef: Any = dataclasses.field(metadata={"static": True})
+    # In some JAX versions, the trees of two dataclasses with like fields compare equal.
+    kinds: tuple[type, ...] = dataclasses.field(metadata={"static": True})
 
     def restore(self) -> Any:
         pairs = zip(self.traced, self.static, strict=True)
@@ -70,7 +72,15 @@ def _stage(tree: Any, traces: Callable[[Any], bool]) -> Staged:
         tuple(leaf if traces(leaf) else None for leaf in leaves),
         tuple(None if traces(leaf) else _Static(leaf) for leaf in leaves),
         treedef,
+        tuple(_node_types(treedef)),
     )
+
+
+def _node_types(treedef: Any) -> Iterator[type]:
+    if (node := treedef.node_data()) is not None:
+        yield node[0]
+        for child in treedef.children():
+            yield from _node_types(child)
 
 
 def stage_function(function: Any) -> Staged:

@@ -40,7 +40,7 @@ def _exp(eta: Array) -> Array:
     return jnp.exp(jnp.where(beyond, _EXP_LIMIT, eta)) * (1 + excess + excess**2 / 2)
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Squared(Family):
     quadratic: ClassVar[bool] = True
@@ -52,7 +52,7 @@ class Squared(Family):
         return jnp.ones_like(y)
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Logistic(Family):
     # Each formula avoids subtracting near-equal terms when a sample is fitted well.
@@ -66,7 +66,7 @@ class Logistic(Family):
         return jax.nn.sigmoid(eta) * jax.nn.sigmoid(-eta)
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Multinomial(Family):
     def value(self, eta: Array, y: Array) -> Array:
@@ -82,14 +82,14 @@ class Multinomial(Family):
         return jax.nn.softmax(eta, axis=0)
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Poisson(Family):
     def value(self, eta: Array, y: Array) -> Array:
         return _exp(eta) - y * eta
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Gamma(Family):
     def value(self, eta: Array, y: Array) -> Array:
@@ -115,10 +115,10 @@ class Huber(Family):
         return jnp.where(size <= delta, 1, 0.1 * delta / jnp.maximum(size, delta))
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Cumulant(Family):
-    psi: Callable[[Array], Array] = dataclasses.field(metadata={"static": True})
+    psi: Callable[[Array], Array]
 
     def value(self, eta: Array, y: Array) -> Array:
         cumulant = jnp.vectorize(self.psi)(eta)
