@@ -1,9 +1,4 @@
-"""Seeded synthetic problems, and the float64 objective that scores every solver.
-
->>> data = generate(CASES["wide-linear"].shrunk(), seed=0)
->>> data.X.shape, int(np.count_nonzero(data.theta))
-((125, 2500), 3)
-"""
+"""Seeded synthetic problems, and the float64 objective that scores every solver."""
 
 from typing import NamedTuple
 

@@ -1,0 +1,1 @@
+"""jsp beside other best-subset solvers: `python -m benchmarks.peers --help`."""

@@ -1,0 +1,1 @@
+"""jsp against its own targets: `python -m benchmarks.speed --help`."""
