@@ -30,7 +30,7 @@ class Restriction(Protocol):
         """The gradient with respect to every parameter."""
 
     def full_hessian_rows(self, z: Array) -> Array:
-        """The whole Hessian's rows at the indices; exact off its diagonal."""
+        """The whole Hessian's rows at the indices."""
 
 
 class Objective(Protocol):

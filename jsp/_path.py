@@ -85,11 +85,11 @@ def _checked_sizes(sizes: Any) -> Any:
 
 @functools.partial(jax.jit, static_argnames="progress")
 def _path(problem: _problem.Problem, sizes: Array, progress: bool) -> Solution:
-    solver, order = problem.solver(), jnp.argsort(sizes)
+    order = jnp.argsort(sizes)
     sizes = sizes[order]
 
     def solve_next(state: Any, index: Array) -> tuple[Any, Solution]:
-        s = sizes[index]
+        s, solver = sizes[index], problem.solver(hurried=index < sizes.size - 1)
         state = lax.cond(index > 0, lambda: solver.grow(state, s), lambda: state)
         step = functools.partial(solver.step, s=s)
         state, _ = _loop.run(step, state, problem.max_steps, None, False)
@@ -97,7 +97,7 @@ def _path(problem: _problem.Problem, sizes: Array, progress: bool) -> Solution:
             jax.debug.callback(functools.partial(_draw, sizes.size), index + 1)
         return state, dataclasses.replace(problem.solution(state), state=None)
 
-    start = solver.init(problem.packing.pack(problem.theta0), sizes[0])
+    start = problem.solver().init(problem.packing.pack(problem.theta0), sizes[0])
     _, solutions = lax.scan(solve_next, start, jnp.arange(sizes.size))
     return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], solutions)
 

@@ -41,7 +41,7 @@ class Problem:
     def packing(self) -> Packing:
         return Packing.of(self.theta0)
 
-    def solver(self) -> Any:
+    def solver(self, hurried: Array | bool = False) -> Any:
         """Either solver; both have `init`, `step` and `grow`."""
         objective = objective_of(
             self.loss_fn.restore(), self.args.restore(), self.packing
@@ -49,7 +49,9 @@ class Problem:
         method = _core.Method(self.threshold.restore(), self.rule, self.layout)
         if self.slots is None:
             return Descent(objective, method, self.f_hat, self.tol)
-        return Search(objective, method, self.slots, self.f_hat, self.effort, self.seed)
+        return Search(
+            objective, method, self.slots, self.f_hat, self.effort, self.seed, hurried
+        )
 
     def solution(self, state: Any, history: History | None = None) -> Solution:
         theta = self.packing.unpack(state.best_x)

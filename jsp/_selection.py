@@ -15,37 +15,10 @@ from jax.typing import ArrayLike
 _BLOCK = 64
 
 
-def _bisect(
-    count_from: Callable[[Array], Array], s: Array, total: Array, top_bit: Array
-) -> tuple[Array, Array]:
-    """Find a cut that s entries reach, or else the highest one that more than s do.
-
-    `count_from(cut)` counts the entries that reach `cut`, and is `total` at 0.
-    """
-
-    def try_bit(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        cut, reached, bit = search
-        trial = count_from(cut | bit)
-        keep = trial >= s
-        return (
-            jnp.where(keep, cut | bit, cut),
-            jnp.where(keep, trial, reached),
-            bit >> 1,
-        )
-
-    cut, reached, _ = lax.while_loop(
-        lambda search: (search[1] > s) & (search[2] > 0),
-        try_bit,
-        (jnp.zeros_like(top_bit), total, top_bit),
-    )
-    return cut, reached
-
-
 def _count(mask: Array) -> Array:
-    """The number of true entries."""
     if mask.size >= 2**24:
         return jnp.sum(mask, dtype=jnp.int32)
-    # Exact below 2²⁴, and XLA's CPU backend vectorises float sums best.
+    # Exact below 2²⁴, and XLA's CPU backend sums floats faster than integers.
     return jnp.sum(mask.astype(jnp.float32)).astype(jnp.int32)
 
 
@@ -58,20 +31,33 @@ def largest(magnitudes: Array, s: ArrayLike) -> Array:
     width = 8 * magnitudes.dtype.itemsize
     integer = jnp.dtype(f"int{width}")
     bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(magnitudes)), integer)
-    nonzero = _count(bits > 0)
-    keep = jnp.clip(jnp.asarray(s, jnp.int32), 0, nonzero)
-    top_bit = jnp.asarray(1 << (width - 2), integer)
-    cut, reached = _bisect(lambda cut: _count(bits >= cut), keep, nonzero, top_bit)
+    rank_width = bits.size.bit_length()
 
-    # Where the cut splits equal entries, the same search finds the last one to keep.
-    seniority = jnp.arange(bits.size - 1, -1, -1, dtype=jnp.int32)
+    # The cut is one long number: a magnitude's bits, then a rank that breaks ties.
+    def reaches(cut: Array) -> Array:
+        rank = bits.size - 1 - lax.iota(integer, bits.size)
+        return bits > cut[0] - (rank >= cut[1]).astype(integer)
 
-    def kept_from(rank: Array) -> Array:
-        return (bits > cut) | ((bits == cut) & (seniority >= rank) & (bits > 0))
+    def try_bit(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        cut, reached, place = search
+        places = place - jnp.array([rank_width, 0], integer)
+        inside = (places >= 0) & (places < jnp.array([width, rank_width], integer))
+        trial = cut | jnp.where(inside, 1 << places, 0)
+        count = _count(reaches(trial) & (bits > 0))
+        enough = count >= s
+        return (
+            jnp.where(enough, trial, cut),
+            jnp.where(enough, count, reached),
+            place - 1,
+        )
 
-    top_rank = jnp.asarray(1 << (bits.size.bit_length() - 1), jnp.int32)
-    rank, _ = _bisect(lambda rank: _count(kept_from(rank)), keep, reached, top_rank)
-    return kept_from(rank) & (keep > 0)
+    top = jnp.asarray(width - 2 + rank_width, integer)
+    cut, _, _ = lax.while_loop(
+        lambda search: (search[1] > s) & (search[2] >= 0),
+        try_bit,
+        (jnp.zeros(2, integer), _count(bits > 0), top),
+    )
+    return reaches(cut) & (bits > 0) & (jnp.asarray(s) > 0)
 
 
 def enumerate_true(mask: Array) -> tuple[Array, Callable[[Array], Array]]:

@@ -12,6 +12,7 @@ from jsp import _numerics
 _FIRST_MOVE = 1e-2  # Of max(‖θ‖, 1): too short a move costs a few steps, no more.
 _DEEPEN = 1.5
 _RETREAT = 0.8
+DEPTH_PER_GAIN = 5.0  # With refit: the default step then expects the last gain again.
 
 
 def first_depth(x: Array, grad: Array) -> Array:

@@ -1,7 +1,6 @@
-"""Exchange steps: screen every unit once, then swap within a small pool of the best.
+"""Exchange steps within a small pool of units, on the loss's quadratic model.
 
-Screening costs a product with X. Swaps inside the pool use only its Hessian, so a
-whole chain of them costs less than that.
+They use only the pool's Hessian, so a whole chain costs less than one pass over X.
 """
 
 import dataclasses
@@ -10,27 +9,37 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsp import _selection
-from jsp._numerics import divide, matmul
 from jsp._objective import Objective
-from jsp._refit import _gains
-from jsp._refit._inverse import invert
+from jsp._refit import _gains, _sweep
 from jsp._refit._support import Slots
-from jsp._trees import select, take
+from jsp._trees import take
 from jsp.structures._layout import Layout
 
-_MOST_ROW_ENTRIES = 2**25
-_TRIVIAL_WORK = 2**27
+
+class Model(NamedTuple):
+    """The quadratic model, minimised on a support.
+
+    Attributes:
+        chosen: For each slot, a position in the pool; past the end if it is empty.
+        table: The scaled Hessian with the support swept in. Its last row holds minus
+            the values on the support, and the gradient elsewhere.
+        swept: The parameters swept in.
+    """
+
+    chosen: Array
+    table: Array
+    swept: Array
 
 
 class Pool(NamedTuple):
     units: Array  # The support's slots, then the candidates.
-    hessian: Array
+    scale: Array
+    model: Model
     banned: Array  # (slots, units): swaps that the true loss has refused.
 
 
 class Chain(NamedTuple):
-    """The outcome of a run of swaps."""
+    """The support and values that a run of swaps ends at."""
 
     held: Array
     z: Array
@@ -43,151 +52,141 @@ class Exchange:
     objective: Objective
     layout: Layout
     slots: Slots
-    diagonal: Array  # The Hessian's diagonal at some point, or all ones.
 
-    @property
-    def candidates(self) -> int:
-        """The pool's size, beside the support."""
+    def no_pool(self, dtype: jnp.dtype) -> Pool:
+        """Zeros in the shape of a pool."""
         slots = self.slots
-        return min(slots.empty, max(64 // slots.units.width, slots.capacity // 2, 12))
-
-    def empty_pool(self) -> Pool:
-        slots = self.slots
-        count = slots.capacity + self.candidates
+        count = slots.capacity + slots.candidates
         order = slots.free.size + count * slots.units.width
-        return Pool(
-            jnp.full(count, slots.empty, jnp.int32),
-            jnp.zeros((order, order), self.diagonal.dtype),
-            jnp.zeros((slots.capacity, count), bool),
+        table, swept = (
+            jnp.zeros((order + 1, order + 1), dtype),
+            jnp.zeros(order + 1, bool),
         )
+        model = Model(jnp.zeros(slots.capacity, jnp.int32), table, swept)
+        banned = jnp.zeros((slots.capacity, count), bool)
+        return Pool(jnp.zeros(count, jnp.int32), jnp.zeros(order, dtype), model, banned)
 
-    def screen(self, held: Array, x: Array, grad: Array, s: Array) -> Pool:
-        """Pool the support with the units that promise most."""
+    def no_chain(self, dtype: jnp.dtype) -> Chain:
+        held, zero = jnp.zeros(self.slots.capacity, jnp.int32), jnp.int32(0)
+        return Chain(held, jnp.zeros(self.slots.parameters, dtype), zero, zero)
+
+    def pool(self, held: Array, candidates: Array, x: Array, grad: Array) -> Pool:
+        """Model the loss around `x`, whose support is `held`."""
         slots = self.slots
-        outside = ~slots.mask(held)
-        if self.candidates < slots.empty:
-            scores = self._scores(held, x, grad, s)
-            outside = _selection.largest(jnp.where(outside, scores, 0), self.candidates)
-        units = jnp.concatenate([held, _selection.first_true(outside, self.candidates)])
+        units = jnp.concatenate([held, candidates])
         indices = slots.indices(self.layout, units)
-        hessian = self.objective.restrict(indices).hessian(take(x, indices))
-        return self.empty_pool()._replace(units=units, hessian=hessian)
+        z = take(x, indices)
+        hessian = self.objective.restrict(indices).hessian(z)
+        scale = _sweep.unit_scale(hessian)
+        edge = jnp.pad(take(grad, indices) * scale, (0, 1))
+        table = _bordered(jnp.pad(hessian * scale[:, None] * scale[None], (0, 1)), edge)
+        table, swept = _sweep.sweep_leading(table, slots.parameters)
+        # Sweeping the gradient, not the values, keeps the small numbers accurate.
+        edge = table[-1] - jnp.where(swept, jnp.pad(z / scale, (0, 1)), 0)
+        own = jnp.arange(slots.capacity, dtype=jnp.int32)
+        model = Model(
+            jnp.where(held < slots.empty, own, units.size),
+            _bordered(table, edge),
+            swept,
+        )
+        return Pool(units, scale, model, jnp.zeros((slots.capacity, units.size), bool))
 
-    def _scores(self, held: Array, x: Array, grad: Array, s: Array) -> Array:
-        """For each unit, a non-negative number that rises with its best gain."""
-        slots, layout, objective = self.slots, self.layout, self.objective
-        affordable = slots.parameters * slots.size <= _MOST_ROW_ENTRIES and (
-            objective.cheap_rows or slots.parameters * objective.work <= _TRIVIAL_WORK
-        )
-        if not affordable:
-            slope = layout.movable(grad, x)
-            gain = slope * divide(slope, jnp.abs(self.diagonal))
-            return slots.units.totals(layout.counted(gain))
-        indices = slots.indices(layout, held)
-        live, z = indices < slots.size, take(x, indices)
-        loss = objective.restrict(indices)
-        rows, hessian = loss.full_hessian_rows(z), loss.hessian(z)
-        # The support shows how the diagonal has changed since it was taken.
-        ratios = divide(jnp.diagonal(hessian), take(self.diagonal, indices))
-        count = live.sum().astype(z.dtype)
-        ratio = jnp.where(count > 0, divide(ratios.sum(), count), 1)
-        doubt = divide(
-            jnp.sum(jnp.where(live, jnp.abs(ratios - ratio), 0)), count * ratio
-        )
-        add, swap = _gains.entry_gains(
-            invert(hessian, live)[0],
-            rows,
-            ratio * self.diagonal,
-            grad,
-            z,
-            layout.nonnegative,
-            doubt,
-        )
-        if slots.units.width > 1:
-            return slots.units.totals(layout.counted(add))
-        filled = held < slots.empty
-        best = jnp.max(
-            jnp.where(filled[:, None], swap[slots.free.size :], -jnp.inf), axis=0
-        )
-        # Measured from the worst, a score is positive even if its swap would lose.
-        best = jnp.where(filled.sum() < s, add, best - best.min())
-        return slots.units.totals(layout.counted(jnp.nan_to_num(best)))
-
-    def swap(
-        self, pool: Pool, x: Array, grad: Array, s: Array, most: Array, noise: Array
-    ) -> Chain:
-        """Make the best swap or addition on the quadratic model, up to `most` times."""
+    def chain(self, pool: Pool, x: Array, s: Array, most: Array, noise: Array) -> Chain:
+        """Make the best swap or addition, until none gains or `most` are made."""
         slots, count = self.slots, pool.units.size
-        indices = slots.indices(self.layout, pool.units)
-        origin, origin_grad = take(x, indices), take(grad, indices)
-        present = pool.units < slots.empty
 
         def advance(carry: tuple) -> tuple:
-            chain, value, chosen, first, moves, _ = carry
-            at = self._positions(chosen)
-            live = take(indices < slots.size, at)
-            z, trial_value, gains = self._model_on(pool, at, live, origin, origin_grad)
-            # Rounding can promise a gain that the next solve takes back.
-            better = (moves == 0) | (trial_value < value)
-            chain = select(better, Chain(chosen, z, moves, first), chain)
-
-            filled = chosen < count
-            open_slot = filled | (filled.sum() < s)
-            outside = present.at[chosen].set(False, mode="drop")
-            allowed = open_slot[:, None] & outside[None] & ~pool.banned
+            model, moves, first, _ = carry
+            filled = model.chosen < count
+            outside = (
+                (pool.units < slots.empty).at[model.chosen].set(False, mode="drop")
+            )
+            allowed = (
+                (filled | (filled.sum() < s))[:, None] & outside[None] & ~pool.banned
+            )
+            gains = self._gains(model)
             gains = jnp.where(allowed & (gains > noise), gains, 0)
-            best = jnp.argmax(gains).astype(jnp.int32)
-            slot, unit = jnp.divmod(best, count)
-            go_on = better & (gains[slot, unit] > 0) & (moves < most)
-            first = jnp.where(moves == 0, best, first)
-            return (
-                chain,
-                trial_value,
-                chosen.at[slot].set(unit),
-                first,
-                moves + 1,
-                go_on,
+            slot = jnp.argmax(gains.max(axis=1)).astype(jnp.int32)
+            unit = jnp.argmax(gains[slot]).astype(jnp.int32)
+            helps = gains[slot, unit] > 0
+            model = self._swap(model, slot, unit, helps)
+            first = jnp.where(moves == 0, slot * count + unit, first)
+            go_on = helps & (moves + 1 < most)
+            if self.layout.nonnegative:  # Past a bound, the model no longer holds.
+                go_on &= ~(model.swept & (model.table[-1] > 0))[slots.free.size :].any()
+            return model, moves + helps.astype(jnp.int32), first, go_on
+
+        start = pool.model, jnp.int32(0), jnp.int32(0), jnp.bool(True)
+        model, moves, first, _ = lax.while_loop(lambda carry: carry[-1], advance, start)
+        held = pool.units.at[model.chosen].get(mode="fill", fill_value=slots.empty)
+        before = take(x, slots.indices(self.layout, pool.units))
+        z = jnp.where(model.swept[:-1], -model.table[-1, :-1] * pool.scale, before)
+        free = jnp.arange(slots.free.size, dtype=jnp.int32)
+        at = jnp.concatenate([free, self._positions(model.chosen).ravel()])
+        return Chain(held, take(z, at), moves, first)
+
+    def _positions(self, units: Array) -> Array:
+        """Where these pool units lie in the table; an empty slot gives its last row."""
+        slots, width = self.slots, self.slots.units.width
+        at = (
+            slots.free.size
+            + units[:, None] * width
+            + jnp.arange(width, dtype=jnp.int32)
+        )
+        return jnp.minimum(
+            at, slots.free.size + (slots.capacity + slots.candidates) * width
+        )
+
+    def _swap(self, model: Model, slot: Array, unit: Array, wanted: Array) -> Model:
+        width = self.slots.units.width
+        positions = self._positions(jnp.stack([model.chosen[slot], unit])).ravel()
+
+        def toggle(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            table, swept = carry
+            k, entering = positions[i], i >= width
+            distinct = table[k, k] > _sweep.resolution(table.dtype)
+            goes = wanted & jnp.where(entering, distinct, swept[k])
+            sign = jnp.where(entering, 1, -1).astype(table.dtype)
+            return _sweep.toggle(table, k, sign, goes), swept.at[k].set(swept[k] ^ goes)
+
+        table, swept = lax.fori_loop(0, 2 * width, toggle, (model.table, model.swept))
+        chosen = jnp.where(wanted, model.chosen.at[slot].set(unit), model.chosen)
+        return Model(chosen, table, swept)
+
+    def _gains(self, model: Model) -> Array:
+        """The gain of each swap, as (slots, units)."""
+        table, nonnegative = model.table, self.layout.nonnegative
+        at, units = self._positions(model.chosen), slice(self.slots.free.size, -1)
+        live, width = model.swept[at], self.slots.units.width
+        z, slope = jnp.where(live, -table[-1, at], 0), table[-1, units]
+        response = jnp.where(live[..., None], table[at][..., units], 0)
+        if width == 1:
+            diagonal, least = jnp.diagonal(table), _sweep.resolution(table.dtype)
+            softness = jnp.where(live, -diagonal[at], 0)[:, 0]
+            return _gains.entry_gains(
+                z[:, 0],
+                softness,
+                response[:, 0],
+                slope,
+                diagonal[units],
+                least,
+                nonnegative,
             )
+        every = self._positions(jnp.arange(slope.size // width, dtype=jnp.int32))
+        softness = -table[at[:, :, None], at[:, None]]
+        return _gains.block_gains(
+            z,
+            jnp.where(live[:, :, None] & live[:, None], softness, 0),
+            response.reshape(*at.shape, -1, width),
+            slope.reshape(-1, width),
+            table[every[:, :, None], every[:, None]],
+            nonnegative,
+        )
 
-        own = jnp.arange(slots.capacity, dtype=jnp.int32)
-        chosen, zero = jnp.where(present[: slots.capacity], own, count), jnp.int32(0)
-        chain = Chain(chosen, origin[: slots.parameters], zero, zero)
-        start = chain, jnp.zeros((), x.dtype), chosen, zero, zero, jnp.bool(True)
-        chain = lax.while_loop(lambda carry: carry[-1], advance, start)[0]
-        held = pool.units.at[chain.held].get(mode="fill", fill_value=slots.empty)
-        return chain._replace(held=held)
 
-    def _positions(self, chosen: Array) -> Array:
-        """Where the free and the chosen units' parameters lie in the pool's Hessian."""
-        free, width = self.slots.free.size, self.slots.units.width
-        members = free + chosen[:, None] * width + jnp.arange(width, dtype=jnp.int32)
-        return jnp.concatenate([jnp.arange(free, dtype=jnp.int32), members.ravel()])
-
-    def _model_on(
-        self, pool: Pool, at: Array, live: Array, origin: Array, origin_grad: Array
-    ) -> tuple[Array, Array, Array]:
-        """The model's minimiser on the positions `at`, its value, and the swap gains."""
-        hessian, nonnegative = pool.hessian, self.layout.nonnegative
-        free, width = self.slots.free.size, self.slots.units.width
-        rows = take(hessian, at)
-        jitter = _gains.BLOCK_JITTER if width > 1 else 0.0
-        inverse, _ = invert(take(rows.T, at), live, jitter)
-        # Work in differences from the origin, which are small and so lose less.
-        shift = (-origin).at[at].set(0, mode="drop")
-        correction = -matmul(inverse, take(origin_grad, at) + matmul(rows, shift))
-        shift = shift.at[at].set(correction, mode="drop")
-        grad = origin_grad + matmul(hessian, shift)
-        value = matmul(origin_grad + grad, shift) / 2
-        z = take(origin, at) + correction
-        if width > 1:
-            own, grad = hessian[free:, free:], grad[free:]
-            return (
-                z,
-                value,
-                _gains.block_gains(
-                    inverse, rows[:, free:], own, grad, z, free, width, nonnegative
-                ),
-            )
-        diagonal = jnp.diagonal(hessian)
-        _, gains = _gains.entry_gains(inverse, rows, diagonal, grad, z, nonnegative)
-        return z, value, gains[free:, free:]
+def _bordered(table: Array, edge: Array) -> Array:
+    """`table` with `edge` as its last row and column."""
+    last = jnp.arange(len(table)) == len(table) - 1
+    return jnp.where(
+        last[:, None], edge[None], jnp.where(last[None], edge[:, None], table)
+    )

@@ -12,6 +12,8 @@ from jsp._trees import take
 from jsp.structures._layout import Blocks, Labelled, Layout
 
 MAX_PARAMETERS = 4096  # Newton's method holds a square matrix of this order.
+MAX_WIDTH = 256  # Each candidate swap inverts a matrix of this order.
+POOL = 64
 
 
 @jax.tree_util.register_dataclass
@@ -37,6 +39,11 @@ class Slots:
         named = [] if layout.free is None else np.flatnonzero(layout.free)
         free = np.concatenate([np.arange(layout.head, size), named]).astype(np.int32)
         capacity = min(max(capacity, 1), units.count)
+        if units.width > MAX_WIDTH:
+            raise ValueError(
+                f"refit=True takes groups or rows of at most {MAX_WIDTH} entries, "
+                f"got one of {units.width}"
+            )
         if (total := free.size + capacity * units.width) > MAX_PARAMETERS:
             raise ValueError(
                 f"refit=True fits at most {MAX_PARAMETERS} parameters at once, but "
@@ -52,6 +59,35 @@ class Slots:
     @property
     def parameters(self) -> int:
         return self.free.size + self.capacity * self.units.width
+
+    @property
+    def candidates(self) -> int:
+        """How many other units an exchange pool holds beside the slots."""
+        width = self.units.width
+        wanted = max(POOL // width, self.capacity // 2, min(12, 1024 // width))
+        return min(wanted, self.empty)
+
+    @property
+    def pool_work(self) -> int:
+        """Roughly the cost of scoring and making one swap per slot."""
+        width, units = self.units.width, self.capacity + self.candidates
+        return 16 * self.capacity * units * width**3 * (units + self.capacity)
+
+    def shaken(self, held: Array, s: Array, key: Array) -> Array:
+        """`held` with a random share of its units replaced by random ones."""
+        draws = jax.random.uniform(key, (3, self.capacity), jnp.float32)
+        others = (draws[0] * self.empty).astype(jnp.int32)
+        units = jnp.where(
+            (draws[1] <= draws[2, 0]) | (held == self.empty), others, held
+        )
+        repeated = jnp.tril(units[:, None] == units[None], -1).any(axis=1)
+        surplus = jnp.cumsum(~repeated, dtype=jnp.int32) > s
+        return jnp.where(repeated | surplus, self.empty, units)
+
+    def whole_units(self, mask: Array) -> Array:
+        """Narrow a mask over the parameters to the slots that it covers entirely."""
+        whole = jnp.repeat(self.per_slot(mask).all(axis=1), self.units.width)
+        return jnp.pad(whole, (self.free.size, 0))
 
     def holding(self, mask: Array) -> Array:
         """Slots filled with the units in `mask`."""

@@ -167,5 +167,6 @@ def _one_hot(labels: Any, n_classes: int | None) -> Array:
         lambda y: (y >= 0) & (y < classes) & (y == y.round()),
         f"labels 0 to {classes - 1} (pass n_classes if a class has no sample)",
     )
-    # Adding 0 × labels carries the NaN of a bad traced label into the loss.
-    return jax.nn.one_hot(labels, classes) + 0 * jnp.asarray(labels, float)[..., None]
+    # A bad traced label is NaN by now, which this arithmetic carries into the loss.
+    distance = abs(labels[..., None] - np.arange(classes, dtype=labels.dtype)[None])
+    return (1 - distance).clip(0, 1)

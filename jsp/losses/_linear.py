@@ -117,4 +117,6 @@ class _Columns:
         change = change * self.columns[:, None]
         products = model.design.correlate(change.reshape(-1, change.shape[-1]))
         rows = model.flatten(products.reshape(*change.shape[:2], -1), change)
-        return rows.astype(z.dtype)
+        own = jnp.arange(rows.shape[1], dtype=jnp.int32)[None] == self.indices[:, None]
+        ridge = jnp.where(own & self.penalised[:, None], model.ridge, 0)
+        return (rows + ridge).astype(z.dtype)
