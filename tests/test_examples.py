@@ -1,0 +1,56 @@
+"""The scripts in `examples/` run, and find what they planted."""
+
+import itertools
+
+import numpy as np
+from problems import assert_close
+from scipy import special
+
+from examples import demo, ising, piecewise
+
+
+def test_the_demo_recovers_every_feature(capsys):
+    demo.main()
+    assert capsys.readouterr().out.count("found 10 of 10") == 2
+
+
+def test_the_ising_loss_is_the_pseudo_likelihood():
+    theta = np.array([0.5, -1.0, 0.25])  # Pairs (0, 1), (0, 2) and (1, 2).
+
+    def energy(x):
+        return theta @ [a * b for a, b in itertools.combinations(x, 2)]
+
+    spins = np.array([1.0, 1.0, -1.0])
+    flips = spins * (1 - 2 * np.eye(3))
+    wanted = -sum(special.log_expit(energy(spins) - energy(flip)) for flip in flips)
+    assert_close(ising.pseudo_likelihood(theta, spins[None]), wanted)
+
+
+def test_the_ising_graph_is_recovered(capsys):
+    ising.main()
+    assert "found 25 of 25 edges" in capsys.readouterr().out
+
+
+def best_segmentation(signal, jumps):
+    """The lowest misfit with this many jumps, by dynamic programming."""
+    sums = np.r_[0, np.cumsum(signal)]
+    start, end = np.indices((sums.size, sums.size))
+    gain = (sums[end] - sums[start]) ** 2 / np.maximum(end - start, 1)
+    gain = np.where(end > start, gain, -np.inf)
+    best = gain[0]
+    for _ in range(jumps):
+        best = np.max(best[:, None] + gain, axis=0)
+    return (signal @ signal - best[-1]) / (2 * signal.size)
+
+
+def test_the_piecewise_fit_equals_dynamic_programming():
+    for seed in range(5):
+        truth, signal = piecewise.simulate(seed)
+        solution = piecewise.fit(signal, piecewise.JUMPS)
+        assert_close(solution.value, best_segmentation(signal, piecewise.JUMPS))
+        assert_close(np.flatnonzero(solution.theta), np.flatnonzero(truth), atol=5)
+
+
+def test_the_piecewise_script_prints_the_jumps(capsys):
+    piecewise.main()
+    assert "found jumps" in capsys.readouterr().out

@@ -1,0 +1,81 @@
+"""`path` solves for many sizes with warm starts."""
+
+import jax
+import numpy as np
+import pytest
+import reference
+from problems import (
+    LABELS,
+    D,
+    assert_close,
+    classification,
+    hard_regression,
+    least_squares,
+)
+
+import jsp
+from jsp.losses import logistic, squared
+
+SIZES = np.array([0, 1, 2, 3, 4, 5, 12, D])
+
+
+def test_each_size_is_near_exhaustive_search_and_no_swap_helps():
+    for seed in range(10):
+        X, y = hard_regression(seed)
+        path = jsp.path(squared(X, y), np.zeros(D), SIZES)
+        thetas = np.asarray(path.theta, float)
+        assert (path.status == jsp.Status.CONVERGED).all()
+        assert (np.diff(path.value) <= 0).all()
+        np.testing.assert_array_equal(np.count_nonzero(thetas, axis=1), SIZES)
+        assert_close(path.value, [reference.squared(X, y)(t)[0] for t in thetas])
+        for theta, value in zip(thetas[1:-1], path.value[1:-1], strict=True):
+            swapped, _ = reference.best_swap(X, y, np.flatnonzero(theta))
+            assert value <= swapped * (1 + 1e-5), seed
+        best = [reference.best_subset(X, y, s) for s in (1, 2, 3, 4, D)]
+        assert_close(np.asarray(path.value)[[1, 2, 3, 4, -1]], best, rtol=0.02)
+
+
+def test_results_follow_the_order_given_and_compile_once(compilations):
+    loss = squared(*hard_regression(0))
+    ordered = jsp.path(loss, np.zeros(D), SIZES)
+    compilations.clear()
+    order = [3, 7, 0, 5, 1, 6, 2, 4]
+    shuffled = jsp.path(loss, np.zeros(D), SIZES[order].tolist())
+    repeated = jsp.path(loss, np.zeros(D), [2, 2, 2, 7, 7, 99, 99, D])
+    assert not compilations
+    np.testing.assert_array_equal(shuffled.theta, np.asarray(ordered.theta)[order])
+    assert np.count_nonzero(repeated.theta, axis=1).tolist() == [2, 2, 2, 7, 7, D, D, D]
+
+
+@pytest.mark.parametrize("f_hat", [None, -10.0])
+def test_the_loss_never_rises_without_refit_either(f_hat):
+    args = hard_regression(0)
+    sizes = range(1, D + 1)
+    path = jsp.path(least_squares, np.ones(D), sizes, f_hat, args=args, refit=False)
+    assert (np.diff(path.value) <= 0).all()
+    assert path.value[-1] < path.value[0]
+    assert (np.count_nonzero(path.theta, axis=1) <= sizes).all()
+
+
+def test_groups_and_an_intercept_under_jit_and_vmap_with_a_bar(capsys):
+    X, y, _ = classification()
+
+    @jax.jit
+    @jax.vmap
+    def paths(y):
+        loss = logistic(X, y, intercept=True)
+        settings = {"structure": jsp.structures.groups(LABELS), "progress": True}
+        return jsp.path(loss, loss.zeros(), [0, 1, 2], **settings)
+
+    result = paths(np.stack([y, 1 - y]))
+    assert_close(result.theta.coef[0], -result.theta.coef[1], atol=1e-2)
+    assert_close(
+        result.theta.intercept[0, 0], np.log(y.sum() / (1 - y).sum()), atol=1e-3
+    )
+    for s, coef in enumerate(np.asarray(result.theta.coef[0])):
+        assert len(set(LABELS[coef != 0])) == s
+        columns = [*np.flatnonzero(coef), D]
+        wanted = reference.logistic_fit(np.c_[X, np.ones(len(y))], y, columns)
+        assert_close(result.value[0, s], wanted)
+    jax.effects_barrier()
+    assert capsys.readouterr().err.count("3/3") == 1
