@@ -132,9 +132,11 @@ class Solver(NamedTuple):
     families: tuple[str, ...] = ("squared", "logistic")
     groups: bool = False
     caches: bool = False  # Whether a later call reuses the first one's compilation.
+    min_omega: float = 0.0
 
     def takes(self, case: Case) -> bool:
-        return case.family in self.families and (self.groups or case.group_size == 1)
+        fits = case.family in self.families and (self.groups or case.group_size == 1)
+        return fits and case.omega >= self.min_omega
 
 
 _ALL = ("squared", "logistic", "poisson", "multinomial")
@@ -145,9 +147,13 @@ SOLVERS = {
     "scope": Solver(_scope, np.float32, "C"),  # It compiles anew in every call.
     "omp": Solver(_omp, np.float32, "F", ("squared",)),
     "l0learn": Solver(_l0learn, np.float64, "F"),
-    # With its own swaps it is slower, and much better among correlated columns.
+    # Its swaps take some 20 times as long, so they run only on correlated columns.
     "l0learn-swaps": Solver(
-        functools.partial(_l0learn, algorithm="CDPSI"), np.float64, "F", ("squared",)
+        functools.partial(_l0learn, algorithm="CDPSI"),
+        np.float64,
+        "F",
+        ("squared",),
+        min_omega=0.9,
     ),
 }
 
