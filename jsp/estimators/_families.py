@@ -1,0 +1,226 @@
+"""Each family's likelihood in float64, beside the loss that the solver gets.
+
+Predictors η and responses y have shape (rows, outputs). `shares` are the rows' weights,
+and sum to 1.
+"""
+
+import numpy as np
+from scipy import optimize, special
+
+from jsp import losses
+
+HUBER_CUT = 1.345  # In standard deviations: 95% efficient if the noise is normal.
+_CLIPPED_VARIANCE = 0.7102  # E min(z², HUBER_CUT²) for a standard normal z.
+_EXACT = 1e-13  # Of y's variance. Below this, a better fit only fits rounding.
+_RAREST = 1e-10  # Stands in for a mean of zero, whose logarithm is not finite.
+_LARGEST_EXPONENT = 700.0
+
+Scaling = tuple[np.ndarray, np.ndarray]
+
+
+class Family:
+    """The defaults suit a response that needs no scaling."""
+
+    loss = staticmethod(losses.squared)
+    default_ridge = 0.0  # Times 1/n.
+
+    def check(self, y: np.ndarray) -> None:
+        """Refuse responses outside the family's range."""
+
+    def scaling(self, y: np.ndarray, shares: np.ndarray, intercept: bool) -> Scaling:
+        """The shift and scale that take the solver's η to the user's."""
+        return np.zeros(y.shape[1]), np.ones(y.shape[1])
+
+    def scaled(self, y: np.ndarray, scaling: Scaling) -> np.ndarray:
+        """y for the solver."""
+        return (y - scaling[0]) / scaling[1]
+
+    def null_intercept(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return np.zeros(y.shape[1])
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return eta
+
+    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Half of each entry's deviance."""
+        raise NotImplementedError
+
+    def slope(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.mean(eta) - y
+
+    def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def misfit(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
+        """−2 log-likelihood per row, up to a constant, at the best dispersion."""
+        deviances = 2 * shares @ self.value(eta, y)
+        return float(np.log(np.maximum(deviances, _EXACT)).sum())
+
+
+class Gaussian(Family):
+    def scaling(self, y: np.ndarray, shares: np.ndarray, intercept: bool) -> Scaling:
+        shift = y[0] + shares @ (y - y[0]) if intercept else np.zeros(y.shape[1])
+        return shift, _or_one(root_mean_square((y - shift).T, shares))
+
+    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return (eta - y) ** 2 / 2
+
+
+class Huber(Family):
+    """The threshold is 1: y comes in units of it."""
+
+    loss = staticmethod(losses.huber)
+
+    def scaling(self, y: np.ndarray, shares: np.ndarray, intercept: bool) -> Scaling:
+        shift = np.array([_median(column, shares) * intercept for column in y.T])
+        return shift, _or_one(HUBER_CUT * robust_scale(y - shift, shares))
+
+    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return special.huber(1.0, eta - y)
+
+    def slope(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.clip(eta - y, -1, 1)
+
+    def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        # The true 0 outside the threshold could leave the Hessian singular.
+        size = np.abs(eta - y)
+        return np.where(size <= 1, 1, 1e-3 / np.maximum(size, 1))
+
+    def misfit(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
+        # The loss itself grows with the outliers, which would drown every gain.
+        variances = robust_scale(y - eta, shares) ** 2
+        return float(np.log(np.maximum(variances, _EXACT)).sum())
+
+
+class _LogLink(Family):
+    def null_intercept(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(shares @ y, _RAREST))
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(np.minimum(eta, _LARGEST_EXPONENT))
+
+
+class Poisson(_LogLink):
+    loss = staticmethod(losses.poisson)
+
+    def check(self, y: np.ndarray) -> None:
+        if y.min() < 0:
+            raise ValueError(
+                f"family='poisson' needs non-negative counts, but y holds {y.min():g}"
+            )
+
+    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        # In terms of log(mean / y), so that large counts do not cancel.
+        excess = np.minimum(eta - np.log(_or_one(y)), _LARGEST_EXPONENT / 2)
+        return np.where(y > 0, y * (np.expm1(excess) - excess), np.exp(excess))
+
+    def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.mean(eta)
+
+    def misfit(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
+        # Counts often vary more than Poisson's law says, and that is not signal.
+        deviances = 2 * shares @ self.value(eta, y)
+        dispersions = np.maximum(deviances, 1)
+        return float(np.sum(deviances / dispersions + np.log(dispersions)))
+
+
+class Gamma(_LogLink):
+    loss = staticmethod(losses.gamma)
+
+    def check(self, y: np.ndarray) -> None:
+        if y.min() <= 0:
+            raise ValueError(
+                f"family='gamma' needs a positive y, but y holds {y.min():g}"
+            )
+
+    def scaling(self, y: np.ndarray, shares: np.ndarray, intercept: bool) -> Scaling:
+        return shares @ np.log(y) * intercept, np.ones(y.shape[1])
+
+    def scaled(self, y: np.ndarray, scaling: Scaling) -> np.ndarray:
+        return y / np.exp(scaling[0])
+
+    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        excess = np.minimum(np.log(y) - eta, _LARGEST_EXPONENT / 2)
+        return np.expm1(excess) - excess
+
+    def slope(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return 1 - self.curvature(eta, y)
+
+    def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.mean(np.log(y) - eta)
+
+
+class _Classes(Family):
+    default_ridge = 1.0
+
+    def misfit(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
+        return float(2 * np.sum(shares @ self.value(eta, y)))
+
+
+class Logistic(_Classes):
+    loss = staticmethod(losses.logistic)
+
+    def null_intercept(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return special.logit(np.clip(shares @ y, _RAREST, 1 - _RAREST))
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return special.expit(eta)
+
+    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.logaddexp(0, (1 - 2 * y) * eta)
+
+    def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return special.expit(eta) * special.expit(-eta)
+
+
+class Multinomial(_Classes):
+    """A row's Hessian is diag(p) − p pᵀ, and `curvature` gives p."""
+
+    loss = staticmethod(losses.multinomial)
+
+    def null_intercept(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(shares @ y, _RAREST))
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return special.softmax(eta, axis=1)
+
+    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return -y * special.log_softmax(eta, axis=1)
+
+    def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.mean(eta)
+
+
+def root_mean_square(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Of each row, even where its squares would overflow or underflow."""
+    with np.errstate(over="ignore", under="ignore"):
+        result = np.sqrt(np.square(rows) @ shares)
+    if (extreme := (result < 1e-140) | np.isinf(result)).any():
+        peak = _or_one(np.abs(rows[extreme]).max(axis=1))
+        result[extreme] = peak * np.sqrt((rows[extreme] / peak[:, None]) ** 2 @ shares)
+    return result
+
+
+def robust_scale(residuals: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation by Huber's proposal 2, which clips outliers."""
+
+    def scale_of(size: np.ndarray) -> float:
+        def excess(log_scale: float) -> float:
+            clipped = np.minimum(size / np.exp(log_scale), HUBER_CUT)
+            return shares @ clipped**2 - _CLIPPED_VARIANCE
+
+        if shares @ (size > 0) * HUBER_CUT**2 <= 1.01 * _CLIPPED_VARIANCE:
+            return shares @ size  # Mostly ties, on which the estimate collapses to 0.
+        low, high = np.log(size[size > 0].min() / 2), np.log(2 * size.max())
+        return np.exp(optimize.brentq(excess, low, high))
+
+    return np.array([scale_of(np.abs(column)) for column in residuals.T])
+
+
+def _median(values: np.ndarray, shares: np.ndarray) -> float:
+    order = np.argsort(values)
+    return values[order[np.searchsorted(np.cumsum(shares[order]), 0.5)]]
+
+
+def _or_one(values: np.ndarray) -> np.ndarray:
+    return np.where(values > 0, values, 1.0)
