@@ -80,7 +80,10 @@ class Exchange:
         scale = _sweep.unit_scale(hessian)
         edge = jnp.pad(take(grad, indices) * scale, (0, 1))
         table = _bordered(jnp.pad(hessian * scale[:, None] * scale[None], (0, 1)), edge)
-        table, swept = _sweep.sweep_leading(table, slots.parameters)
+        at_bound = (
+            self.layout.nonnegative & slots.counted & (z[: slots.parameters] <= 0)
+        )
+        table, swept = _sweep.sweep_leading(table, ~at_bound)
         # Sweeping the gradient, not the values, keeps the small numbers accurate.
         edge = table[-1] - jnp.where(swept, jnp.pad(z / scale, (0, 1)), 0)
         own = jnp.arange(slots.capacity, dtype=jnp.int32)
@@ -145,6 +148,8 @@ class Exchange:
             table, swept = carry
             k, entering = positions[i], i >= width
             distinct = table[k, k] > _sweep.resolution(table.dtype)
+            if self.layout.nonnegative:
+                distinct &= table[-1, k] < 0
             goes = wanted & jnp.where(entering, distinct, swept[k])
             sign = jnp.where(entering, 1, -1).astype(table.dtype)
             return _sweep.toggle(table, k, sign, goes), swept.at[k].set(swept[k] ^ goes)

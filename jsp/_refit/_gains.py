@@ -61,10 +61,12 @@ def block_gains(
     stiffness = -jax.vmap(_sweep_all)(softness)
     pull = einsum("iab,ib->ia", stiffness, z)
     slope = slope[None] - einsum("iajb,ia->ijb", response, pull)
-    slope = jnp.minimum(slope, 0) if nonnegative else slope
     curvature = left[None] + einsum(
         "iajb,iac,icjd->ijbd", response, stiffness, response
     )
+    if nonnegative:
+        rises = slope < 0
+        curvature = jnp.where(rises[..., None] & rises[..., None, :], curvature, 0)
     entering = -einsum(
         "ijab,ijb->ija", jax.vmap(jax.vmap(_sweep_all))(curvature), slope
     )

@@ -45,7 +45,7 @@ class Newton:
         A unit that only repeats earlier ones is set to zero.
         """
         if self.nonnegative:
-            z = jnp.where(self._bounded, jnp.maximum(z, 0), z)
+            z = jnp.where(self.slots.counted, jnp.maximum(z, 0), z)
         one, inverse = jnp.ones((), z.dtype), jnp.zeros((z.size, z.size), z.dtype)
         start = _Iterate(
             z, one * jnp.inf, 0 * z, inverse, one, jnp.int32(0), jnp.bool(False)
@@ -92,7 +92,7 @@ class Newton:
         direction = -matmul(at.inverse, at.grad)
         z, shorter = at.z + at.length * direction, at.length / 4
         if self.nonnegative:
-            falling = self._bounded & (direction < 0)
+            falling = self.slots.counted & (direction < 0)
             reach = jnp.where(falling, divide(at.z, -direction), jnp.inf)
             z = jnp.where(reach <= at.length, 0, z)
             # Stop exactly at the first bound, or z would creep toward it for ever.
@@ -113,14 +113,10 @@ class Newton:
         stuck = (shorter < _SHORTEST) | jnp.isinf(at.value)
         return select(accept, moved, at._replace(length=shorter, done=stuck))
 
-    @property
-    def _bounded(self) -> Array:
-        return jnp.arange(self.slots.parameters) >= self.slots.free.size
-
     def _blocked(self, at: _Iterate) -> Array:
         if not self.nonnegative:
             return jnp.zeros(at.z.shape, bool)
-        return self._bounded & (at.z <= 0) & (at.grad > 0)
+        return self.slots.counted & (at.z <= 0) & (at.grad > 0)
 
 
 def _bfgs(inverse: Array, move: Array, change: Array) -> Array:

@@ -23,7 +23,7 @@ from jsp._solution import Status
 from jsp._trees import select, take
 
 _RESTART_WORK = 2**28  # Multiplications that pay for restarts at an effort of 1.
-_MOST_RESTARTS = 64
+_FEWEST_RESTARTS, _MOST_RESTARTS = 4, 32
 _PROPOSALS_PER_RESTART = 100
 
 
@@ -239,19 +239,16 @@ class Search:
     @property
     def _limits(self) -> _schedule.Limits:
         slots = self.slots
-        # A restart costs several screens and pools, so a large problem affords none.
+        # A large problem affords no restart, until the effort is doubled.
         work = self.objective.work * (slots.parameters + 8) + slots.pool_work
-        affordable = min(max(CHEAP(_RESTART_WORK / work), 0.5), _MOST_RESTARTS)
+        affordable = min(_RESTART_WORK / work, _MOST_RESTARTS)
+        affordable = affordable if affordable >= _FEWEST_RESTARTS else 0.5
         restarts = self.effort * affordable * (slots.capacity < slots.empty)
         return _schedule.Limits(
             chain=2 * slots.capacity + 8,
             pool=slots.candidates,
-            refusals=max(3, int(affordable) // 4),
+            refusals=max(4, slots.capacity // 16, int(affordable) // 4),
             restarts=jnp.floor(restarts).astype(jnp.int32),
             exact=self._screen.can_improve
             & (jnp.logical_not(self.hurried) | (restarts >= 0.5)),
         )
-
-
-def CHEAP(v):
-    return v - 2

@@ -13,7 +13,7 @@ from jsp.structures._layout import Blocks, Labelled, Layout
 
 MAX_PARAMETERS = 4096  # Newton's method holds a square matrix of this order.
 MAX_WIDTH = 256  # Each candidate swap inverts a matrix of this order.
-POOL = 64
+_POOL_ENTRIES = 64
 
 
 @jax.tree_util.register_dataclass
@@ -61,10 +61,15 @@ class Slots:
         return self.free.size + self.capacity * self.units.width
 
     @property
+    def counted(self) -> np.ndarray:
+        """Which parameters lie in slots, as opposed to being free."""
+        return np.arange(self.parameters) >= self.free.size
+
+    @property
     def candidates(self) -> int:
         """How many other units an exchange pool holds beside the slots."""
         width = self.units.width
-        wanted = max(POOL // width, self.capacity // 2, min(12, 1024 // width))
+        wanted = max(_POOL_ENTRIES // width, self.capacity // 2, min(12, 1024 // width))
         return min(wanted, self.empty)
 
     @property

@@ -36,13 +36,13 @@ def toggle(table: Array, k: Array, sign: Array | int, wanted: Array) -> Array:
     return jnp.where(here[None] & wanted, edge[:, None], swept)
 
 
-def sweep_leading(table: Array, count: int) -> tuple[Array, Array]:
-    """Sweep in the first `count` parameters, and say which went: repeats are skipped.
+def sweep_leading(table: Array, wanted: Array) -> tuple[Array, Array]:
+    """Sweep in the `wanted` leading parameters, and say which went: repeats are skipped.
 
     Negative curvature is made positive, so that the inverse always points downhill.
     The outer products of a panel of parameters are applied as one matrix product.
     """
-    tiny, size = resolution(table.dtype), len(table)
+    tiny, size, count = resolution(table.dtype), len(table), len(wanted)
     panels = -(-count // _PANEL)
     height, positions = -(-count // panels), jnp.arange(size, dtype=jnp.int32)
 
@@ -53,7 +53,9 @@ def sweep_leading(table: Array, count: int) -> tuple[Array, Array]:
             rows, pivots = carry
             k = panel * height + i
             row = table[k] - jnp.sum(rows[:, k][:, None] * rows, axis=0)
-            usable = (k < count) & ((row[k] > tiny) | (row[k] < -(tiny**0.5)))
+            usable = (
+                (k < count) & wanted[k] & ((row[k] > tiny) | (row[k] < -(tiny**0.5)))
+            )
             pivot = jnp.abs(row[k])
             # With pivot − 1 at k, the outer product also sets row and column k.
             update = jnp.where(positions == k, pivot - 1, row) * lax.rsqrt(pivot)
@@ -72,6 +74,6 @@ def sweep_leading(table: Array, count: int) -> tuple[Array, Array]:
 def invert(hessian: Array) -> tuple[Array, Array]:
     """The inverse over the distinct parameters, zero elsewhere, and which those are."""
     scale = unit_scale(hessian)
-    table, swept = sweep_leading(hessian * scale[:, None] * scale[None], len(hessian))
+    table, swept = sweep_leading(hessian * scale[:, None] * scale[None], scale > 0)
     scale = jnp.where(swept, scale, 0)
     return -table * scale[:, None] * scale[None], swept
