@@ -1,0 +1,166 @@
+"""`sweep`: check the grid, run it chunk by chunk, and label the results."""
+
+import itertools
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsp import _checks, _core, _staging
+from jsp._solution import Status
+from jsp._thresholds import Threshold, reciprocal_threshold
+from jsp.datasets import Dataset
+from jsp.experiments import _chunks
+from jsp.experiments._menu import Menu
+from jsp.experiments._runs import Grid
+from jsp.steps import StepRule, sparse
+
+_MEASURED = "iteration", "error", "loss", "step_size", "precision", "recall"
+
+
+def sweep(
+    make_data: Callable[[Array], Dataset],
+    seeds: Iterable[int],
+    sizes: Iterable[int],
+    *,
+    thresholds: Mapping[str, Threshold] | None = None,
+    steps: Mapping[str, StepRule] | None = None,
+    loss: Callable[[Dataset], Callable[..., Array]] = Dataset.loss,
+    f_hat: float | Literal["f_star"] | None = "f_star",
+    refit: bool = False,
+    effort: float = 1.0,
+    max_steps: int = 500,
+    tol: float = 1e-6,
+    history: bool = True,
+    memory: float = 2e9,
+    devices: Sequence[Any] | None = None,
+    progress: bool = True,
+) -> dict[str, np.ndarray]:
+    """Solve from θ = 0 for every seed, sparsity level, operator and step rule.
+
+    Args:
+        make_data: A JAX function from `jax.random.key(seed)` to a `Dataset`.
+        seeds: Integers, such as `range(5)`.
+        sizes: The sparsity levels.
+        thresholds: Operators by name; by default, `reciprocal_threshold` as "RT".
+        steps: Step rules by name; by default, `steps.sparse()` as "sparse".
+        loss: Makes the loss of a `Dataset`, as in `lambda data: data.loss(ridge=0.1)`.
+        f_hat: The target: "f_star" for the loss at θ*, a number, or None.
+        refit, effort, max_steps, tol: As in `solve`.
+        history: True gives a row for each iteration from 0 to `max_steps`; after a run
+            has stopped, θ stays put and the step size is 0. False gives only the row
+            at which each run stopped.
+        memory: The most bytes of arrays to hold on each device at a time.
+        devices: Those to spread the runs over, such as `jax.devices()`; by default, one.
+        progress: Show a bar on standard error. It counts runs, or steps if all the
+            runs are made at once on one device.
+
+    Returns:
+        Columns of equal length, ready for `pandas.DataFrame`. "seed", "s", "threshold"
+        and "step" label the run. "iteration" is t. "error" is ‖θ_t − θ*‖², "loss" is
+        f(θ_t), and "step_size" is the γ that led to θ_t. "precision" and "recall"
+        compare θ_t's support with θ*'s, and are 0 for an empty one. "stopped_at" and
+        "status" say when and why the run ended.
+
+    >>> from jsp import datasets
+    >>> make_data = lambda key: datasets.linear(key, 60, 40, 3, noise=0.0)
+    >>> results = sweep(make_data, [0, 1], [6], history=False, progress=False)
+    >>> print(results["seed"], results["recall"])
+    [0 1] [1. 1.]
+    """
+    seeds, sizes = _integers("seeds", seeds), _integers("sizes", sizes)
+    thresholds = _named("thresholds", thresholds, {"RT": reciprocal_threshold})
+    steps = _named("steps", steps, {"sparse": sparse()})
+    aims_at_truth = isinstance(f_hat, str)
+    if aims_at_truth and f_hat != "f_star":
+        raise ValueError(f'f_hat must be "f_star", a number or None, got {f_hat!r}')
+    if not isinstance(history, bool):
+        raise TypeError(f"history must be True or False, got {history!r}")
+    outline = _outline(make_data)
+    d = sum(leaf.size for leaf in jax.tree.leaves(outline.theta_star))
+    runs = list(itertools.product(sizes, thresholds, steps))
+    parts = [(s, *_core.check_parts(thresholds[t], steps[r])) for s, t, r in runs]
+    grid = Grid(
+        np.array([s for s, _, _ in parts], np.int32),
+        Menu.of([_staging.stage_threshold(op, s, d) for s, op, _ in parts]),
+        Menu.of([rule for _, _, rule in parts]),
+        _staging.stage_function(loss),
+        None if f_hat is None or aims_at_truth else _checks.finite("f_hat", f_hat),
+        _checks.nonnegative("tol", tol),
+        _checks.nonnegative("effort", effort),
+        aims_at_truth,
+        min(max(sizes), d) if refit else None,
+        _checks.static_count("max_steps", max_steps),
+        history,
+    )
+    mesh = _chunks.mesh_for(_devices(devices), len(seeds), len(runs))
+    memory = _checks.positive("memory", memory)
+    plan = _chunks.plan(grid, outline, len(seeds), mesh, memory, bool(progress))
+    columns = _chunks.run(plan, make_data, seeds, grid)
+    return _table(seeds, runs, columns)
+
+
+def _table(
+    seeds: list[int], runs: list[tuple[int, str, str]], columns: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    sizes, thresholds, steps = zip(*runs, strict=True)
+    statuses = np.array([status.name for status in sorted(Status)], object)
+    table = {
+        "seed": np.array(seeds)[:, None, None],
+        "s": np.array(sizes)[:, None],
+        "threshold": np.array(thresholds, object)[:, None],
+        "step": np.array(steps, object)[:, None],
+        **{name: columns[name] for name in (*_MEASURED, "stopped_at")},
+        "status": statuses[columns["status"]],
+    }
+    shape = columns["error"].shape
+    return {name: np.broadcast_to(a, shape).flatten() for name, a in table.items()}
+
+
+def _integers(name: str, values: Any) -> list[int]:
+    if isinstance(values, numbers.Number) or getattr(values, "ndim", 1) == 0:
+        raise TypeError(f"{name} must be a list or a range of integers, got {values!r}")
+    given = list(values)
+    integers = [_checks.static_count(f"each of {name}", value) for value in given]
+    if integers != given:
+        raise ValueError(f"{name} must be below 2**31, got {max(given)}")
+    if not integers or len(set(integers)) < len(integers):
+        raise ValueError(f"{name} must be non-empty and distinct, got {integers}")
+    return integers
+
+
+def _named(name: str, items: Any, default: dict[str, Any]) -> Mapping[str, Any]:
+    if items is None:
+        return default
+    named = isinstance(items, Mapping) and all(isinstance(key, str) for key in items)
+    if not (named and items):
+        raise TypeError(f"{name} must be a non-empty dict by name, got {items!r}")
+    return items
+
+
+def _outline(make_data: Any) -> Dataset:
+    if not callable(make_data):
+        kind = type(make_data).__name__
+        raise TypeError(f"make_data must be a function of a PRNG key, got a {kind}")
+    # A fresh function: JAX would remember the shapes of one whose globals have changed.
+    outline = jax.eval_shape(lambda: make_data(jax.random.key(0)))
+    if not isinstance(outline, Dataset):
+        kind = type(outline).__name__
+        raise TypeError(f"make_data must return a jsp.datasets.Dataset, got a {kind}")
+    return outline
+
+
+def _devices(devices: Any) -> Sequence[Any]:
+    if devices is None:
+        return list(jnp.zeros(()).devices())  # Honours `jax.default_device`.
+    local = isinstance(devices, Sequence) and set(devices) <= set(jax.local_devices())
+    if not (local and 0 < len(devices) == len(set(devices))):
+        raise ValueError(
+            "devices must list distinct devices of this process, such as "
+            f"jax.local_devices(), got {devices!r}"
+        )
+    return devices
