@@ -6,12 +6,63 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding
 
 _LARGEST_COUNT = np.iinfo(np.int32).max
+_USE_AUTO_AXES = "make the mesh with jax.sharding.AxisType.Auto in all its axis_types"
 
 
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+def auto_mesh(mesh: Mesh) -> Mesh:
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * mesh.devices.ndim)
+
+
+def auto_sharded(name: str, value: Any) -> Any:
+    """`value` with the compiler left to lay out what follows from it. No data moves.
+
+    On Explicit mesh axes, every product and gather would have to state its layout.
+    """
+    if not isinstance(value, jax.Array):
+        return value
+    sharding = jax.typeof(value).sharding
+    if AxisType.Explicit not in sharding.mesh.axis_types:
+        return value
+    if is_traced(value):
+        if any(sharding.spec):
+            raise ValueError(
+                f"{name} is traced and split over Explicit mesh axes: {_USE_AUTO_AXES}"
+            )
+        return value
+    if value.is_fully_replicated and _in_explicit_mesh():
+        return value
+    refuse_explicit_mesh(f"a sharded {name}")
+    placed: Any = value.sharding
+    return jax.make_array_from_single_device_arrays(
+        value.shape,
+        NamedSharding(auto_mesh(placed.mesh), placed.spec),
+        [shard.data for shard in value.addressable_shards],
+    )
+
+
+def refuse_explicit_axes(name: str, tree: Any) -> None:
+    """For arrays that `auto_sharded` would part from the caller's mesh."""
+    if any(auto_sharded(name, leaf) is not leaf for leaf in jax.tree.leaves(tree)):
+        raise ValueError(f"{name} lie on Explicit mesh axes: {_USE_AUTO_AXES}")
+
+
+def refuse_explicit_mesh(what: str) -> None:
+    if _in_explicit_mesh():
+        raise ValueError(
+            f"{what} cannot be used under jax.set_mesh with Explicit axes: call jsp "
+            f"outside it, or {_USE_AUTO_AXES}"
+        )
+
+
+def _in_explicit_mesh() -> bool:
+    return AxisType.Explicit in jax.sharding.get_abstract_mesh().axis_types
 
 
 def as_array(value: Any) -> Any:
@@ -29,7 +80,7 @@ def is_real(dtype: Any) -> bool:
 
 def real_array(name: str, value: Any) -> Any:
     """`value` as an array of floats."""
-    array = as_array(value)
+    array = auto_sharded(name, as_array(value))
     if not is_real(array.dtype):
         raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0

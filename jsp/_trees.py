@@ -48,7 +48,7 @@ def as_floats(name: str, tree: PyTree) -> PyTree:
             raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
         is_float = jnp.issubdtype(array.dtype, jnp.floating)
         dtype = jax.dtypes.canonicalize_dtype(array.dtype if is_float else float)
-        return jnp.asarray(array, dtype)
+        return jnp.asarray(_checks.auto_sharded(name, array), dtype)
 
     converted = jax.tree.map(convert, lists_to_arrays(tree))
     if not sum(leaf.size for leaf in jax.tree.leaves(converted)):

@@ -5,7 +5,7 @@ import os
 
 import jax
 
-from benchmarks.speed import core, large, search
+from benchmarks.speed import core, devices, large, search
 from benchmarks.speed.tools import table
 
 # A section takes `quick` and yields rows. Its docstring is printed above its table.
@@ -16,6 +16,7 @@ SECTIONS = {
     "memory": large.memory,
     "linearity": large.linearity,
     "scale": large.scale,
+    "devices": devices.devices,
     "sparse": large.sparse,
     "path": search.path,
     "target": search.unknown_target,

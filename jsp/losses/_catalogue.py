@@ -140,7 +140,7 @@ def glm(
 
 
 def _labels(y: Any, expected: str) -> Any:
-    labels = _checks.as_array(y)
+    labels = _checks.auto_sharded("y", _checks.as_array(y))
     if not _checks.is_real(labels.dtype):
         raise TypeError(f"y must be {expected}, got dtype {labels.dtype}")
     return labels

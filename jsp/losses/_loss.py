@@ -15,6 +15,7 @@ from jsp.losses._dense import Dense
 from jsp.losses._families import Family
 from jsp.losses._linear import LinearObjective
 from jsp.losses._model import Design, Model
+from jsp.losses._sharded import Sharded, is_sharded
 from jsp.losses._sparse import Sparse, is_sparse
 
 
@@ -73,9 +74,7 @@ def build(
 ) -> Loss:
     """Check the shapes and lay the data out. `y` has passed its family's own check."""
     X = _matrix(X)
-    dtype = jax.dtypes.canonicalize_dtype(
-        np.float64 if X.dtype == np.float64 or not _is_float(X) else np.float32
-    )
+    dtype = dtype_for(X)
     y = _per_sample("y", y, X.shape)
     if weights is not None:
         weights = _per_sample("weights", _checked_weights(weights), X.shape, columns=1)
@@ -84,9 +83,18 @@ def build(
     ridge = _checks.nonnegative("ridge", ridge)
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, got {intercept!r}")
-    design: Design = Sparse.of(X, dtype) if is_sparse(X) else Dense.of(X, dtype)
+    design = _design(X, dtype)
     arrays = _lay_out(y, weights, offset, ridge, np.zeros((), dtype))
+    if isinstance(design, Sharded):
+        arrays = _spread(design, *arrays)
     return Loss(Model(design, family, *arrays, bool(intercept)))
+
+
+def dtype_for(X: Any) -> np.dtype:
+    """The precision in which a loss keeps its data."""
+    return jax.dtypes.canonicalize_dtype(
+        np.float64 if X.dtype == np.float64 or not _is_float(X) else np.float32
+    )
 
 
 def finite(name: str, value: Any) -> Any:
@@ -103,12 +111,32 @@ def _lay_out(
     return y, weights / weights.sum(), offset, jnp.asarray(ridge, like.dtype)
 
 
+@jax.jit
+def _spread(
+    design: Sharded, y: Array, weights: Array, offset: Array | None, ridge: Array
+) -> tuple[Array, Array, Array | None, Array]:
+    """Put each sample's data beside its row of X. Padding gets no weight."""
+    weights, real = design.spread(weights)
+    offset = None if offset is None else design.spread(offset)[0]
+    return design.spread(y)[0], jnp.where(real, weights, 0), offset, ridge
+
+
+def _design(X: Any, dtype: np.dtype) -> Design:
+    if isinstance(X, Sharded):
+        return X
+    if is_sparse(X):
+        return Sparse.of(X, dtype)
+    if is_sharded(X):
+        return Sharded.of(X, dtype)
+    return Dense.of(_checks.auto_sharded("X", X), dtype)
+
+
 def _is_float(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating)
 
 
 def _matrix(X: Any) -> Any:
-    if not (is_sparse(X) or isinstance(X, Array)):
+    if not (is_sparse(X) or isinstance(X, Array | Sharded)):
         X = _checks.as_array(X)
     if not _checks.is_real(X.dtype):
         raise TypeError(f"X must hold real numbers, got dtype {X.dtype}")
