@@ -62,9 +62,10 @@ def compare(name: str, peers: dict[str, Callable], seeds: int) -> None:
     lowest = np.min([np.array(rows)[:, 1] for rows in scores.values()], axis=0)
     for solver, rows in scores.items():
         shares, values = np.transpose(rows)
+        exact, wins = np.sum(shares == 1), np.sum(values <= lowest * 1.0001)
         print(
-            f"| {name} | {solver} | {shares.mean():.1%} | {np.sum(shares == 1)}/{seeds} "
-            f"| {values.mean():.4f} | {np.sum(values <= lowest * 1.0001)}/{seeds} |",
+            f"| {name} | {solver} | {shares.mean():.1%} | {exact}/{seeds} "
+            f"| {values.mean():.4f} | {wins}/{seeds} |",
             flush=True,
         )
 

@@ -47,11 +47,12 @@ def test_the_default_call_is_algorithm_1_in_float64(opaque):
 
 @pytest.mark.parametrize("s", [3, 15], ids=["2s < d", "2s > d"])
 def test_logistic_with_twice_s_in_the_denominator(s):
-    X, y, _ = classification()
+    X, y, truth = classification()
+    f_hat, _ = reference.logistic(X, y)(truth)
     wanted = reference.algorithm_1(
-        reference.logistic(X, y), np.zeros(D), s, 0.2, STEPS, width=2
+        reference.logistic(X, y), np.zeros(D), s, f_hat, STEPS, width=2
     )
-    found = history(logistic(X, y), D, s, 0.2, step=jsp.steps.sparse(width=2))
+    found = history(logistic(X, y), D, s, f_hat, step=jsp.steps.sparse(width=2))
     assert_same_run(found, wanted, 1e-3)
 
 

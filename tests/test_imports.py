@@ -15,7 +15,8 @@ import os, sys, warnings
 import jax, jax.experimental.sparse, numpy, optax, scipy.sparse
 
 def settings():
-    return dict(jax.config.values), dict(os.environ), numpy.geterr(), warnings.filters[:]
+    filters = list(warnings.filters)
+    return dict(jax.config.values), dict(os.environ), numpy.geterr(), filters
 
 def packages():
     return {name.split(".")[0] for name in sys.modules} - sys.stdlib_module_names
@@ -70,10 +71,11 @@ def test_imports_have_no_cycle_and_never_reach_a_later_layer():
     graph, reached = imports_of_each_part(), {}
     for part in graphlib.TopologicalSorter(graph).static_order():
         reached[part] = graph[part].union(*(reached[used] for used in graph[part]))
+    assert set().union(*LAYERS[:-1]) <= reached.keys()
     assert "_selection" in reached["_solve"]
     for index, layer in enumerate(LAYERS):
         later = set().union(*LAYERS[index + 1 :])
-        for part in layer:
+        for part in layer & reached.keys():
             assert not reached[part] & later, part
     for solver in "_solve", "_path", "_optax":
         assert "losses" not in reached[solver], "solvers know losses by protocol only"

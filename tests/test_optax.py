@@ -142,6 +142,12 @@ def test_its_own_target_survives_a_long_stay_at_the_optimum():
         assert_close(thetas[200:], np.broadcast_to(target, (1800, D)), atol=0.05)
 
 
+def test_its_own_target_survives_a_long_stay_at_a_bound():
+    structure = jsp.structures.entries(nonnegative=True)
+    optimiser = jsp.sparse_polyak(3, structure=structure)
+    assert not train(optimiser, jnp.sum, jnp.zeros(D), 2000)[1].any()
+
+
 def test_its_own_target_keeps_learning_from_minibatches():
     optimiser = jsp.sparse_polyak(3)
     batches = np.random.default_rng(0).integers(0, len(y), (1000, 32))

@@ -44,6 +44,7 @@ def test_refit_matches_forward_selection_with_swaps(regression, name, s):
     assert len(support(theta)) == s
     value, _ = reference.squared(X, y)(theta)
     assert value <= 1.01 * reference.forward_then_swaps(X, y, s)
+    assert value <= 1.001 * reference.best_swap(X, y, support(theta))[0]
 
 
 @pytest.mark.parametrize("s", [3, 5, 10])

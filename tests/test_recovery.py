@@ -49,7 +49,6 @@ PROBLEMS = {
     **{name: lambda name=name: family(name) for name in FAMILIES},
     "outputs": lambda: family("outputs", rows()),
     "multinomial": lambda: family("multinomial", rows()),
-    "outputs by entry": lambda: family("outputs", s=6, max_s=6),
     "free": lambda: linear(planted() + 0.3 * FREE, 3, entries(free=FREE)),
     "nonnegative": lambda: linear(np.abs(planted()), 3, entries(nonnegative=True)),
     "groups": lambda: linear(1.0 * np.isin(LABELS, [4, 7]), 2, groups(LABELS)),

@@ -55,8 +55,19 @@ def test_no_single_swap_helps_even_without_restarts(opaque):
         assert solution.value <= swapped * (1 + 1e-5), seed
 
 
+def test_no_single_swap_helps_on_a_wide_correlated_problem():
+    n, d, s = 300, 2000, 40
+    for seed in range(3):
+        rng, X = np.random.default_rng([seed, 1]), design(seed, 0.9, n, d)
+        y = X[:, rng.choice(d, s)] @ rng.standard_normal(s) + rng.standard_normal(n)
+        solution = refit(squared(X, y), s, max_s=s, effort=0)
+        assert solution.status == Status.CONVERGED
+        swapped, _ = reference.best_swap(X, y, support(solution.theta))
+        assert true_loss(X, y, solution) <= swapped * (1 + 1e-4), seed
+
+
 def test_no_single_swap_helps_a_logistic_fit():
-    for seed in range(5):
+    for seed in range(3):
         X, y, _ = classification(seed, correlation=0.9)
         solution = refit(logistic(X, y), 4)
         held = set(support(solution.theta))

@@ -95,16 +95,17 @@ def test_a_target_far_too_low_gives_the_best_iterate():
     np.testing.assert_array_equal(solution.theta, best)
 
 
-def breaks_past_one(theta, in_value, in_gradient):
-    broken = jnp.abs(theta).max() > 1
-    slope = jnp.where(broken, in_gradient, 0)
+@jax.custom_jvp
+def zero_with_slope(theta, slope):
+    return jnp.zeros(())
 
-    @jax.custom_jvp
-    def nothing(theta):
-        return jnp.zeros(())
 
-    nothing.defjvp(lambda theta, tangent: (jnp.zeros(()), slope * tangent[0].sum()))
-    return least_squares(theta, X, y) + jnp.where(broken, in_value, 0) + nothing(theta)
+zero_with_slope.defjvp(lambda at, along: (jnp.zeros(()), at[1] * along[0].sum()))
+
+
+def breaks_past_one(theta, *faults):
+    value, slope = (jnp.where(abs(theta).max() > 1, fault, 0.0) for fault in faults)
+    return least_squares(theta, X, y) + value + zero_with_slope(theta, slope)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])

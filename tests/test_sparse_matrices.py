@@ -62,10 +62,13 @@ def expected(s=D):
 
 
 @pytest.mark.parametrize("name", FORMATS)
-def test_every_format_follows_algorithm_1_and_refits(name):
-    matrix = FORMATS[name](X)
-    assert_close(descend(matrix), expected(), atol=1e-5)
-    assert_close(refit(squared(matrix, y), 5).theta, refit(squared(X, y), 5).theta)
+def test_every_format_follows_algorithm_1(name):
+    assert_close(descend(FORMATS[name](X)), expected(), atol=1e-5)
+
+
+def test_refit_equals_the_dense_one():
+    sparse, dense = (refit(squared(A, y), 5) for A in (sp.csr_array(X), X))
+    assert_close(sparse.theta, dense.theta)
 
 
 @pytest.mark.parametrize("name", ["bcoo with duplicates and padding", "bcsr"])
@@ -130,7 +133,8 @@ starts = np.arange(0, stored + 1, stored // n)
 X = scipy.sparse.csr_array((rng.standard_normal(stored), columns, starts), (n, d))
 y = rng.standard_normal(n)
 loss = jsp.losses.squared(X, y)
-solution = jsp.solve(loss, loss.zeros(), 100, 0.0, step=jsp.steps.fixed(100), max_steps=2)
+step = jsp.steps.fixed(100)
+solution = jsp.solve(loss, loss.zeros(), 100, 0.0, step=step, max_steps=2)
 assert solution.value < 0.999 * np.mean(y**2) / 2
 print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """

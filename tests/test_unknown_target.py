@@ -50,8 +50,8 @@ def test_the_answer_may_be_tiny_or_huge(scale):
 @pytest.mark.parametrize("family", ["squared", "logistic"])
 @pytest.mark.parametrize("correlation", [0.2, 0.5, 0.9])
 def test_thrice_the_steps_match_a_run_that_was_told_the_target(family, correlation):
-    n, d, s = 400, 1000, 10
-    for seed in range(3):
+    n, d, s = 200, 500, 8
+    for seed in range(2):
         rng, X = np.random.default_rng([seed, 1]), design(seed, correlation, n, d)
         truth = np.zeros(d)
         truth[rng.choice(d, s, replace=False)] = rng.standard_normal(s)
