@@ -26,12 +26,14 @@ class PolyakState(NamedTuple):
     Attributes:
         count: The number of steps taken.
         best_loss: The lowest loss seen.
+        last_loss: The loss where the last step began.
         depth: How far below `best_loss` the target lies when f̂ is not given.
         step_size: The last γ.
     """
 
     count: Array  # type: ignore[assignment]
     best_loss: Array
+    last_loss: Array
     depth: Array
     step_size: Array
 
@@ -52,7 +54,9 @@ def check_parts(
 
 def init(dtype: np.dtype) -> PolyakState:
     zero = jnp.zeros((), dtype)
-    return PolyakState(jnp.zeros((), jnp.int32), zero + jnp.inf, zero, zero)
+    return PolyakState(
+        jnp.zeros((), jnp.int32), zero + jnp.inf, zero + jnp.inf, zero, zero
+    )
 
 
 def admit(method: Method, x: Array, s: Array) -> Array:
@@ -86,13 +90,11 @@ def step(
     """One iteration from `x`, given the loss and gradient there."""
     best, depth = jnp.fmin(state.best_loss, value), state.depth
     if f_hat is None:
-        depth = _lanes.when(
-            depth == 0,
-            lambda: _target.first_depth(x, grad),
-            _target.next_depth(depth, value, state.best_loss),
+        depth = _target.next_depth(
+            depth, x, grad, value, state.last_loss, state.best_loss
         )
         gap = value - best + depth
     else:
         gap = jnp.maximum(value - jnp.asarray(f_hat, x.dtype), 0)
     moved, size = move(method, x, grad, gap, s, state.count)
-    return moved, PolyakState(state.count + 1, best, depth, size)
+    return moved, PolyakState(state.count + 1, best, value, depth, size)

@@ -18,6 +18,7 @@ class DescentState(NamedTuple):
     gradient: Array
     best_x: Array
     best_loss: Array
+    first_loss: Array
     idle: Array
     status: Array
     polyak: _core.PolyakState
@@ -41,22 +42,16 @@ class Descent:
     def init(self, x: Array, s: Array) -> DescentState:
         x = _core.admit(self.method, x, s)
         loss, gradient = self.objective.value_and_grad(x)
-        idle = jnp.zeros((), jnp.int32)
-        status = self._status(x, loss, gradient, idle)
-        polyak = _core.init(x.dtype)
-        return DescentState(x, loss, gradient, x, loss, idle, status, polyak)
+        zero, polyak = jnp.int32(0), _core.init(x.dtype)
+        return self.judge(
+            DescentState(x, loss, gradient, x, loss, loss, zero, zero, polyak)
+        )
 
     def grow(self, state: DescentState, s: Array) -> DescentState:
         """Start again from a finished run's answer, with room for more units."""
         fresh = self.init(state.best_x, s)
         # Evaluated anew, the same point's loss can differ in its last bit.
         return fresh._replace(best_loss=jnp.minimum(fresh.loss, state.best_loss))
-
-    def reopen(self, state: DescentState) -> DescentState:
-        """Judge a stored state by this call's target and tolerance."""
-        idle = jnp.where(self.tol > 0, state.idle, 0)
-        status = self._status(state.x, state.loss, state.gradient, idle)
-        return state._replace(idle=idle, status=status)
 
     def step(self, state: DescentState, s: Array) -> DescentState:
         x, polyak = _core.step(
@@ -70,27 +65,40 @@ class Descent:
         )
         loss, gradient = self.objective.value_and_grad(x)
         better = (loss < state.best_loss) & jnp.isfinite(loss)
-        idle = jnp.where(self._is_idle(state, x, loss), state.idle + 1, 0)
-        return DescentState(
-            x,
-            loss,
-            gradient,
-            jnp.where(better, x, state.best_x),
-            jnp.where(better, loss, state.best_loss),
-            idle,
-            self._status(x, loss, gradient, idle),
-            polyak,
+        after = state._replace(
+            x=x,
+            loss=loss,
+            gradient=gradient,
+            best_x=jnp.where(better, x, state.best_x),
+            best_loss=jnp.where(better, loss, state.best_loss),
+            idle=jnp.where(self._is_idle(state, x, loss), state.idle + 1, 0),
+            polyak=polyak,
         )
+        return self.judge(after)
+
+    def judge(self, state: DescentState) -> DescentState:
+        """Set the status from the rest of the state and this call's settings."""
+        x, loss, gradient = state.x, state.loss, state.gradient
+        slope = self.method.layout.movable(gradient, x)
+        # One sum shows a zero gradient, and through 0 × ∞ any entry that is not finite.
+        steepness = jnp.sum(jnp.minimum(jnp.abs(slope), 1) + 0 * gradient + 0 * x)
+        idle = (state.idle >= _PATIENCE) & (self.tol > 0)
+        target = self.f_hat
+        if target is not None:
+            # A damped step only ever approaches its target, so close enough counts.
+            target, tol = (jnp.asarray(v, loss.dtype) for v in (target, self.tol))
+            slack = tol * (state.first_loss - target) + 16 * _rounding(loss)
+            target = target + jnp.where(idle, slack, 0)
+        finite = jnp.isfinite(loss + steepness) & ~jnp.isnan(self.tol)
+        status = _loop.status_of(finite, loss, target, idle | (steepness == 0))
+        return state._replace(status=status)
 
     def _is_idle(self, before: DescentState, x: Array, loss: Array) -> Array:
         """Whether θ barely moved, or the loss changed by no more than rounding."""
         tol = jnp.asarray(self.tol, x.dtype)
         still = jnp.max(jnp.abs(x - before.x)) <= tol * jnp.max(jnp.abs(x))
-        flat = jnp.abs(loss - before.loss) <= jnp.finfo(x.dtype).eps * jnp.abs(loss)
-        return (tol > 0) & (still | flat)
+        return still | (jnp.abs(loss - before.loss) <= _rounding(loss))
 
-    def _status(self, x: Array, loss: Array, gradient: Array, idle: Array) -> Array:
-        steepest = jnp.max(jnp.abs(self.method.layout.movable(gradient, x)))
-        finite = jnp.isfinite(loss) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(x))
-        converged = (steepest == 0) | (idle >= _PATIENCE)
-        return _loop.status_of(finite, loss, self.f_hat, converged)
+
+def _rounding(loss: Array) -> Array:
+    return jnp.finfo(loss.dtype).eps * jnp.abs(loss)

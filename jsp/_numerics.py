@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,6 +15,20 @@ def divide(numerator: Array, denominator: Array) -> Array:
     """A quotient that is 0, with a finite gradient, where the denominator is 0."""
     vanishes = denominator == 0
     return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, denominator))
+
+
+@jax.custom_jvp
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """`divide`, with a derivative that does not square a tiny or huge denominator."""
+    return divide(numerator, denominator)
+
+
+@ratio.defjvp
+def _ratio_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    result = ratio(*primals)
+    return result, divide(tangents[0] - result * tangents[1], primals[1])
 
 
 def sqrt(x: Array) -> Array:

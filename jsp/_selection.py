@@ -13,6 +13,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 _BLOCK = 64
+_LONG = 2**17  # From this length, a guess at the cut saves most of the passes.
+_TOP_BLOCKS = 512
 
 
 def _count(mask: Array) -> Array:
@@ -28,22 +30,33 @@ def largest(magnitudes: Array, s: ArrayLike) -> Array:
 
     Among equals the lowest index wins. NaN counts as largest, so it is never hidden.
     """
-    width = 8 * magnitudes.dtype.itemsize
-    integer = jnp.dtype(f"int{width}")
-    bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(magnitudes)), integer)
-    rank_width = bits.size.bit_length()
+    s, magnitudes = jnp.asarray(s), jnp.abs(lax.stop_gradient(magnitudes))
+    guess = _guess(magnitudes, s) if magnitudes.size >= _LONG else None
+    bits = _bits(magnitudes)
+    return _reaches(bits, _find_cut(bits, s, guess)) & (s > 0)
 
-    # The cut is one long number: a magnitude's bits, then a rank that breaks ties.
-    def reaches(cut: Array) -> Array:
-        rank = bits.size - 1 - lax.iota(integer, bits.size)
-        return bits > cut[0] - (rank >= cut[1]).astype(integer)
+
+def _bits(magnitudes: Array) -> Array:
+    integer = jnp.dtype(f"int{8 * magnitudes.dtype.itemsize}")
+    return lax.bitcast_convert_type(magnitudes, integer)
+
+
+def _reaches(bits: Array, cut: Array) -> Array:
+    """A cut is one long number: a magnitude's bits, then a rank that breaks ties."""
+    rank = bits.size - 1 - lax.iota(bits.dtype, bits.size)
+    return (bits > cut[0] - (rank >= cut[1]).astype(bits.dtype)) & (bits > 0)
+
+
+def _find_cut(bits: Array, s: Array, guess: Array | None = None) -> Array:
+    """A cut that exactly s entries reach, or all non-zeros if there are fewer."""
+    width, rank_width = 8 * bits.dtype.itemsize, bits.size.bit_length()
 
     def try_bit(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         cut, reached, place = search
-        places = place - jnp.array([rank_width, 0], integer)
-        inside = (places >= 0) & (places < jnp.array([width, rank_width], integer))
+        places = place - jnp.array([rank_width, 0], bits.dtype)
+        inside = (places >= 0) & (places < jnp.array([width, rank_width], bits.dtype))
         trial = cut | jnp.where(inside, 1 << places, 0)
-        count = _count(reaches(trial) & (bits > 0))
+        count = _count(_reaches(bits, trial))
         enough = count >= s
         return (
             jnp.where(enough, trial, cut),
@@ -51,13 +64,28 @@ def largest(magnitudes: Array, s: ArrayLike) -> Array:
             place - 1,
         )
 
-    top = jnp.asarray(width - 2 + rank_width, integer)
-    cut, _, _ = lax.while_loop(
-        lambda search: (search[1] > s) & (search[2] >= 0),
-        try_bit,
-        (jnp.zeros(2, integer), _count(bits > 0), top),
-    )
-    return reaches(cut) & (bits > 0) & (jnp.asarray(s) > 0)
+    cut = jnp.zeros(2, bits.dtype)
+    if guess is None:
+        reached = _count(bits > 0)
+    else:
+        right = _count(_reaches(bits, guess)) == s
+        cut = jnp.where(right, guess, cut)
+        reached = jnp.where(right, s, bits.size + 1).astype(jnp.int32)
+    top = jnp.asarray(width - 2 + rank_width, bits.dtype)
+    return lax.while_loop(
+        lambda search: (search[1] > s) & (search[2] >= 0), try_bit, (cut, reached, top)
+    )[0]
+
+
+def _guess(magnitudes: Array, s: Array) -> Array:
+    """The cut within the blocks whose maxima are largest: right for a small s."""
+    blocks = jnp.pad(magnitudes, (0, -magnitudes.size % _BLOCK)).reshape(-1, _BLOCK)
+    peaks = _bits(blocks.max(axis=1))
+    top = _reaches(peaks, _find_cut(peaks, jnp.minimum(s, _TOP_BLOCKS)))
+    chosen = blocks.at[first_true(top, _TOP_BLOCKS)].get(mode="fill", fill_value=0)
+    bits = _bits(chosen.ravel())
+    least = jnp.where(_reaches(bits, _find_cut(bits, s)), bits, bits.max()).min()
+    return jnp.stack([least, jnp.zeros_like(least)])
 
 
 def enumerate_true(mask: Array) -> tuple[Array, Callable[[Array], Array]]:

@@ -111,7 +111,7 @@ def _solve(
     solver, packing, wanted = problem.solver(), problem.packing, history.restore()
     state = solver.init(packing.pack(problem.theta0), s)
     if resume is not None:
-        state = solver.reopen(_like(state, resume))
+        state = solver.judge(_like(state, resume))
 
     def record(x: Array) -> PyTree:
         return wanted(packing.unpack(x)) if callable(wanted) else None

@@ -1,7 +1,7 @@
 """The target loss that the solver sets itself when f̂ is not given.
 
-It aims `depth` below the best loss so far. Only differences of losses enter, and the
-first depth comes from the gradient, so the loss's scale, offset and sign do not matter.
+It aims `depth` below the best loss so far. Only differences of losses and the gradient
+enter, so the loss's scale, offset and sign do not matter.
 """
 
 import jax.numpy as jnp
@@ -9,16 +9,27 @@ from jax import Array
 
 from jsp import _numerics
 
-_FIRST_MOVE = 1e-2  # Of max(‖θ‖, 1): too short a move costs a few steps, no more.
+_FIRST = 1e-2  # Of `_reach`. Too shallow a start costs a few steps, no more.
+_DEEPEST = 5.0  # Of `_reach`. It keeps θ finite when the loss has no minimum.
 _DEEPEN = 1.5
 _RETREAT = 0.8
-DEPTH_PER_GAIN = 5.0  # With refit: the default step then expects the last gain again.
 
 
 def first_depth(x: Array, grad: Array) -> Array:
-    return _FIRST_MOVE * _numerics.norm(grad) * jnp.maximum(_numerics.norm(x), 1)
+    return _FIRST * _reach(x, grad)
 
 
-def next_depth(depth: Array, value: Array, best: Array) -> Array:
-    """Aim further after a step that did no harm, and less far after one that did."""
-    return depth * jnp.where(value <= best, _DEEPEN, _RETREAT).astype(depth.dtype)
+def next_depth(
+    depth: Array, x: Array, grad: Array, loss: Array, last: Array, best: Array
+) -> Array:
+    """Aim further after a new best, and less far after a step that raised the loss."""
+    reach = _reach(x, grad)
+    depth = jnp.select(
+        [loss <= best, loss > last], [_DEEPEN * depth, _RETREAT * depth], depth
+    )
+    return jnp.where(depth > 0, jnp.minimum(depth, _DEEPEST * reach), _FIRST * reach)
+
+
+def _reach(x: Array, grad: Array) -> Array:
+    """The most that a convex loss can fall within a distance of max(‖θ‖, 1)."""
+    return _numerics.norm(grad) * jnp.maximum(_numerics.norm(x), 1)

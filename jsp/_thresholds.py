@@ -62,7 +62,7 @@ def _shrink(x: PyTree, s: Array, factor: Callable[[Array], ArrayLike]) -> PyTree
     magnitudes = jnp.abs(vector)
     kept = _selection.largest(magnitudes, s)
     tau = jnp.max(jnp.where(kept, 0, magnitudes))
-    ratio = _numerics.divide(tau, jnp.where(kept, magnitudes, 0))
+    ratio = _numerics.ratio(tau, jnp.where(kept, magnitudes, 0))
     return packing.unpack(jnp.where(kept, vector * factor(ratio), 0))
 
 

@@ -112,7 +112,8 @@ def polyak_step(
 def _polyak(gap: Array, norm: Array, damping: Array) -> Array:
     distance = _numerics.divide(gap / jnp.asarray(damping, gap.dtype), norm)
     # XLA would merge the two divisions into one by norm², which over- or underflows.
-    return _numerics.divide(lax.optimization_barrier(distance), norm)
+    size = _numerics.divide(lax.optimization_barrier(distance), norm)
+    return jnp.minimum(size, jnp.finfo(size.dtype).max)
 
 
 def _sparse(point: Point, damping: Array, width: Array) -> Array:

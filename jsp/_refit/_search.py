@@ -25,6 +25,7 @@ from jsp._trees import select, take
 _RESTART_WORK = 2**28  # Multiplications that pay for restarts at an effort of 1.
 _FEWEST_RESTARTS, _MOST_RESTARTS = 4, 32
 _PROPOSALS_PER_RESTART = 100
+_DEPTH_PER_GAIN = 5.0  # The default step then expects the last gain again.
 
 
 class Fit(NamedTuple):
@@ -88,7 +89,7 @@ class Search:
             step_size=jnp.zeros_like(loss),
             status=jnp.int32(0),
         )
-        return self.reopen(state)
+        return self.judge(state)
 
     def grow(self, state: SearchState, s: Array) -> SearchState:
         """Start again from a finished run's answer, with room for more units."""
@@ -102,9 +103,9 @@ class Search:
         stale = state.schedule.stale | moved | state.pool.banned.any()
         schedule = _schedule.begin(phase, stale, self._limits)
         state = state._replace(current=state.best, gradient=gradient, schedule=schedule)
-        return self.reopen(state._replace(steps=jnp.int32(0)))
+        return self.judge(state._replace(steps=jnp.int32(0)))
 
-    def reopen(self, state: SearchState) -> SearchState:
+    def judge(self, state: SearchState) -> SearchState:
         """Set the status from the rest of the state and this call's target."""
         finite = jnp.isfinite(state.loss) & jnp.isfinite(state.gradient).all()
         done = state.schedule.phase == DONE
@@ -167,12 +168,12 @@ class Search:
             best=select(is_best, fit, state.best),
             current=select(accepted, fit, current),
             gradient=gradient,
-            depth=jnp.where(gain > noise, _target.DEPTH_PER_GAIN * gain, state.depth),
+            depth=jnp.where(gain > noise, _DEPTH_PER_GAIN * gain, state.depth),
             pool=pool._replace(banned=pool.banned | ban),
             schedule=_schedule.advance(schedule, self._limits, chain.moves, accepted),
             step_size=size,
         )
-        return self.reopen(state)
+        return self.judge(state)
 
     def _pool(self, state: SearchState, s: Array) -> Pool:
         held, x, _ = state.current
