@@ -62,9 +62,9 @@ class SparsePolyakModel(BaseEstimator):
     def plot_scores(self, *, ax: Any = None) -> Any:
         """Draw the criterion against the size on `ax`, and mark the size chosen."""
         check_is_fitted(self)
-        from jsp import plots
+        from jsp.plots import pyplot
 
-        ax = plots._axes(ax)
+        ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
         ax.plot(self.path_sizes_, self.path_scores_, ".-")
         ax.axvline(self.n_nonzero_coefs_, color="0.3", linestyle=":")
         label = "held-out score" if self.criterion == "cv" else self.criterion.upper()
@@ -138,8 +138,8 @@ class SparsePolyakModel(BaseEstimator):
         unused = [name for name, value in given.items() if value is not None]
         if unused and self.criterion != "cv":
             warnings.warn(
-                f"Ignoring {' and '.join(unused)}: only criterion='cv' cross-validates, "
-                f"and criterion is {self.criterion!r}.",
+                f"Ignoring {' and '.join(unused)}: criterion is {self.criterion!r}, "
+                "and only criterion='cv' cross-validates.",
                 stacklevel=4,
             )
         return self.criterion == "cv"
@@ -180,7 +180,7 @@ class SparsePolyakModel(BaseEstimator):
         return score
 
     def _published(self, fit: Fit, y: np.ndarray) -> tuple[np.ndarray, Any]:
-        """`coef_` and `intercept_`, shaped as scikit-learn's linear models have them."""
+        """`coef_` and `intercept_`, shaped as in scikit-learn's linear models."""
         coef = fit.dense_coef(self.n_features_in_)
         flat = y.ndim == 1 and not is_classifier(self)
         return (coef[0], fit.intercept[0]) if flat else (coef, fit.intercept)

@@ -20,6 +20,7 @@ from jsp.estimators._task import Sample, Settings
 SHORT_PATH = 16  # Sizes up to this lie on one warm-started path.
 _LEG = 4  # Sizes per call of `jsp.path`, whose compilation depends on their number.
 _MOST_PATH_PARAMETERS = 256
+_LARGEST_SHARED = 128  # Up to here, sizes share a compilation with the rung above.
 
 
 class _Solved(NamedTuple):
@@ -98,6 +99,7 @@ class Fitter:
         narrow = SHORT_PATH * settings.widest * outputs <= _MOST_PATH_PARAMETERS
         self._path_end = SHORT_PATH if narrow and self.room >= SHORT_PATH else 0
         self._path: list[_Solved] = []
+        self._solved: dict[int, _Solved] = {}
         self._fits: dict[int, Fit] = {}
 
     def fits(self, sizes: Sequence[int]) -> Iterator[Fit]:
@@ -116,9 +118,7 @@ class Fitter:
         if size <= self._path_end:
             solved = self._on_path(size, min(largest, self.candidates - 1))
         else:
-            capacity = min(_capacity(size), self.room)
-            solution = self._run(jsp.solve, self._null, size, capacity)
-            solved = _Solved(solution.theta, int(solution.steps), int(solution.status))
+            solved = self._off_path(size)
         chosen = self._split(solved.theta)[0].any(axis=1)
         return self._polish(solved, usable & (forced | chosen))
 
@@ -137,6 +137,18 @@ class Fitter:
                 theta = jax.tree.map(lambda leaf, i=i: leaf[i, ...], thetas)
                 self._path.append(_Solved(theta, int(steps[i]), int(status[i])))
         return self._path[size - 1]
+
+    def _off_path(self, size: int) -> _Solved:
+        """Rungs start from nothing, and the sizes between from the rung above."""
+        if size not in self._solved:
+            above = min(next_rung(size - 1), self.candidates - 1, self.room)
+            shrinks = size < above <= _LARGEST_SHARED
+            start = self._off_path(above).theta if shrinks else self._null
+            found = self._run(jsp.solve, start, size, min(_capacity(size), self.room))
+            self._solved[size] = _Solved(
+                *jax.device_get((found.theta, found.steps, found.status))
+            )
+        return self._solved[size]
 
     def _run(self, solver: Any, start: Any, sizes: Any, capacity: int) -> jsp.Solution:
         return solver(
@@ -192,15 +204,21 @@ class Fitter:
             misfit=settings.family.misfit(problem.columns @ values, self.y, shares),
             units=np.unique(settings.unit_of[support[~settings.forced[support]]]).size,
             parameters=support.size * (coef.shape[1] - redundant),
-            steps=solved.steps + 1,
-            converged=reached and solved.status == jsp.Status.CONVERGED,
+            steps=int(solved.steps) + 1,
+            converged=reached and int(solved.status) == jsp.Status.CONVERGED,
         )
+
+
+def next_rung(size: int) -> int:
+    """The first of 1, 2, 3, 4, 6, 8, 12, 16, 24, … above `size`."""
+    step = 2 ** max(size.bit_length() - 2, 0)
+    return (size // step + 1) * step
 
 
 def _capacity(size: int) -> int:
     """Few values, since each is a compilation, but close ones where solves are slow."""
     step = 2 ** (size - 1).bit_length()
-    step = step if size <= 128 else step // 4
+    step = step if size <= _LARGEST_SHARED else step // 4
     return -(-size // step) * step
 
 

@@ -76,7 +76,7 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         criterion: str = "ebic",
         cv: Any = None,
         scoring: Any = None,
-        effort: float = 0.0,
+        effort: float = 0.25,
         max_iter: int = 500,
         random_state: Any = 0,
         verbose: int = 0,

@@ -8,7 +8,7 @@ from scipy import special
 
 from jsp.estimators._columns import Shape, standardise
 from jsp.estimators._families import HUBER_CUT, Huber, robust_scale
-from jsp.estimators._fitter import SHORT_PATH, Fit, Fitter
+from jsp.estimators._fitter import SHORT_PATH, Fit, Fitter, next_rung
 from jsp.estimators._task import Sample, Settings
 
 CRITERIA = "ebic", "aic", "bic", "gic"
@@ -53,7 +53,7 @@ def search(costs_of: Costs, largest: int) -> dict[int, float]:
         costs.update(zip(sizes, costs_of(sizes), strict=True))
         best, last = cheapest(costs), max(costs)
         if last < largest and best > 0.75 * last:
-            sizes = [min(last + 2 ** (last.bit_length() - 2), largest)]
+            sizes = [min(next_rung(last), largest)]
         else:
             below = max((size for size in costs if size < best), default=best)
             above = min((size for size in costs if size > best), default=best)

@@ -1,0 +1,1 @@
+"""The estimators beside abess and the lasso, on real and synthetic data."""

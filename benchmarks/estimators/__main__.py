@@ -1,0 +1,80 @@
+"""Compare the estimators with abess and the lasso, and print the tables."""
+
+import argparse
+import itertools
+import json
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+from benchmarks import cases, measure
+from benchmarks.estimators import real, synthetic
+from benchmarks.estimators.methods import METHODS
+
+_BESIDE_CHECKOUT = Path(__file__).parents[3] / "shared" / "data"
+_QUICK_DATA = ["gasoline", "correlated-linear"]
+
+
+def _options(arguments: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks.estimators", description=__doc__
+    )
+    add, everything = parser.add_argument, [*real.SETS, *synthetic.CASES]
+    add("--quick", action="store_true", help="one set once, and one shrunken case")
+    add("--data", nargs="+", choices=everything, help="the sets and cases to run")
+    add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    add("--repeats", type=int, metavar="N", help="rounds of five folds (default: 4)")
+    add("--out", type=Path, metavar="DIR", help="default: build/estimators")
+    add("--resume", action="store_true", help="keep the results in DIR, run the rest")
+    options = parser.parse_args(arguments)
+    if options.repeats is None:
+        options.repeats = 1 if options.quick else 4
+    if options.repeats < 1:
+        parser.error("--repeats must be positive")
+    options.data = options.data or (_QUICK_DATA if options.quick else everything)
+    options.out = options.out or Path("build/estimators")
+    return options
+
+
+def _measure(name: str, method: str, repeat: int, quick: bool) -> Iterable[real.Record]:
+    if name in real.SETS:
+        file = Path(os.environ.get("JSP_DATA", _BESIDE_CHECKOUT), f"{name}.npz")
+        if not file.exists():
+            raise measure.Failure(f"{file.name} not found: set JSP_DATA to its folder")
+        return list(real.run(file, method, repeat))
+    if repeat or method not in synthetic.TIMED:
+        return []
+    case = cases.CASES[name].shrunk() if quick else cases.CASES[name]
+    return [measure.isolated(synthetic.run, case, method)]
+
+
+def main(arguments: list[str] | None = None) -> None:
+    options = _options(arguments)
+    file = options.out / ("quick.json" if options.quick else "results.json")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    if file.exists() and not options.resume:
+        print(f"Old results moved to {file.with_suffix('.old')}", file=sys.stderr)
+        file.replace(file.with_suffix(".old"))
+    records = json.loads(file.read_text()) if file.exists() else []
+    for name, method in itertools.product(options.data, options.methods):
+        print(f"{name}, {method}", file=sys.stderr, flush=True)
+        for repeat in range(options.repeats):
+            key = {"data": name, "method": method, "repeat": repeat}
+            if any(key.items() <= record.items() for record in records):
+                continue
+            try:
+                records += [
+                    key | r for r in _measure(name, method, repeat, options.quick)
+                ]
+            except (measure.Failure, ModuleNotFoundError) as failure:
+                print(f"Skipped {name}, {method}: {failure}")
+                break
+            file.write_text(json.dumps(records))
+    for part, names in (real, real.SETS), (synthetic, synthetic.CASES):
+        if found := [record for record in records if record["data"] in names]:
+            print(f"\n{part.__doc__}\n\n{part.report(found)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""Each method as a function that fits (X, y) and returns (predict, features used)."""
+
+import functools
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LassoCV, LogisticRegressionCV
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+Fitted = tuple[Callable[[Any], np.ndarray], np.ndarray]
+FIXED_SIZES = 5, 10
+
+
+def _jsp(X: Any, y: np.ndarray, classes: int, **settings: Any) -> Fitted:
+    from jsp.estimators import SparsePolyakClassifier, SparsePolyakRegressor
+
+    kind = SparsePolyakClassifier if classes else SparsePolyakRegressor
+    model = kind(**settings).fit(X, y)
+    return model.predict, model.support_
+
+
+def _abess(X: Any, y: np.ndarray, classes: int, size: int | None = None) -> Fitted:
+    import abess
+
+    def dense(X: Any) -> np.ndarray:
+        return X.toarray() if sparse.issparse(X) else X
+
+    kind = {0: abess.LinearRegression, 2: abess.LogisticRegression}.get(
+        classes, abess.MultinomialRegression
+    )
+    X = dense(X)
+    varied = np.flatnonzero(np.ptp(X, axis=0))  # abess refuses constant columns.
+    model = kind(support_size=size, thread=os.cpu_count())
+    model.fit(X if varied.size == X.shape[1] else X[:, varied], y)
+    used = model.coef_.reshape(varied.size, -1).any(axis=1)
+    return lambda X: model.predict(dense(X)[:, varied]), varied[used]
+
+
+def _lasso(X: Any, y: np.ndarray, classes: int) -> Fitted:
+    logistic = LogisticRegressionCV(
+        Cs=np.logspace(-2, 2, 9),
+        l1_ratios=(1,),
+        solver="liblinear",
+        scoring="neg_log_loss",
+        use_legacy_attributes=False,
+        random_state=0,
+    )
+    model = OneVsRestClassifier(logistic) if classes else LassoCV(eps=1e-2, alphas=30)
+    pipeline = make_pipeline(StandardScaler(with_mean=not sparse.issparse(X)), model)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        pipeline.fit(X, y)
+    coef = np.vstack([part.coef_ for part in getattr(model, "estimators_", [model])])
+    return pipeline.predict, np.flatnonzero(coef.any(axis=0))
+
+
+METHODS: dict[str, Callable[[Any, np.ndarray, int], Fitted]] = {
+    "jsp": _jsp,
+    "abess": _abess,
+    "lasso": _lasso,
+    **{f"jsp-{s}": functools.partial(_jsp, n_nonzero_coefs=s) for s in FIXED_SIZES},
+    **{f"abess-{s}": functools.partial(_abess, size=s) for s in FIXED_SIZES},
+}
