@@ -55,7 +55,7 @@ def sweep(
             has stopped, θ stays put and the step size is 0. False gives only the row
             at which each run stopped.
         memory: The most bytes of arrays to hold on each device at a time.
-        devices: Those to spread the runs over, such as `jax.devices()`; by default, one.
+        devices: Where to spread the runs, such as `jax.devices()`; by default, one.
         progress: Show a bar on standard error. It counts runs, or steps if all the
             runs are made at once on one device.
 
