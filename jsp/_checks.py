@@ -83,7 +83,7 @@ def real_array(name: str, value: Any) -> Any:
     array = auto_sharded(name, as_array(value))
     if not is_real(array.dtype):
         raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
 def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Any:

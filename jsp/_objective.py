@@ -38,15 +38,14 @@ class Objective(Protocol):
 
     @property
     def work(self) -> int:
-        """Roughly the number of multiplications in one gradient."""
+        """Roughly the number of multiplications in one gradient, were the data dense."""
 
     @property
     def quadratic(self) -> bool:
         """Whether the Hessian is known to be constant."""
 
-    @property
-    def cheap_rows(self) -> bool:
-        """Whether `full_hessian_rows` is worth calling on a large problem."""
+    def affords_rows(self, count: int) -> bool:
+        """Whether that many `full_hessian_rows` are worth their time."""
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]: ...
 
@@ -91,7 +90,9 @@ class _Differentiated:
     loss: Callable[[Array], Array]
     origin: Array
     quadratic = False
-    cheap_rows = True
+
+    def affords_rows(self, count: int) -> bool:
+        return True
 
     @functools.cached_property
     def work(self) -> int:
@@ -115,7 +116,9 @@ class _Differentiated:
     def hessian_diagonal(self, x: Array) -> Array | None:
         if x.size * self.work > _EXACT_DIAGONAL_WORK:
             return None
-        return self.hessian_rows(x, jnp.arange(x.size), lambda row, i: row[i])
+        # The barrier keeps XLA from working out all the products while it compiles.
+        indices = lax.optimization_barrier(jnp.arange(x.size, dtype=jnp.int32))
+        return self.hessian_rows(x, indices, lambda row, i: row[i])
 
     def restrict(self, indices: Array) -> Restriction:
         return _Embedded(self, indices)

@@ -69,6 +69,7 @@ def sparse_polyak(
                 "sparse_polyak needs params and the loss value: "
                 "update(grads, state, params, value=loss)"
             )
+        _checks.refuse_explicit_axes("params", params)
         if jnp.ndim(value):
             raise ValueError(f"value must be a scalar, got shape {jnp.shape(value)}")
         params, grads = as_floats("params", params), as_floats("grads", updates)

@@ -99,7 +99,8 @@ def enumerate_true(mask: Array) -> tuple[Array, Callable[[Array], Array]]:
     ends = jnp.cumsum(counts)
 
     def position(ranks: Array) -> Array:
-        block = jnp.sum(ends <= ranks[:, None], axis=1, dtype=jnp.int32)
+        method = "compare_all" if ends.size <= 1024 else "scan"
+        block = jnp.searchsorted(ends, ranks, side="right", method=method)
         within = ranks - (ends - counts)[block]
         seen = jnp.cumsum(blocks[block], axis=1, dtype=jnp.int32)
         offset = jnp.sum(seen <= within[:, None], axis=1, dtype=jnp.int32)

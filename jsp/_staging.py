@@ -103,6 +103,7 @@ def stage_args(args: tuple[Any, ...]) -> Staged:
         raise TypeError(
             f"args must be a tuple, such as (X, y) or (data,), got {type(args).__name__}"
         )
+    args = jax.tree.map(functools.partial(_checks.auto_sharded, "args"), args)
     return _stage(args, lambda a: isinstance(a, _ARRAYS) or type(a) is int)
 
 

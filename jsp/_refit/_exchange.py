@@ -141,20 +141,16 @@ class Exchange:
         )
 
     def _swap(self, model: Model, slot: Array, unit: Array, wanted: Array) -> Model:
-        width = self.slots.units.width
+        width, last = self.slots.units.width, len(model.table) - 1
         positions = self._positions(jnp.stack([model.chosen[slot], unit])).ravel()
-
-        def toggle(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            table, swept = carry
-            k, entering = positions[i], i >= width
-            distinct = table[k, k] > _sweep.resolution(table.dtype)
-            if self.layout.nonnegative:
-                distinct &= table[-1, k] < 0
-            goes = wanted & jnp.where(entering, distinct, swept[k])
-            sign = jnp.where(entering, 1, -1).astype(table.dtype)
-            return _sweep.toggle(table, k, sign, goes), swept.at[k].set(swept[k] ^ goes)
-
-        table, swept = lax.fori_loop(0, 2 * width, toggle, (model.table, model.swept))
+        # The last row is never swept in, so to sweep it out does nothing.
+        table, swept = _sweep.toggle(
+            model.table,
+            model.swept,
+            jnp.where(wanted, positions, last),
+            wanted & (jnp.arange(2 * width) >= width),
+            (lambda row: row[-1] < 0) if self.layout.nonnegative else None,
+        )
         chosen = jnp.where(wanted, model.chosen.at[slot].set(unit), model.chosen)
         return Model(chosen, table, swept)
 

@@ -7,7 +7,7 @@ row gives the gain of simply adding the candidate.
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jsp._numerics import divide, einsum
 from jsp._refit import _sweep
@@ -78,12 +78,9 @@ def block_gains(
 def _sweep_all(block: Array) -> Array:
     """Minus the inverse over a small block's distinct parameters, zero elsewhere."""
 
-    def sweep(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, swept = carry
-        distinct = table[k, k] > _sweep.resolution(table.dtype)
-        return _sweep.toggle(table, k, 1, distinct), swept.at[k].set(distinct)
-
-    table, swept = lax.fori_loop(
-        0, len(block), sweep, (block, jnp.zeros(len(block), bool))
+    positions, every = (
+        jnp.arange(len(block), dtype=jnp.int32),
+        jnp.ones(len(block), bool),
     )
+    table, swept = _sweep.toggle(block, ~every, positions, every)
     return jnp.where(swept[:, None] & swept[None], table, 0)

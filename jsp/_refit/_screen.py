@@ -14,7 +14,6 @@ from jsp._trees import take
 from jsp.structures._layout import Layout
 
 _MOST_ROW_ENTRIES = 2**25
-_TRIVIAL_WORK = 2**27
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,10 +28,8 @@ class Screen:
     @property
     def can_improve(self) -> bool:
         """Whether an exact screen is affordable, and could differ from a quick one."""
-        slots, objective = self.slots, self.objective
-        cheap = (
-            objective.cheap_rows or slots.parameters * objective.work <= _TRIVIAL_WORK
-        )
+        slots = self.slots
+        cheap = self.objective.affords_rows(slots.parameters)
         fits = slots.parameters * slots.size <= _MOST_ROW_ENTRIES
         return cheap and fits and slots.candidates < slots.empty
 

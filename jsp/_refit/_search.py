@@ -244,7 +244,7 @@ class Search:
         work = self.objective.work * (slots.parameters + 8) + slots.pool_work
         affordable = min(_RESTART_WORK / work, _MOST_RESTARTS)
         affordable = affordable if affordable >= _FEWEST_RESTARTS else 0.5
-        restarts = self.effort * affordable * (slots.capacity < slots.empty)
+        restarts = self.effort * (affordable if slots.capacity < slots.empty else 0.0)
         return _schedule.Limits(
             chain=2 * slots.capacity + 8,
             pool=slots.candidates,

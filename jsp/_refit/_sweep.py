@@ -7,6 +7,8 @@ pivot. A library's Cholesky factorisation offers neither, and on a CPU its threa
 compete with XLA's.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,14 +28,41 @@ def unit_scale(hessian: Array) -> Array:
     return jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
 
 
-def toggle(table: Array, k: Array, sign: Array | int, wanted: Array) -> Array:
-    """If `wanted`, sweep parameter k in (sign 1) or out (sign −1)."""
-    row, here = table[k], jnp.arange(len(table)) == k
-    weight = jnp.where(wanted, 1 / row[k], 0)
-    edge = jnp.where(here, -weight, sign * weight * row)
-    swept = table - weight * row[:, None] * row[None]
-    swept = jnp.where(here[:, None] & wanted, edge[None], swept)
-    return jnp.where(here[None] & wanted, edge[:, None], swept)
+def toggle(
+    table: Array,
+    swept: Array,
+    positions: Array,
+    entering: Array,
+    admits: Callable[[Array], Array] | None = None,
+) -> tuple[Array, Array]:
+    """Sweep each position in turn: in if `entering` and distinct, else out if it was in.
+
+    `admits` may refuse a parameter on seeing its row.
+    """
+
+    # Each outer product is applied one turn late. As loop state its factors are stored,
+    # where XLA would otherwise work them out anew for every entry of the table.
+    def turn(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, swept, keep, left, right = carry
+        table = table * keep[:, None] * keep[None] - left[:, None] * right[None]
+        k, enters = positions[i], entering[i]
+        row, here = table[k], jnp.arange(len(table), dtype=jnp.int32) == k
+        distinct = (row[k] > resolution(row.dtype)) & (admits is None or admits(row))
+        goes = jnp.where(enters, distinct, swept[k]) & (i < len(positions))
+        # Row and column k are cleared, and the outer product then sets them.
+        right = jnp.where(here, jnp.where(enters, -1, 1).astype(row.dtype), row)
+        left = jnp.where(goes, right / row[k], 0)
+        return (
+            table,
+            swept ^ (here & goes),
+            1 - (here & goes).astype(row.dtype),
+            left,
+            right,
+        )
+
+    zero = jnp.zeros(len(table), table.dtype)
+    start = table, swept, zero + 1, zero, zero
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(positions) + 1), turn, start)[:2]
 
 
 def sweep_leading(table: Array, wanted: Array) -> tuple[Array, Array]:

@@ -19,11 +19,12 @@ from jsp import _lanes, _selection
 from jsp._numerics import matmul
 from jsp._trees import take
 
-_CHUNK = 32  # Features gathered at a time.
+# Features located at a time; then summed at a time, for one vector and for several.
+_BATCH, _FUSED, _GATHERED = 128, 8, 32
 _SMALL = 2**16  # Up to this many entries, gathering saves nothing.
 _LARGE_BYTES = 2**25
 _ALIGNMENT = 64  # JAX on a CPU adopts a NumPy buffer aligned like this, with no copy.
-_TILE = 256, 2048
+_TILE = 64, 4096
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +36,9 @@ class Dense:
 
     @classmethod
     def of(cls, matrix: Any, dtype: np.dtype) -> "Dense":
-        large = isinstance(matrix, np.ndarray) and matrix.nbytes > _LARGE_BYTES
+        large = isinstance(matrix, np.ndarray) and (
+            matrix.nbytes > _LARGE_BYTES or not matrix.flags.c_contiguous
+        )
         if large and jax.default_backend() == "cpu":
             return cls(jax.device_put(_transposed_copy(matrix, dtype)))
         return cls(_transposed(matrix, dtype))
@@ -75,14 +78,31 @@ def _times_sparse(features: Array, coef: Array) -> Array:
 
 def _times_gathered(coef: Array, features: Array) -> Array:
     count, position = _selection.enumerate_true(jnp.any(coef != 0, axis=0))
+    width = _FUSED if len(coef) == 1 else _GATHERED
 
-    def add_chunk(chunk: Array, total: Array) -> Array:
-        indices = position(chunk * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32))
-        rows = features.at[indices].get(mode="clip")
-        return total + matmul(take(coef.T, indices).T, rows)
+    def add_batch(batch: Array, total: Array) -> Array:
+        indices = position(batch * _BATCH + jnp.arange(_BATCH, dtype=jnp.int32))
+        values = take(coef.T, indices).reshape(-1, width, len(coef))
+        indices = indices.reshape(-1, width)
+        chunks = -(-jnp.minimum(count - batch * _BATCH, _BATCH) // width)
+        return lax.fori_loop(
+            jnp.int32(0),
+            chunks,
+            lambda i, total: total + _combine(values[i], features, indices[i]),
+            total,
+        )
 
-    zero = jnp.zeros((coef.shape[0], features.shape[1]), coef.dtype)
-    return lax.fori_loop(jnp.int32(0), -(-count // _CHUNK), add_chunk, zero)
+    zero = jnp.zeros((len(coef), features.shape[1]), coef.dtype)
+    return lax.fori_loop(jnp.int32(0), -(-count // _BATCH), add_batch, zero)
+
+
+def _combine(values: Array, features: Array, indices: Array) -> Array:
+    """The features at `indices`, weighted by each column of `values`."""
+    if values.shape[1] > 1:
+        return matmul(values.T, features.at[indices].get(mode="clip"))
+    # Written as a sum of slices, this reads the rows in place, in one fused loop.
+    rows = (lax.dynamic_slice_in_dim(features, i, 1) for i in indices)
+    return functools.reduce(jnp.add, map(jnp.multiply, values[:, 0], rows))
 
 
 @_lanes.share_matrix
@@ -96,8 +116,13 @@ def _correlate(features: Array, rows: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames="dtype")
 def _transposed(matrix: Array, dtype: np.dtype) -> Array:
-    # Without the barrier, XLA would redo the transpose inside each product.
-    return lax.optimization_barrier(matrix.T.astype(dtype))
+    # Out of a branch that it cannot predict, XLA must store the transpose, and only once.
+    # Otherwise it makes a copy for each product, or folds it into a slower one.
+    return lax.cond(
+        lax.optimization_barrier(jnp.bool(True)),
+        lambda: matrix.T.astype(dtype),
+        lambda: jnp.zeros_like(matrix.T, dtype),
+    )
 
 
 def _transposed_copy(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The solver's operations for a linear model: one pass, and gathered columns."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from jsp._objective import Restriction
 from jsp._trees import Packing
 from jsp.losses._model import Model
 
+_TRIVIAL_WORK = 2**27
+
 
 @dataclasses.dataclass(frozen=True)
 class LinearObjective:
@@ -19,15 +22,16 @@ class LinearObjective:
 
     @property
     def work(self) -> int:
-        return self.model.design.stored * self.model.outputs
+        return math.prod(self.model.design.shape) * self.model.outputs
 
     @property
     def quadratic(self) -> bool:
         return self.model.family.quadratic
 
-    @property
-    def cheap_rows(self) -> bool:
-        return self.model.design.cheap_rows and self.model.outputs == 1
+    def affords_rows(self, count: int) -> bool:
+        design, outputs = self.model.design, self.model.outputs
+        trivial = count * design.stored * outputs <= _TRIVIAL_WORK
+        return trivial or (design.cheap_rows and outputs == 1)
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         model = self.model

@@ -149,7 +149,7 @@ class Layout:
 
     def admits(self, x: Array, s: Array) -> Array:
         """Whether `x` already meets the constraints."""
-        sparse = jnp.count_nonzero(self.magnitudes(x)) <= s
+        sparse = jnp.sum(self.magnitudes(x) != 0, dtype=jnp.int32) <= s
         return sparse & jnp.all(self.counted(x) >= 0) if self.nonnegative else sparse
 
     def movable(self, grad: Array, x: Array) -> Array:
