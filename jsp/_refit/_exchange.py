@@ -43,6 +43,7 @@ class Chain(NamedTuple):
 
     held: Array
     z: Array
+    inverse: Array  # Of the model's Hessian there; all zeros if there is no model.
     moves: Array
     first: Array  # The first swap, as a flat index into `Pool.banned`.
 
@@ -68,7 +69,8 @@ class Exchange:
 
     def no_chain(self, dtype: jnp.dtype) -> Chain:
         held, zero = jnp.zeros(self.slots.capacity, jnp.int32), jnp.int32(0)
-        return Chain(held, jnp.zeros(self.slots.parameters, dtype), zero, zero)
+        z = jnp.zeros(self.slots.parameters, dtype)
+        return Chain(held, z, jnp.outer(z, z), zero, zero)
 
     def pool(self, held: Array, candidates: Array, x: Array, grad: Array) -> Pool:
         """Model the loss around `x`, whose support is `held`."""
@@ -126,7 +128,9 @@ class Exchange:
         z = jnp.where(model.swept[:-1], -model.table[-1, :-1] * pool.scale, before)
         free = jnp.arange(slots.free.size, dtype=jnp.int32)
         at = jnp.concatenate([free, self._positions(model.chosen).ravel()])
-        return Chain(held, take(z, at), moves, first)
+        scale = jnp.where(model.swept[at], take(pool.scale, at), 0)
+        inverse = -model.table[at][:, at] * scale[:, None] * scale[None]
+        return Chain(held, take(z, at), inverse, moves, first)
 
     def _positions(self, units: Array) -> Array:
         """Where these pool units lie in the table; an empty slot gives its last row."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jsp import _lanes
 from jsp._numerics import divide, matmul
 from jsp._objective import Restriction
 from jsp._refit import _sweep
@@ -39,14 +40,15 @@ class Newton:
     noise: Callable[[Array], Array]
     to_beat: Array
 
-    def fit(self, z: Array, live: Array) -> tuple[Array, Array]:
+    def fit(self, z: Array, live: Array, inverse: Array) -> tuple[Array, Array]:
         """Minimise from z over its `live` entries; return the minimiser and its loss.
 
+        `inverse`, unless all zeros, stands in for the first Hessian's.
         A unit that only repeats earlier ones is set to zero.
         """
         if self.nonnegative:
             z = jnp.where(self.slots.counted, jnp.maximum(z, 0), z)
-        one, inverse = jnp.ones((), z.dtype), jnp.zeros((z.size, z.size), z.dtype)
+        one = jnp.ones((), z.dtype)
         start = _Iterate(
             z, one * jnp.inf, 0 * z, inverse, one, jnp.int32(0), jnp.bool(False)
         )
@@ -64,19 +66,20 @@ class Newton:
         at, live, count = carry
         frozen = self._blocked(at)
         moving = live & ~frozen
-        hessian = jnp.where(moving[:, None] & moving[None], self.loss.hessian(at.z), 0)
-        # Where there is no curvature, follow the gradient.
-        flat = moving & (jnp.diagonal(hessian) == 0)
-        inverse, distinct = _sweep.invert(
-            hessian + jnp.diag(flat.astype(hessian.dtype))
+        given = (count == 0) & (jnp.trace(at.inverse) > 0) & (not self.nonnegative)
+        inverse, distinct = _lanes.when(
+            ~given,
+            lambda: self._inverse(at.z, moving),
+            (at.inverse, jnp.diagonal(at.inverse) != 0),
         )
         # Later on, a singular Hessian means separable classes, not repeated columns.
         dropped = self.slots.whole_units(~distinct) & live & (count == 0)
-        at = at._replace(z=jnp.where(dropped, 0, at.z), inverse=inverse)
+        z, length = jnp.where(dropped, 0, at.z), jnp.ones_like(at.length)
+        at = at._replace(z=z, inverse=inverse, length=length)
 
         def worth_trying(inner: tuple[_Iterate, Array]) -> Array:
             at, trials = inner
-            stale = (trials >= _TRIALS_PER_HESSIAN) & (at.length == 1)
+            stale = (trials >= _TRIALS_PER_HESSIAN) & ((at.length == 1) | given)
             return ~(at.done | stale | (self._blocked(at) != frozen).any())
 
         def attempt(inner: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
@@ -86,6 +89,12 @@ class Newton:
 
         at, _ = lax.while_loop(worth_trying, attempt, (at, jnp.int32(0)))
         return at, live & ~dropped, count + 1
+
+    def _inverse(self, z: Array, moving: Array) -> tuple[Array, Array]:
+        hessian = jnp.where(moving[:, None] & moving[None], self.loss.hessian(z), 0)
+        # Where there is no curvature, follow the gradient.
+        flat = moving & (jnp.diagonal(hessian) == 0)
+        return _sweep.invert(hessian + jnp.diag(flat.astype(hessian.dtype)))
 
     def _try_step(self, at: _Iterate, moving: Array) -> _Iterate:
         """One evaluation: move there if the loss falls enough, else shorten the step."""
@@ -106,9 +115,11 @@ class Newton:
         )  # Twice the gain that is left.
         accept = (value <= at.value + noise) & jnp.isfinite(value + decrement)
 
-        calm = jnp.where(decrement <= noise, at.calm + 1, 0)
-        hopeless = (value - 4 * decrement > self.to_beat) & jnp.isfinite(at.value)
-        done = (decrement <= 1e-4 * noise) | (calm >= 3) | hopeless
+        calm = jnp.where(jnp.abs(decrement) <= noise, at.calm + 1, 0)
+        hopeless = (value - 4 * jnp.abs(decrement) > self.to_beat) & jnp.isfinite(
+            at.value
+        )
+        done = (jnp.abs(decrement) <= 1e-4 * noise) | (calm >= 3) | hopeless
         moved = _Iterate(z, value, grad, inverse, jnp.ones_like(shorter), calm, done)
         stuck = (shorter < _SHORTEST) | jnp.isinf(at.value)
         return select(accept, moved, at._replace(length=shorter, done=stuck))

@@ -203,7 +203,8 @@ class Search:
             axis=1
         )
         z = take(x, slots.indices(self.method.layout, held))
-        return Chain(held, z, entering.sum(dtype=jnp.int32), jnp.int32(0)), size
+        blank = self._exchange.no_chain(x.dtype)
+        return blank._replace(held=held, z=z, moves=entering.sum(dtype=jnp.int32)), size
 
     def _fit(
         self, state: SearchState, chain: Chain, to_beat: Array
@@ -214,7 +215,7 @@ class Search:
         loss = self.objective.restrict(indices)
         noise = functools.partial(self._noise, state)
         newton = _newton.Newton(loss, slots, layout.nonnegative, noise, to_beat)
-        z, value = newton.fit(chain.z, indices < slots.size)
+        z, value = newton.fit(chain.z, indices < slots.size, chain.inverse)
         held = jnp.where(slots.per_slot(z != 0).any(axis=1), chain.held, slots.empty)
         gradient = _lanes.when(
             value < to_beat, lambda: loss.full_grad(z), state.gradient
