@@ -128,9 +128,10 @@ def test_gamma_matches_statsmodels_in_any_unit(rng, X, signal, unit):
         model.fit(X, np.append(y[1:], 0))
 
 
-def test_huber_sees_through_outliers(rng, X, signal):
+@pytest.mark.parametrize("outlier", [20, 1e9])
+def test_huber_sees_through_outliers(rng, X, signal, outlier):
     y = signal + 0.1 * rng.standard_normal(200)
-    y[:20] += 1e4
+    y[:20] += outlier
     model = Regressor(family="huber").fit(X, y)
     assert model.support_.tolist() == TRUE
     assert_allclose(model.coef_[TRUE], [2, -2, 1.5], atol=0.05)
@@ -138,6 +139,12 @@ def test_huber_sees_through_outliers(rng, X, signal):
     model = Regressor(3, family="huber", huber_delta=0.5).fit(X, y)
     clipped = np.clip(y - model.predict(X), -0.5, 0.5)
     assert_allclose(clipped @ sm.add_constant(X[:, TRUE]), 0, atol=1e-6)
+
+
+def test_huber_with_a_vast_threshold_is_least_squares(rng, X, signal):
+    y = signal + rng.standard_normal(200)
+    model = Regressor(family="huber", huber_delta=1e9).fit(X, y)
+    assert_allclose(values(model), least_squares(X[:, TRUE], y), rtol=1e-6)
 
 
 def test_several_outputs_share_features_whatever_their_units(rng, X):

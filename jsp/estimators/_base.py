@@ -109,7 +109,7 @@ class SparsePolyakModel(BaseEstimator):
             costs = dict(zip(sizes, costs_of(sizes), strict=True))
         sizes, best = sorted(costs), _sizes.cheapest(costs)
         fits = list(fitter.fits(sizes))
-        if not all(fit.converged for fit in [*fits, *filter(None, [folds])]):
+        if not all(fit.converged for fit in fits) or (folds and not folds.converged):
             warnings.warn(
                 "The search stopped before it converged, so a better model may exist. "
                 f"Raise max_iter (now {self.max_iter}) or alpha.",

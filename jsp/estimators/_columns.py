@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from jsp.estimators import _copies
-from jsp.estimators._families import root_mean_square
+from jsp.estimators._scales import root_mean_square
 from jsp.estimators._task import Sample, Settings
 
 _SMALL_TABLE = 512, 64  # All tables up to this shape share one compilation.

@@ -5,13 +5,19 @@ and sum to 1.
 """
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from jsp import losses
+from jsp.estimators._scales import (
+    HUBER_CUT,
+    median,
+    or_one,
+    robust_scale,
+    root_mean_square,
+)
 
-HUBER_CUT = 1.345  # In standard deviations: 95% efficient if the noise is normal.
-_CLIPPED_VARIANCE = 0.7102  # E min(z², HUBER_CUT²) for a standard normal z.
 _EXACT = 1e-13  # Of y's variance. Below this, a better fit only fits rounding.
+_FAR_OUT = 300  # Robust standard deviations of y.
 _RAREST = 1e-10  # Stands in for a mean of zero, whose logarithm is not finite.
 _LARGEST_EXPONENT = 700.0
 
@@ -34,6 +40,10 @@ class Family:
     def scaled(self, y: np.ndarray, scaling: Scaling) -> np.ndarray:
         """y for the solver."""
         return (y - scaling[0]) / scaling[1]
+
+    def clipped(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """A scaled y without the extremes that float32 could not see past."""
+        return y
 
     def null_intercept(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return np.zeros(y.shape[1])
@@ -60,7 +70,7 @@ class Family:
 class Gaussian(Family):
     def scaling(self, y: np.ndarray, shares: np.ndarray, intercept: bool) -> Scaling:
         shift = y[0] + shares @ (y - y[0]) if intercept else np.zeros(y.shape[1])
-        return shift, _or_one(root_mean_square((y - shift).T, shares))
+        return shift, or_one(root_mean_square((y - shift).T, shares))
 
     def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return (eta - y) ** 2 / 2
@@ -72,8 +82,13 @@ class Huber(Family):
     loss = staticmethod(losses.huber)
 
     def scaling(self, y: np.ndarray, shares: np.ndarray, intercept: bool) -> Scaling:
-        shift = np.array([_median(column, shares) * intercept for column in y.T])
-        return shift, _or_one(HUBER_CUT * robust_scale(y - shift, shares))
+        shift = np.array([median(column, shares) * intercept for column in y.T])
+        return shift, or_one(HUBER_CUT * robust_scale(y - shift, shares))
+
+    def clipped(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        # Where the loss is linear, moving an outlier changes it only by a constant.
+        limit = _FAR_OUT * robust_scale(y, shares)
+        return np.clip(y, -limit, limit)
 
     def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return special.huber(1.0, eta - y)
@@ -89,7 +104,8 @@ class Huber(Family):
     def misfit(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
         # The loss itself grows with the outliers, which would drown every gain.
         variances = robust_scale(y - eta, shares) ** 2
-        return float(np.log(np.maximum(variances, _EXACT)).sum())
+        exact = _EXACT * or_one(robust_scale(y, shares)) ** 2
+        return float(np.log(np.maximum(variances, exact)).sum())
 
 
 class _LogLink(Family):
@@ -111,7 +127,7 @@ class Poisson(_LogLink):
 
     def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         # In terms of log(mean / y), so that large counts do not cancel.
-        excess = np.minimum(eta - np.log(_or_one(y)), _LARGEST_EXPONENT / 2)
+        excess = np.minimum(eta - np.log(or_one(y)), _LARGEST_EXPONENT / 2)
         return np.where(y > 0, y * (np.expm1(excess) - excess), np.exp(excess))
 
     def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -189,38 +205,3 @@ class Multinomial(_Classes):
 
     def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.mean(eta)
-
-
-def root_mean_square(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Of each row, even where its squares would overflow or underflow."""
-    with np.errstate(over="ignore", under="ignore"):
-        result = np.sqrt(np.square(rows) @ shares)
-    if (extreme := (result < 1e-140) | np.isinf(result)).any():
-        peak = _or_one(np.abs(rows[extreme]).max(axis=1))
-        result[extreme] = peak * np.sqrt((rows[extreme] / peak[:, None]) ** 2 @ shares)
-    return result
-
-
-def robust_scale(residuals: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Each column's standard deviation by Huber's proposal 2, which clips outliers."""
-
-    def scale_of(size: np.ndarray) -> float:
-        def excess(log_scale: float) -> float:
-            clipped = np.minimum(size / np.exp(log_scale), HUBER_CUT)
-            return shares @ clipped**2 - _CLIPPED_VARIANCE
-
-        if shares @ (size > 0) * HUBER_CUT**2 <= 1.01 * _CLIPPED_VARIANCE:
-            return shares @ size  # Mostly ties, on which the estimate collapses to 0.
-        low, high = np.log(size[size > 0].min() / 2), np.log(2 * size.max())
-        return np.exp(optimize.brentq(excess, low, high))
-
-    return np.array([scale_of(np.abs(column)) for column in residuals.T])
-
-
-def _median(values: np.ndarray, shares: np.ndarray) -> float:
-    order = np.argsort(values)
-    return values[order[np.searchsorted(np.cumsum(shares[order]), 0.5)]]
-
-
-def _or_one(values: np.ndarray) -> np.ndarray:
-    return np.where(values > 0, values, 1.0)

@@ -7,8 +7,10 @@ import numpy as np
 from scipy import special
 
 from jsp.estimators._columns import Shape, standardise
-from jsp.estimators._families import HUBER_CUT, Huber, robust_scale
-from jsp.estimators._fitter import SHORT_PATH, Fit, Fitter, next_rung
+from jsp.estimators._families import Huber
+from jsp.estimators._fitter import Fit, Fitter
+from jsp.estimators._scales import HUBER_CUT, robust_scale
+from jsp.estimators._solver import SHORT_PATH, next_rung
 from jsp.estimators._task import Sample, Settings
 
 CRITERIA = "ebic", "aic", "bic", "gic"
@@ -38,7 +40,7 @@ def largest_size(fitter: Fitter, cross_validated: bool) -> int:
     """
     n, settings = fitter.sample.count, fitter.settings
     half = max(int(n - settings.forced.sum()) // 2, 1)
-    largest = min(fitter.candidates, fitter.room, half)
+    largest = min(fitter.candidates, settings.room(fitter.y.shape[1]), half)
     if cross_validated:
         return largest
     too_many = _log_subsets(fitter.candidates, np.arange(2, largest + 1)) > n

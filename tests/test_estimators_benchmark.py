@@ -1,0 +1,27 @@
+"""The benchmark reports what scikit-learn's own cross-validation gives."""
+
+import numpy as np
+from sklearn.model_selection import KFold, cross_val_score
+
+from benchmarks.estimators.__main__ import main
+from jsp.estimators import SparsePolyakRegressor
+
+
+def test_the_error_is_held_out_and_missing_sets_are_skipped(
+    tmp_path, monkeypatch, capsys
+):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((60, 12))
+    y = 2 * X[:, 3] + rng.standard_normal(60)
+    np.savez(tmp_path / "gasoline.npz", X=X, y=y)
+    monkeypatch.setenv("JSP_DATA", str(tmp_path))
+    which = ["--data", "gasoline", "khan", "--methods", "jsp"]
+    main(["--quick", *which, "--out", str(tmp_path)])
+
+    folds = KFold(5, shuffle=True, random_state=0)
+    scores = cross_val_score(
+        SparsePolyakRegressor(), X, y, cv=folds, scoring="neg_mean_squared_error"
+    )
+    printed = capsys.readouterr().out
+    assert f"| gasoline | {-scores.mean() / y.var():.3f} |" in printed
+    assert "khan.npz not found" in printed
