@@ -31,9 +31,25 @@ def largest(magnitudes: Array, s: ArrayLike) -> Array:
     Among equals the lowest index wins. NaN counts as largest, so it is never hidden.
     """
     s, magnitudes = jnp.asarray(s), jnp.abs(lax.stop_gradient(magnitudes))
+    cut = lax.platform_dependent(magnitudes, s, cpu=_quick_cut, default=_steady_cut)
+    return _reaches(_bits(magnitudes), cut) & (s > 0)
+
+
+def _quick_cut(magnitudes: Array, s: Array) -> Array:
     guess = _guess(magnitudes, s) if magnitudes.size >= _LONG else None
+    return _find_cut(_bits(magnitudes), s, guess)
+
+
+def _steady_cut(magnitudes: Array, s: Array) -> Array:
+    """Tries every bit: on a GPU, a loop that may end early waits for the host."""
     bits = _bits(magnitudes)
-    return _reaches(bits, _find_cut(bits, s, guess)) & (s > 0)
+    top = _top_place(bits)
+
+    def try_bit(done: Array, cut: Array) -> Array:
+        trial = _with_bit(bits, cut, top - done)
+        return jnp.where(_count(_reaches(bits, trial)) >= s, trial, cut)
+
+    return lax.fori_loop(0, top + 1, try_bit, jnp.zeros(2, bits.dtype))
 
 
 def _bits(magnitudes: Array) -> Array:
@@ -47,15 +63,23 @@ def _reaches(bits: Array, cut: Array) -> Array:
     return (bits > cut[0] - (rank >= cut[1]).astype(bits.dtype)) & (bits > 0)
 
 
+def _top_place(bits: Array) -> int:
+    return 8 * bits.dtype.itemsize - 2 + bits.size.bit_length()
+
+
+def _with_bit(bits: Array, cut: Array, place: Array) -> Array:
+    width, rank_width = 8 * bits.dtype.itemsize, bits.size.bit_length()
+    places = jnp.asarray(place, bits.dtype) - jnp.array([rank_width, 0], bits.dtype)
+    inside = (places >= 0) & (places < jnp.array([width, rank_width], bits.dtype))
+    return cut | jnp.where(inside, 1 << places, 0)
+
+
 def _find_cut(bits: Array, s: Array, guess: Array | None = None) -> Array:
     """A cut that exactly s entries reach, or all non-zeros if there are fewer."""
-    width, rank_width = 8 * bits.dtype.itemsize, bits.size.bit_length()
 
     def try_bit(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         cut, reached, place = search
-        places = place - jnp.array([rank_width, 0], bits.dtype)
-        inside = (places >= 0) & (places < jnp.array([width, rank_width], bits.dtype))
-        trial = cut | jnp.where(inside, 1 << places, 0)
+        trial = _with_bit(bits, cut, place)
         count = _count(_reaches(bits, trial))
         enough = count >= s
         return (
@@ -71,7 +95,7 @@ def _find_cut(bits: Array, s: Array, guess: Array | None = None) -> Array:
         right = _count(_reaches(bits, guess)) == s
         cut = jnp.where(right, guess, cut)
         reached = jnp.where(right, s, bits.size + 1).astype(jnp.int32)
-    top = jnp.asarray(width - 2 + rank_width, bits.dtype)
+    top = jnp.asarray(_top_place(bits), bits.dtype)
     return lax.while_loop(
         lambda search: (search[1] > s) & (search[2] >= 0), try_bit, (cut, reached, top)
     )[0]

@@ -13,7 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 
 from jsp import _checks
-from jsp.losses._dense import _transposed_copy as transposed_copy
+from jsp.losses._dense import transposed_copy
 from jsp.losses._loss import dtype_for
 from jsp.losses._sharded import Sharded, Tiling, as_axes, parts
 from jsp.losses._sparse import is_sparse

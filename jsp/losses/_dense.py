@@ -40,7 +40,7 @@ class Dense:
             matrix.nbytes > _LARGE_BYTES or not matrix.flags.c_contiguous
         )
         if large and jax.default_backend() == "cpu":
-            return cls(jax.device_put(_transposed_copy(matrix, dtype)))
+            return cls(jax.device_put(transposed_copy(matrix, dtype)))
         return cls(_transposed(matrix, dtype))
 
     @property
@@ -98,7 +98,8 @@ def _times_gathered(coef: Array, features: Array) -> Array:
 
 def _combine(values: Array, features: Array, indices: Array) -> Array:
     """The features at `indices`, weighted by each column of `values`."""
-    if values.shape[1] > 1:
+    # To slice an X that it has sharded, XLA would first gather all of it.
+    if values.shape[1] > 1 or jax.typeof(features).sharding.mesh.auto_axes:
         return matmul(values.T, features.at[indices].get(mode="clip"))
     # Written as a sum of slices, this reads the rows in place, in one fused loop.
     rows = (lax.dynamic_slice_in_dim(features, i, 1) for i in indices)
@@ -107,6 +108,12 @@ def _combine(values: Array, features: Array, indices: Array) -> Array:
 
 @_lanes.share_matrix
 def _correlate(features: Array, rows: Array) -> Array:
+    return lax.platform_dependent(
+        features, rows, cpu=_correlate_on_cpu, default=lambda a, b: matmul(b, a.T)
+    )
+
+
+def _correlate_on_cpu(features: Array, rows: Array) -> Array:
     if rows.shape[0] == 1:
         return matmul(features, rows[0])[None]
     # The barriers keep XLA from folding the transposes into a slower product.
@@ -125,7 +132,7 @@ def _transposed(matrix: Array, dtype: np.dtype) -> Array:
     )
 
 
-def _transposed_copy(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def transposed_copy(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Xᵀ in one copy. Transposing on the device would take two, and thrice the time."""
     n, d = matrix.shape
     size = n * d * dtype.itemsize
