@@ -37,16 +37,20 @@ def invariance(quick: bool) -> Study:
         steps = rows.groupby(["step", "d"]).iteration
         medians = steps.median().unstack().loc[list(rules)]
         picture, ax = panels(1)
+        ax.axhline(limit, color="k", linestyle=":", label="limit: never reached")
         for name, group in rows.groupby("step", sort=False):
-            each = group.groupby("d").iteration
+            each = group.iteration.clip(upper=limit).groupby(group.d)
             ax.loglog(each.median(), "o-", label=name)
             ax.fill_between(dimensions, each.min(), each.max(), alpha=0.15)
         ax.set(xlabel="d", ylabel="steps to the statistical precision")
         ax.legend(fontsize="small")
         picture.savefig(images / "paper-invariance.png")
         table = steps.agg(spread, ".0f").unstack().loc[list(rules)].add_prefix("d = ")
-        growth = medians[dimensions[-1]] / medians[dimensions[0]]
-        return markdown(table.assign(growth=growth.map("{:.2f}".format)))
+        growth = medians[dimensions[-1]] / medians[dimensions[-1] // 16]
+        table["growth, last 16-fold"] = growth.map("{:.2f}".format)
+        never = np.isinf(rows.iteration).groupby(rows.step).sum()
+        table["runs that never got there"] = never
+        return markdown(table)
 
     return Study({f"d-{d}": functools.partial(measure, d) for d in dimensions}, report)
 

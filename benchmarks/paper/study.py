@@ -28,7 +28,8 @@ def sweep(*args: Any, **options: Any) -> pd.DataFrame:
 
 def spread(values: pd.Series, form: str = ".3g") -> str:
     """The median, and the range in brackets."""
-    return f"{values.median():{form}} ({values.min():{form}}–{values.max():{form}})"
+    text = f"{values.median():{form}} ({values.min():{form}}–{values.max():{form}})"
+    return text.replace("inf", "∞")
 
 
 def markdown(table: pd.DataFrame) -> str:
