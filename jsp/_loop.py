@@ -74,12 +74,12 @@ def run(
         entry = History(state.loss, jnp.where(moved, after.step_size, 0), recorded)
         return (after, _lanes.when(moved, lambda: record(after.x), recorded)), entry
 
-    indices = jnp.arange(blocks, dtype=jnp.int32)
+    indices, history = jnp.arange(blocks, dtype=jnp.int32), None
     if record:
         start = (state, jax.tree.map(jnp.asarray, record(state.x)))
         (state, _), history = lax.scan(advance_and_record, start, indices)
     else:
-        state, history = lax.scan(lambda s, i: (advance(s, i), None), state, indices)
+        state = lax.scan(lambda s, i: (advance(s, i), None), state, indices)[0]
     if progress:
         _report(jnp.zeros_like(first), state.steps - first, max_steps, last=True)
     return state, history

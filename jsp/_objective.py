@@ -38,7 +38,7 @@ class Objective(Protocol):
 
     @property
     def work(self) -> int:
-        """Roughly the number of multiplications in one gradient, were the data dense."""
+        """Roughly the multiplications in one gradient, were the data dense."""
 
     @property
     def quadratic(self) -> bool:

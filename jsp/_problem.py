@@ -1,4 +1,4 @@
-"""The arguments that `solve` and `path` share: checked once, then passed through `jit`."""
+"""The arguments that `solve` and `path` share, checked and made ready for `jit`."""
 
 import dataclasses
 from collections.abc import Callable

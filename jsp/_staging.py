@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -26,7 +26,7 @@ class _Static:
         self.item = item
         try:
             hash(item)
-            self.key: Hashable = (type(item), item)
+            self.key: object = (type(item), item)
         except TypeError:
             self.key = id(item)
 
@@ -100,9 +100,8 @@ def stage_function(function: Any) -> Staged:
 def stage_args(args: tuple[Any, ...]) -> Staged:
     """Trace every number and array. Strings, flags and functions stay static."""
     if not isinstance(args, tuple):
-        raise TypeError(
-            f"args must be a tuple, such as (X, y) or (data,), got {type(args).__name__}"
-        )
+        kind = type(args).__name__
+        raise TypeError(f"args must be a tuple, such as (X, y) or (data,), got {kind}")
     args = jax.tree.map(functools.partial(_checks.auto_sharded, "args"), args)
     return _stage(args, lambda a: isinstance(a, _ARRAYS) or type(a) is int)
 

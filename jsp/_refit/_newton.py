@@ -97,7 +97,7 @@ class Newton:
         return _sweep.invert(hessian + jnp.diag(flat.astype(hessian.dtype)))
 
     def _try_step(self, at: _Iterate, moving: Array) -> _Iterate:
-        """One evaluation: move there if the loss falls enough, else shorten the step."""
+        """One evaluation: move there unless the loss rises, else shorten the step."""
         direction = -matmul(at.inverse, at.grad)
         z, shorter = at.z + at.length * direction, at.length / 4
         if self.nonnegative:
@@ -110,15 +110,12 @@ class Newton:
         value, grad = self.loss.value_and_grad(z)
         move, noise = z - at.z, self.noise(value)
         inverse = _bfgs(at.inverse, move, jnp.where(moving, grad - at.grad, 0))
-        decrement = jnp.sum(
-            grad * matmul(inverse, grad)
-        )  # Twice the gain that is left.
+        decrement = jnp.sum(grad * matmul(inverse, grad))  # Twice the gain left.
         accept = (value <= at.value + noise) & jnp.isfinite(value + decrement)
 
         calm = jnp.where(jnp.abs(decrement) <= noise, at.calm + 1, 0)
-        hopeless = (value - 4 * jnp.abs(decrement) > self.to_beat) & jnp.isfinite(
-            at.value
-        )
+        lowest = value - 4 * jnp.abs(decrement)
+        hopeless = (lowest > self.to_beat) & jnp.isfinite(at.value)
         done = (jnp.abs(decrement) <= 1e-4 * noise) | (calm >= 3) | hopeless
         moved = _Iterate(z, value, grad, inverse, jnp.ones_like(shorter), calm, done)
         stuck = (shorter < _SHORTEST) | jnp.isinf(at.value)

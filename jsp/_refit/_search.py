@@ -55,7 +55,13 @@ class SearchState(NamedTuple):
     def loss(self) -> Array:
         return self.best.loss
 
-    best_x, best_loss = x, loss
+    @property
+    def best_x(self) -> Array:
+        return self.x
+
+    @property
+    def best_loss(self) -> Array:
+        return self.loss
 
 
 @dataclasses.dataclass(frozen=True)

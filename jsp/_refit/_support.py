@@ -36,7 +36,7 @@ class Slots:
             raise TypeError(
                 "with refit=True, free fixes array shapes and cannot be traced"
             )
-        named = [] if layout.free is None else np.flatnonzero(layout.free)
+        named = np.flatnonzero(False if layout.free is None else layout.free)
         free = np.concatenate([np.arange(layout.head, size), named]).astype(np.int32)
         capacity = min(max(capacity, 1), units.count)
         if units.width > MAX_WIDTH:

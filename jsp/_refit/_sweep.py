@@ -1,10 +1,10 @@
 """The sweep operator of stepwise regression, on a Hessian scaled to a unit diagonal.
 
 Sweeping a set S of parameters into H leaves −H_SS⁻¹ on S × S, H_SS⁻¹ H_Sj between S and
-any other j, and elsewhere what remains of H after projecting S out. One parameter enters
-or leaves for the cost of an outer product, and one that repeats others shows as a tiny
-pivot. A library's Cholesky factorisation offers neither, and on a CPU its threads
-compete with XLA's.
+any other j, and elsewhere what remains of H after projecting S out. One parameter
+enters or leaves for the cost of an outer product, and one that repeats others shows as
+a tiny pivot. A library's Cholesky factorisation offers neither, and on a CPU its
+threads compete with XLA's.
 """
 
 from collections.abc import Callable
@@ -35,7 +35,7 @@ def toggle(
     entering: Array,
     admits: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array]:
-    """Sweep each position in turn: in if `entering` and distinct, else out if it was in.
+    """Sweep each position in turn: in if `entering` and distinct, or else out.
 
     `admits` may refuse a parameter on seeing its row.
     """
@@ -66,7 +66,7 @@ def toggle(
 
 
 def sweep_leading(table: Array, wanted: Array) -> tuple[Array, Array]:
-    """Sweep in the `wanted` leading parameters, and say which went: repeats are skipped.
+    """Sweep in the `wanted` leading parameters but for repeats, and say which went.
 
     Negative curvature is made positive, so that the inverse always points downhill.
     The outer products of a panel of parameters are applied as one matrix product.

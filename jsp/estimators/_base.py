@@ -169,7 +169,7 @@ class SparsePolyakModel(BaseEstimator):
                 f"scoring must be one scorer or its name, got {self.scoring!r}"
             )
         scorer, model = check_scoring(self, self.scoring), copy.copy(self)
-        vars(model).pop("feature_names_in_", None)  # Folds are plain arrays.
+        model.__dict__.pop("feature_names_in_", None)  # Folds are plain arrays.
 
         def score(fit: Fit, rows: np.ndarray) -> float:
             model.coef_, model.intercept_ = self._published(fit, y)

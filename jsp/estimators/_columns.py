@@ -73,7 +73,7 @@ def standardise(
         X.eliminate_zeros()
         moments, entries = _sparse(X, sample.shares, settings.intercept)
         usable, original = _copies.usable(moments.scale, moments.prints, settings)
-        shape = Shape.holding(*X.shape, max(entries.nnz, _FEWEST_ENTRIES))
+        shape = Shape.holding(X.shape[0], X.shape[1], max(entries.nnz, _FEWEST_ENTRIES))
         shape = Shape(*map(max, shape, least or shape))
         entries.data *= usable[entries.col]
         matrix = _pad_sparse(entries, shape).astype(dtype)

@@ -125,7 +125,7 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         family.check(y[repeats > 0])
         sample = Sample(X, y.reshape(len(y), -1), repeats, np.ones(len(y)))
         fitter = self._fit_path(sample, y, self._settings(family, delta), sample_groups)
-        vars(self).pop("huber_delta_", None)
+        self.__dict__.pop("huber_delta_", None)
         if self.family == "huber":
             self.huber_delta_ = fitter.scale
         return self

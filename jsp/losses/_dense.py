@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsp import _lanes, _selection
+from jsp import _checks, _lanes, _selection
 from jsp._numerics import matmul
 from jsp._trees import take
 
@@ -25,6 +25,7 @@ _SMALL = 2**16  # Up to this many entries, gathering saves nothing.
 _LARGE_BYTES = 2**25
 _ALIGNMENT = 64  # JAX on a CPU adopts a NumPy buffer aligned like this, with no copy.
 _TILE = 64, 4096
+_TRANSPOSED = 256  # Features at a time, inside a compiled program.
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +42,11 @@ class Dense:
         )
         if large and jax.default_backend() == "cpu":
             return cls(jax.device_put(transposed_copy(matrix, dtype)))
-        return cls(_transposed(matrix, dtype))
+        whole = functools.partial(_transposed, dtype=dtype)
+        if not _checks.is_traced(matrix) or _may_be_sharded(matrix):
+            return cls(whole(matrix))
+        by_blocks = functools.partial(_transposed_by_blocks, dtype=dtype)
+        return cls(lax.platform_dependent(matrix, cpu=by_blocks, default=whole))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -98,8 +103,7 @@ def _times_gathered(coef: Array, features: Array) -> Array:
 
 def _combine(values: Array, features: Array, indices: Array) -> Array:
     """The features at `indices`, weighted by each column of `values`."""
-    # To slice an X that it has sharded, XLA would first gather all of it.
-    if values.shape[1] > 1 or jax.typeof(features).sharding.mesh.auto_axes:
+    if values.shape[1] > 1 or _may_be_sharded(features):
         return matmul(values.T, features.at[indices].get(mode="clip"))
     # Written as a sum of slices, this reads the rows in place, in one fused loop.
     rows = (lax.dynamic_slice_in_dim(features, i, 1) for i in indices)
@@ -121,15 +125,27 @@ def _correlate_on_cpu(features: Array, rows: Array) -> Array:
     return lax.optimization_barrier(product).T
 
 
+def _may_be_sharded(array: Array) -> bool:
+    """To slice an array that it has sharded, XLA would first gather all of it."""
+    return bool(jax.typeof(array).sharding.mesh.auto_axes)
+
+
 @functools.partial(jax.jit, static_argnames="dtype")
 def _transposed(matrix: Array, dtype: np.dtype) -> Array:
-    # Out of a branch that it cannot predict, XLA must store the transpose, and only once.
-    # Otherwise it makes a copy for each product, or folds it into a slower one.
-    return lax.cond(
-        lax.optimization_barrier(jnp.bool(True)),
-        lambda: matrix.T.astype(dtype),
-        lambda: jnp.zeros_like(matrix.T, dtype),
-    )
+    return lax.optimization_barrier(matrix.T.astype(dtype))
+
+
+def _transposed_by_blocks(matrix: Array, dtype: np.dtype) -> Array:
+    """XLA's CPU backend stores a loop's result once, and a transpose once per use."""
+    n, d = matrix.shape
+    width = min(-(-d // 2), _TRANSPOSED)  # A loop of one turn would be unrolled.
+
+    def copy_block(block: Array, result: Array) -> Array:
+        part = lax.dynamic_slice_in_dim(matrix, block * width, width, 1)
+        part = part.T.astype(dtype)
+        return lax.dynamic_update_slice_in_dim(result, part, block * width, 0)
+
+    return lax.fori_loop(0, -(-d // width), copy_block, jnp.zeros((d, n), dtype))
 
 
 def transposed_copy(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -87,7 +87,8 @@ def build(
     arrays = _lay_out(y, weights, offset, ridge, np.zeros((), dtype))
     if isinstance(design, Sharded):
         arrays = _spread(design, *arrays)
-    return Loss(Model(design, family, *arrays, bool(intercept)))
+    y, weights, offset, ridge = arrays
+    return Loss(Model(design, family, y, weights, offset, ridge, bool(intercept)))
 
 
 def dtype_for(X: Any) -> np.dtype:

@@ -44,7 +44,7 @@ class Design(Protocol):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """The flat vector is the (features, outputs) table, with intercepts as a last row."""
+    """The flat vector is the (features, outputs) table, then a row of intercepts."""
 
     design: Design
     family: Family

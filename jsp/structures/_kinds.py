@@ -109,13 +109,14 @@ def _label(labels: Any) -> Labelled:
     if labels.dtype.kind not in "iuUS" and not names:
         raise TypeError(f"labels must be integers or strings, got dtype {labels.dtype}")
     _, unit_of, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-    tables = unit_of, np.argsort(unit_of, kind="stable"), np.append(0, sizes.cumsum())
-    unit_of, by_unit, starts = (table.astype(np.int32) for table in tables)
-    return Labelled(unit_of, by_unit, starts, int(sizes.max()))
+    by_unit = np.argsort(unit_of, kind="stable").astype(np.int32)
+    starts = np.append(0, sizes.cumsum()).astype(np.int32)
+    return Labelled(unit_of.astype(np.int32), by_unit, starts, int(sizes.max()))
 
 
 def _spread(name: str, prefix: PyTree, coef: PyTree) -> Any:
     """One value per entry of `coef`, from values for subtrees, rows or entries."""
+    treedef: Any
     values, treedef = jax.tree.flatten(prefix)
     try:
         subtrees = treedef.flatten_up_to(coef)
