@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp import _lanes, _target
+from jsp import _lanes, _numerics, _target
 from jsp._thresholds import Threshold, reciprocal_threshold
 from jsp.steps import Point, StepRule, sparse
 from jsp.structures._layout import Layout
@@ -27,14 +27,14 @@ class PolyakState(NamedTuple):
         count: The number of steps taken.
         best_loss: The lowest loss seen.
         last_loss: The loss where the last step began.
-        depth: How far below `best_loss` the target lies when f̂ is not given.
+        radius: Without f̂, the target lies this many gradient norms below the best.
         step_size: The last γ.
     """
 
     count: Array  # type: ignore[assignment]
     best_loss: Array
     last_loss: Array
-    depth: Array
+    radius: Array
     step_size: Array
 
 
@@ -88,13 +88,11 @@ def step(
     f_hat: Array | None,
 ) -> tuple[Array, PolyakState]:
     """One iteration from `x`, given the loss and gradient there."""
-    best, depth = jnp.fmin(state.best_loss, value), state.depth
+    best, radius = jnp.fmin(state.best_loss, value), state.radius
     if f_hat is None:
-        depth = _target.next_depth(
-            depth, x, grad, value, state.last_loss, state.best_loss
-        )
-        gap = value - best + depth
+        radius = _target.next_radius(radius, x, value, state.last_loss, state.best_loss)
+        gap = value - best + radius * _numerics.norm(method.layout.movable(grad, x))
     else:
         gap = jnp.maximum(value - jnp.asarray(f_hat, x.dtype), 0)
     moved, size = move(method, x, grad, gap, s, state.count)
-    return moved, PolyakState(state.count + 1, best, value, depth, size)
+    return moved, PolyakState(state.count + 1, best, value, radius, size)

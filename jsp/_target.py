@@ -1,7 +1,9 @@
 """The target loss that the solver sets itself when f̂ is not given.
 
-It aims `depth` below the best loss so far. Only differences of losses and the gradient
-enter, so the loss's scale, offset and sign do not matter.
+It aims radius · ‖g‖ below the best loss so far: the most that a convex loss can fall
+within that distance. A depth that did not shrink with ‖g‖ would throw θ far away
+whenever it came close to a minimum. Only differences of losses and the gradient enter,
+so the loss's scale, offset and sign do not matter.
 """
 
 import jax.numpy as jnp
@@ -9,27 +11,26 @@ from jax import Array
 
 from jsp import _numerics
 
-_FIRST = 1e-2  # Of `_reach`. Too shallow a start costs a few steps, no more.
-_DEEPEST = 5.0  # Of `_reach`. It keeps θ finite when the loss has no minimum.
-_DEEPEN = 1.5
-_RETREAT = 0.8
+_FIRST = 1e-2  # Of `_extent`. Too small a start costs a few steps, no more.
+_WIDEST = 5.0  # Of `_extent`. It keeps θ finite when the loss has no minimum.
+_WIDEN = 1.5
+_NARROW = 0.65  # At most 1 / _WIDEN, or a bounce about the minimum never dies down.
 
 
 def first_depth(x: Array, grad: Array) -> Array:
-    return _FIRST * _reach(x, grad)
+    return _FIRST * _extent(x) * _numerics.norm(grad)
 
 
-def next_depth(
-    depth: Array, x: Array, grad: Array, loss: Array, last: Array, best: Array
+def next_radius(
+    radius: Array, x: Array, loss: Array, last: Array, best: Array
 ) -> Array:
     """Aim further after a new best, and less far after a step that raised the loss."""
-    reach = _reach(x, grad)
-    depth = jnp.select(
-        [loss <= best, loss > last], [_DEEPEN * depth, _RETREAT * depth], depth
+    extent = _extent(x)
+    radius = jnp.select(
+        [loss <= best, loss > last], [_WIDEN * radius, _NARROW * radius], radius
     )
-    return jnp.where(depth > 0, jnp.minimum(depth, _DEEPEST * reach), _FIRST * reach)
+    return jnp.where(radius > 0, jnp.minimum(radius, _WIDEST * extent), _FIRST * extent)
 
 
-def _reach(x: Array, grad: Array) -> Array:
-    """The most that a convex loss can fall within a distance of max(‖θ‖, 1)."""
-    return _numerics.norm(grad) * jnp.maximum(_numerics.norm(x), 1)
+def _extent(x: Array) -> Array:
+    return jnp.maximum(_numerics.norm(x), 1)

@@ -16,7 +16,11 @@ if jax.__version_info__[:2] == (0, 10):
 
 
 @pytest.fixture
-def x64():
+def x64(request, monkeypatch):
+    # From 0.10, JAX remembers the precision in which it first closed over an array.
+    for name, value in vars(request.module).items():
+        if isinstance(value, np.ndarray):
+            monkeypatch.setattr(request.module, name, value.copy())
     before = jax.config.jax_enable_x64
     jax.config.update("jax_enable_x64", True)
     yield

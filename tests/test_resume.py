@@ -18,7 +18,7 @@ LAYOUTS = {
     False: """
         x f32[100], loss f32[], gradient f32[100], best_x f32[100], best_loss f32[],
         first_loss f32[], idle i32[], status i32[], polyak.count i32[],
-        polyak.best_loss f32[], polyak.last_loss f32[], polyak.depth f32[],
+        polyak.best_loss f32[], polyak.last_loss f32[], polyak.radius f32[],
         polyak.step_size f32[]
     """,
     True: """

@@ -147,6 +147,16 @@ def test_memory_does_not_grow_with_max_steps(progress):
     assert memory(10**7) <= memory(1000)
 
 
+@pytest.mark.parametrize("shape", [(1000, 3000), (30000, 100)])
+def test_a_loss_built_under_jit_makes_one_copy_of_x(shape):
+    def solve(X, y):
+        return jsp.solve(squared(X, y), jnp.zeros(shape[1]), 3).theta
+
+    X, y = (jax.ShapeDtypeStruct(s, np.float32) for s in (shape, shape[:1]))
+    analysis = jax.jit(solve).lower(X, y).compile().memory_analysis()
+    assert analysis.temp_size_in_bytes < 1.2 * 4 * X.size
+
+
 @pytest.mark.parametrize("f_hat", [-1.0, np.array([1.0, -1.0])], ids=["plain", "vmap"])
 def test_progress_shows_one_bar_that_advances_to_the_end(capsys, f_hat):
     def solve(f_hat):

@@ -99,16 +99,14 @@ class Exchange:
     def chain(self, pool: Pool, x: Array, s: Array, most: Array, noise: Array) -> Chain:
         """Make the best swap or addition, until none gains or `most` are made."""
         slots, count = self.slots, pool.units.size
+        real = pool.units < slots.empty
 
         def advance(carry: tuple) -> tuple:
             model, moves, first, _ = carry
             filled = model.chosen < count
-            outside = (
-                (pool.units < slots.empty).at[model.chosen].set(False, mode="drop")
-            )
-            allowed = (
-                (filled | (filled.sum() < s))[:, None] & outside[None] & ~pool.banned
-            )
+            outside = real.at[model.chosen].set(False, mode="drop")
+            available = filled | (filled.sum(dtype=jnp.int32) < s)
+            allowed = available[:, None] & outside[None] & ~pool.banned
             gains = self._gains(model)
             gains = jnp.where(allowed & (gains > noise), gains, 0)
             slot = jnp.argmax(gains.max(axis=1)).astype(jnp.int32)

@@ -92,4 +92,5 @@ class Screen:
         filled = held < slots.empty
         best = jnp.max(jnp.where(filled[:, None], swaps, -jnp.inf), axis=0)
         # Measured from the worst, a score is positive even if its swap would lose.
-        return jnp.nan_to_num(jnp.where(filled.sum() < s, add, best - best.min()))
+        has_room = filled.sum(dtype=jnp.int32) < s
+        return jnp.nan_to_num(jnp.where(has_room, add, best - best.min()))

@@ -103,7 +103,8 @@ class Search:
         gradient = _lanes.when(
             moved, lambda: self.objective.value_and_grad(state.x)[1], state.gradient
         )
-        room = jnp.minimum(s, slots.capacity) - jnp.sum(state.best.held < slots.empty)
+        filled = jnp.sum(state.best.held < slots.empty, dtype=jnp.int32)
+        room = jnp.minimum(s, slots.capacity) - filled
         phase = jnp.where(2 * room > slots.candidates, POLYAK, EXCHANGE)
         # The last pool serves again if it was made here, and no swap in it is banned.
         stale = state.schedule.stale | moved | state.pool.banned.any()
