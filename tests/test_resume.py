@@ -27,9 +27,9 @@ LAYOUTS = {
         first_loss f32[], depth f32[], pool.units i32[69], pool.scale f32[69],
         pool.model.chosen i32[5], pool.model.table f32[70,70],
         pool.model.swept bool[70], pool.banned bool[5,69], schedule.phase i32[],
-        schedule.stale bool[], schedule.exact bool[], schedule.refusals i32[],
-        schedule.chain_limit i32[], schedule.restarts i32[], steps i32[],
-        step_size f32[], status i32[]
+        schedule.stale bool[], schedule.exact bool[], schedule.kept bool[],
+        schedule.refusals i32[], schedule.chain_limit i32[], schedule.restarts i32[],
+        steps i32[], step_size f32[], status i32[]
     """,
 }
 

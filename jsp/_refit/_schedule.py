@@ -14,6 +14,7 @@ class Schedule(NamedTuple):
     phase: Array
     stale: Array  # Whether the pool must be made anew.
     exact: Array  # Whether it is, or will be, made by an exact screen.
+    kept: Array  # Whether it will take the last pool's units, in place of a screen.
     refusals: Array  # Single swaps refused from this pool.
     chain_limit: Array
     restarts: Array
@@ -25,12 +26,13 @@ class Limits(NamedTuple):
     refusals: int
     restarts: Array
     exact: Array  # Whether only an exact screen can show that no swap helps.
+    keeps: Array  # Whether an exact screen's units serve again after a few moves.
 
 
 def begin(phase: Array, stale: Array, limits: Limits) -> Schedule:
-    zero = jnp.int32(0)
+    zero, no = jnp.int32(0), jnp.bool(False)
     phase = phase.astype(jnp.int32)
-    return Schedule(phase, stale, jnp.bool(False), zero, zero + limits.chain, zero)
+    return Schedule(phase, stale, no, no, zero, zero + limits.chain, zero)
 
 
 def advance(now: Schedule, limits: Limits, moves: Array, accepted: Array) -> Schedule:
@@ -56,6 +58,7 @@ def advance(now: Schedule, limits: Limits, moves: Array, accepted: Array) -> Sch
         phase.astype(jnp.int32),
         stale,
         jnp.where(stale, look_closer | nearly, now.exact),
+        limits.keeps & nearly & now.exact,
         jnp.where(stale, 0, refusals),
         jnp.clip(limit, 1, limits.chain),
         now.restarts + (phase == RESTART).astype(jnp.int32),

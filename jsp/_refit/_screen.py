@@ -42,8 +42,10 @@ class Screen:
         s: Array,
         exact: Array,
     ) -> Array:
-        """The most promising units outside `held`. `diagonal` is the Hessian's, at some
-        earlier point, or all ones if unknown."""
+        """A mask of the most promising units outside `held`.
+
+        `diagonal` is the Hessian's, at some earlier point, or all ones if unknown.
+        """
         slots, layout = self.slots, self.layout
         outside = ~slots.mask(held)
         if slots.candidates < slots.empty:
@@ -55,7 +57,7 @@ class Screen:
                 )
             scores = jnp.where(outside, slots.units.totals(layout.counted(gains)), 0)
             outside = _selection.largest(scores, slots.candidates)
-        return _selection.first_true(outside, slots.candidates)
+        return outside
 
     def _projected(
         self, held: Array, x: Array, grad: Array, diagonal: Array, s: Array

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsp import _core, _lanes, _loop, _target
+from jsp import _core, _lanes, _loop, _selection, _target
 from jsp._objective import Objective
 from jsp._refit import _newton, _schedule
 from jsp._refit._exchange import Chain, Exchange, Pool
@@ -184,9 +184,16 @@ class Search:
 
     def _pool(self, state: SearchState, s: Array) -> Pool:
         held, x, _ = state.current
-        candidates = self._screen.candidates(
-            held, x, state.gradient, state.diagonal, s, state.schedule.exact
+        slots, schedule = self.slots, state.schedule
+        screen = functools.partial(
+            self._screen.candidates, held, x, state.gradient, state.diagonal, s
         )
+        if self.objective.quadratic:
+            wanted = screen(schedule.exact)
+        else:
+            last = slots.mask(state.pool.units) & ~slots.mask(held)
+            wanted = _lanes.when(~schedule.kept, lambda: screen(schedule.exact), last)
+        candidates = _selection.first_true(wanted, slots.candidates)
         return self._exchange.pool(held, candidates, x, state.gradient)
 
     def _leap(self, state: SearchState, s: Array) -> tuple[Chain, Array]:
@@ -260,4 +267,5 @@ class Search:
             restarts=jnp.floor(restarts).astype(jnp.int32),
             exact=self._screen.can_improve
             & (jnp.logical_not(self.hurried) | (restarts >= 0.5)),
+            keeps=(restarts < 1) & (not self.objective.quadratic),
         )

@@ -6,6 +6,7 @@ a plain matrix-vector product. An iteration is then one pass over X.
 
 import dataclasses
 import functools
+import itertools
 import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -22,9 +23,10 @@ from jsp._trees import take
 # Features located at a time; then summed at a time, for one vector and for several.
 _BATCH, _FUSED, _GATHERED = 128, 8, 32
 _SMALL = 2**16  # Up to this many entries, gathering saves nothing.
-_LARGE_BYTES = 2**25
+_LARGE_BYTES = 2**21
 _ALIGNMENT = 64  # JAX on a CPU adopts a NumPy buffer aligned like this, with no copy.
-_TILE = 64, 4096
+_TILE, _TILES_PER_STRIPE = (256, 512), 64
+_VECTOR = 16  # XLA's CPU products are up to twice as fast in multiples of this.
 _TRANSPOSED = 256  # Features at a time, inside a compiled program.
 
 
@@ -120,9 +122,11 @@ def _correlate(features: Array, rows: Array) -> Array:
 def _correlate_on_cpu(features: Array, rows: Array) -> Array:
     if rows.shape[0] == 1:
         return matmul(features, rows[0])[None]
+    spare = -len(rows) % _VECTOR if len(rows) > _VECTOR else 0
+    padded = jnp.pad(rows, ((0, spare), (0, 0)))
     # The barriers keep XLA from folding the transposes into a slower product.
-    product = matmul(features, lax.optimization_barrier(rows.T))
-    return lax.optimization_barrier(product).T
+    product = matmul(features, lax.optimization_barrier(padded.T))
+    return lax.optimization_barrier(product).T[: len(rows)]
 
 
 def _may_be_sharded(array: Array) -> bool:
@@ -155,16 +159,17 @@ def transposed_copy(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     result = raw[start : start + size].view(dtype).reshape(d, n)
-    height, width = _TILE if matrix.strides[0] > matrix.strides[1] else _TILE[::-1]
-    height = max(height, height * width // d)
+    height, width = _TILE
+    height = max(height, height * width // d) if matrix.flags.c_contiguous else n
 
-    def copy_tile(corner: tuple[int, int]) -> None:
-        samples, features = (
-            slice(a, a + b) for a, b in zip(corner, (height, width), strict=True)
-        )
-        result[features, samples] = matrix[samples, features].T
+    # A thread fills whole rows, so that no two wait for the same page of new memory.
+    def copy_stripe(corner: tuple[int, int]) -> None:
+        features = slice(corner[0], corner[0] + width)
+        for i in range(corner[1], min(corner[1] + length, n), height):
+            result[features, i : i + height] = matrix[i : i + height, features].T
 
-    corners = [(i, j) for j in range(0, d, width) for i in range(0, n, height)]
+    length = height * _TILES_PER_STRIPE
+    corners = itertools.product(range(0, d, width), range(0, n, length))
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        list(pool.map(copy_tile, corners))
+        list(pool.map(copy_stripe, corners))
     return result
