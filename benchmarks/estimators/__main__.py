@@ -24,12 +24,12 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
     add("--quick", action="store_true", help="one set once, and one shrunken case")
     add("--data", nargs="+", choices=everything, help="the sets and cases to run")
     add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    add("--repeats", type=int, metavar="N", help="rounds of five folds (default: 4)")
+    add("--repeats", type=int, metavar="N", help="rounds of five folds (default: 10)")
     add("--out", type=Path, metavar="DIR", help="default: build/estimators")
     add("--resume", action="store_true", help="keep the results in DIR, run the rest")
     options = parser.parse_args(arguments)
     if options.repeats is None:
-        options.repeats = 1 if options.quick else 4
+        options.repeats = 1 if options.quick else 10
     if options.repeats < 1:
         parser.error("--repeats must be positive")
     options.data = options.data or (_QUICK_DATA if options.quick else everything)

@@ -62,6 +62,7 @@ def _lasso(X: Any, y: np.ndarray, classes: int) -> Fitted:
 
 METHODS: dict[str, Callable[[Any, np.ndarray, int], Fitted]] = {
     "jsp": _jsp,
+    "jsp-cv": functools.partial(_jsp, criterion="cv"),
     "abess": _abess,
     "lasso": _lasso,
     **{f"jsp-{s}": functools.partial(_jsp, n_nonzero_coefs=s) for s in FIXED_SIZES},

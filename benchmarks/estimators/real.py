@@ -71,7 +71,7 @@ def report(records: list[Record]) -> str:
             ", ".join(np.array(names)[a > bound * b]),
         ]
 
-    automatic = ["jsp", "abess", "lasso"]
+    automatic = ["jsp", "jsp-cv", "abess", "lasso"]
     fixed = [(f"jsp-{s}", f"abess-{s}") for s in FIXED_SIZES]
     comparisons = [
         *(compare(*pair, "error", 1) for pair in [("jsp", "abess"), *fixed]),

@@ -95,8 +95,16 @@ def _draw(rows: pd.DataFrame, size: Size) -> Any:
     jsp.plots.convergence(rows[shown], by=["step", "threshold"], ax=left)
     left.set_title(f"The paper's choice: RT at s = {low}, HT at s = {high}")
     jsp.plots.convergence(rows[rows.s == low], ax=right)
-    right.set(title=f"All rules at s = {low}: RT solid, HT dashed", ylabel="")
-    right.legend(right.lines[: len(size.rules())], size.rules(), fontsize="small")
+    right.set(title=f"All rules, both at s = {low}", ylabel="")
+    for ax in left, right:
+        ax.get_legend().remove()
+    picture.legend(
+        right.lines[: len(size.rules())],
+        size.rules(),
+        title="RT solid, HT dashed",
+        loc="outside lower center",
+        ncols=3,
+    )
     return picture
 
 
