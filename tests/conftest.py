@@ -9,6 +9,7 @@ DATA = Path(os.environ.get("JSP_DATA", Path(__file__).parents[2] / "shared" / "d
 
 # The suite's time goes into compiling small programs, not into running them.
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For child processes.
 if jax.__version_info__[:2] == (0, 10):
     # Its older code generator is four times quicker.
     flags = os.environ.get("XLA_FLAGS", "")

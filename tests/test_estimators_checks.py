@@ -77,8 +77,7 @@ def test_select_from_model_keeps_the_support(kind):
     np.testing.assert_array_equal(selector.transform(X), X[:, [1, 4, 7]])
 
 
-def test_grid_search_in_two_processes_matches_one(monkeypatch):
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # For the workers.
+def test_grid_search_in_two_processes_matches_one():
     X, y = table(SparsePolyakRegressor)
     grid = SparsePolyakRegressor(), {"n_nonzero_coefs": [1, 3]}
     serial, parallel = (GridSearchCV(*grid, cv=2, n_jobs=n).fit(X, y) for n in (1, 2))

@@ -179,11 +179,7 @@ assert not re.search("all-gather|all-reduce|all-to-all|collective-permute", prog
 
 
 def test_four_devices_give_the_results_of_one():
-    environment = {
-        **os.environ,
-        "JAX_PLATFORMS": "cpu",
-        "XLA_FLAGS": "--xla_force_host_platform_device_count=4",
-    }
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
     result = subprocess.run(
         [sys.executable, "-c", SHARDED],
         cwd=Path(__file__).parents[1],

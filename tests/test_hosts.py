@@ -21,7 +21,6 @@ PATIENCE = 300  # Seconds, after which a process counts as hung.
 def hosts(monkeypatch):
     """The processes that a test starts, which are ended if they hang or outlive it."""
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]), prepend=os.pathsep)
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     started, start = [], multi_host.start_locally
 
     def start_and_note(*args, **kwargs):

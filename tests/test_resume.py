@@ -64,7 +64,6 @@ def test_a_run_ended_midway_resumes_to_the_unbroken_result(tmp_path):
 
     env = os.environ | {
         "PYTHONPATH": str(Path(jsp.__file__).parents[1]),
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
     }
     command = [sys.executable, __file__, tmp_path]

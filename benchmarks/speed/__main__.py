@@ -1,6 +1,7 @@
 """Measure jsp against its speed, memory and quality targets, as ratios in one run."""
 
 import argparse
+import inspect
 import os
 
 import jax
@@ -43,7 +44,7 @@ def main() -> None:
         print("Quick mode: the targets are meant for the full sizes.")
     for name in options.sections or SECTIONS:
         section = SECTIONS[name]
-        print(f"\n## {name}\n\n{section.__doc__}\n", flush=True)
+        print(f"\n## {name}\n\n{inspect.getdoc(section)}\n", flush=True)
         print(table(section(options.quick)), flush=True)
 
 
