@@ -20,9 +20,11 @@ def main() -> None:
 
     loss = jsp.losses.squared(X, y)
     fits = {}
-    for name, refit in ("Sparse Polyak", False), ("with refit", True):
+    # The paper's algorithm aims at the truth's loss. The refit search needs no target.
+    calls = {"Sparse Polyak": {"f_hat": loss(truth)}, "with refit": {"refit": True}}
+    for name, options in calls.items():
         start = time.perf_counter()
-        solution = jsp.solve(loss, loss.zeros(), S, refit=refit)
+        solution = jsp.solve(loss, loss.zeros(), S, **options)
         fits[name] = np.asarray(solution.theta)
         seconds = time.perf_counter() - start
         found = np.count_nonzero(fits[name][planted])

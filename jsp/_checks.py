@@ -71,7 +71,16 @@ def as_array(value: Any) -> Any:
         return jnp.asarray(value)
     if isinstance(value, jax.Array) and len(value.sharding.device_set) > 1:
         return value  # Possibly on other hosts, and never to be gathered.
+    if hasattr(value, "iloc") and _is_mixed_numbers(value):
+        return value.to_numpy(float, na_value=np.nan)
     return np.asarray(value)
+
+
+def _is_mixed_numbers(table: Any) -> bool:
+    """Whether NumPy might read a pandas table of numbers and flags as objects."""
+    dtypes = set(table.dtypes) if table.ndim == 2 else {table.dtype}
+    plain = len(dtypes) == 1 and all(isinstance(dtype, np.dtype) for dtype in dtypes)
+    return not plain and all(dtype.kind in "biuf" for dtype in dtypes)
 
 
 def is_real(dtype: Any) -> bool:

@@ -10,6 +10,7 @@ from jsp import _core, _loop
 from jsp._objective import Objective
 
 _PATIENCE = 20  # Idle steps in a row before a run counts as converged.
+_FAST = 0.1
 
 
 class DescentState(NamedTuple):
@@ -96,8 +97,10 @@ class Descent:
     def _is_idle(self, before: DescentState, x: Array, loss: Array) -> Array:
         """Whether θ barely moved, or the loss changed by no more than rounding."""
         tol = jnp.asarray(self.tol, x.dtype)
-        still = jnp.max(jnp.abs(x - before.x)) <= tol * jnp.max(jnp.abs(x))
-        return still | (jnp.abs(loss - before.loss) <= _rounding(loss))
+        move, size = jnp.max(jnp.abs(x - before.x)), jnp.max(jnp.abs(x))
+        flat = jnp.abs(loss - before.loss) <= _rounding(loss)
+        # A θ that grows fast is on its way to a scale at which the loss will notice.
+        return (move <= tol * size) | (flat & (move <= _FAST * size))
 
 
 def _rounding(loss: Array) -> Array:

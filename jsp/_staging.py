@@ -19,16 +19,20 @@ _OURS = (
 )
 
 
+def _is_hashable(item: Any) -> bool:
+    try:
+        hash(item)
+    except TypeError:
+        return False
+    return True
+
+
 class _Static:
     """Compares by value where the object is hashable, and else by identity."""
 
     def __init__(self, item: Any) -> None:
         self.item = item
-        try:
-            hash(item)
-            self.key: object = (type(item), item)
-        except TypeError:
-            self.key = id(item)
+        self.key = (type(item), item) if _is_hashable(item) else id(item)
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -102,6 +106,13 @@ def stage_args(args: tuple[Any, ...]) -> Staged:
     if not isinstance(args, tuple):
         kind = type(args).__name__
         raise TypeError(f"args must be a tuple, such as (X, y) or (data,), got {kind}")
+    for leaf in jax.tree.leaves(args):
+        # Compiled in and known by identity alone, it would go stale when changed.
+        if not (isinstance(leaf, _ARRAYS) or _is_hashable(leaf)):
+            raise TypeError(
+                f"args holds a {type(leaf).__name__}, which cannot be traced: pass "
+                "NumPy or JAX arrays, a BCOO for a sparse matrix, or hashable settings"
+            )
     args = jax.tree.map(functools.partial(_checks.auto_sharded, "args"), args)
     return _stage(args, lambda a: isinstance(a, _ARRAYS) or type(a) is int)
 

@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
@@ -209,3 +210,9 @@ def test_a_batched_sparse_matrix_is_refused():
 def test_an_intercept_needs_its_own_parameter():
     with refused(r"intercept=True.*zeros\(\)"):
         solve(losses.squared(X, y, intercept=True))
+
+
+@pytest.mark.parametrize("data", [pd.Series([1.0]), scipy.sparse.eye_array(2).tocsr()])
+def test_args_that_cannot_be_traced_are_refused(data):
+    with pytest.raises(TypeError, match=f"args holds a {type(data).__name__}"):
+        jsp.solve(lambda theta, data: theta.sum(), np.zeros(2), 1, args=(data,))

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from jsp.estimators import SparsePolyakClassifier as Classifier
@@ -223,3 +223,29 @@ def test_positive_classes_meet_the_optimality_conditions(rng, X, signal):
 def test_running_out_of_steps_warns(X, signal):
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         Regressor(3, max_iter=1).fit(X, signal)
+
+
+def test_huber_finds_the_signal_when_half_of_y_is_tied(rng, X, signal):
+    y = np.maximum(signal - np.median(signal) + rng.standard_normal(200) / 2, 0)
+    assert set(TRUE) <= set(Regressor(family="huber").fit(X, y).support_)
+
+
+def test_a_series_over_the_columns_is_read_by_name(X, signal):
+    table = pd.DataFrame(X).add_prefix("x")
+    backwards = table.columns[::-1]
+    mask = pd.Series(backwards == "x0", backwards)
+    groups = pd.Series(np.where(backwards == "x2", "x0", backwards), backwards)
+    model = Regressor(1, always_select=mask, groups=groups).fit(table, signal)
+    assert model.support_.tolist() == [0, 2]
+    with pytest.raises(ValueError, match="must name each column"):
+        Regressor(groups=groups.rename({"x0": "other"})).fit(table, signal)
+    with pytest.raises(ValueError, match="give a mask as booleans"):
+        Regressor(always_select=mask.to_numpy(int)).fit(table, signal)
+
+
+def test_a_failed_fit_leaves_no_model(X, signal):
+    model = Regressor(3).fit(X, signal)
+    with pytest.raises(ValueError, match="n_nonzero_coefs"):
+        model.set_params(n_nonzero_coefs=99).fit(X[:, ::-1], signal)
+    with pytest.raises(NotFittedError):
+        model.predict(X)

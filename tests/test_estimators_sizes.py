@@ -165,3 +165,19 @@ def test_plots_show_the_path_its_scores_and_the_choice():
     assert_array_equal(scores.lines[0].get_ydata(), model.path_scores_)
     assert path.lines[-1].get_xdata()[0] == scores.lines[-1].get_xdata()[0] == 3
     matplotlib.pyplot.close("all")
+
+
+@pytest.mark.parametrize("shape", [(20, 40), (30, 60), (40, 60)])
+@pytest.mark.parametrize("k", [0, 1])
+def test_a_small_table_is_not_filled_with_noise(shape, k):
+    sizes = [
+        Regressor().fit(*table(*shape, k, seed)).support_.size for seed in range(10)
+    ]
+    assert 10 * k <= sum(sizes) <= 10 * k + 5
+
+
+def test_a_scorer_without_weights_is_used_with_a_warning():
+    model = Regressor(range(5), criterion="cv", cv=2, scoring="neg_max_error")
+    with pytest.warns(UserWarning, match="takes no sample_weight"):
+        model.fit(*table(), 1 + np.arange(200) % 3)
+    assert {0, 1, 2} <= set(model.support_)

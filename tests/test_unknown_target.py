@@ -41,7 +41,7 @@ def test_scale_offset_and_sign_of_the_loss_do_not_matter(run):
         assert_close(thetas[-1], plain[-1], atol=1e-2)
 
 
-@pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.parametrize("scale", [1e-6, 1e6, 1e12])
 def test_the_answer_may_be_tiny_or_huge(scale):
     solution = jsp.solve(jsp.losses.squared(X, scale * y), np.zeros(D), 3)
     assert_close(solution.theta / scale, TRUTH, atol=0.05)

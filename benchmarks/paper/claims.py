@@ -39,11 +39,11 @@ def invariance(quick: bool) -> Study:
         picture, ax = panels(1)
         ax.axhline(limit, color="k", linestyle=":", label="limit: never reached")
         for name, group in rows.groupby("step", sort=False):
-            each = group.iteration.clip(upper=limit).groupby(group.d)
-            ax.loglog(each.median(), "o-", label=name)
-            ax.fill_between(dimensions, each.min(), each.max(), alpha=0.15)
-        ax.set(xlabel="d", ylabel="steps to the statistical precision")
-        ax.legend(fontsize="small")
+            each = group.iteration.clip(upper=limit)
+            (line,) = ax.loglog(each.groupby(group.d).median(), "o-", label=name)
+            ax.plot(group.d, each, "_", color=line.get_color())
+        ax.set(xlabel="d", ylabel="steps: the median, and each seed")
+        picture.legend(loc="outside lower center", ncols=2, fontsize="small")
         picture.savefig(images / "paper-invariance.png")
         table = steps.agg(spread, ".0f").unstack().loc[list(rules)].add_prefix("d = ")
         growth = medians[dimensions[-1]] / medians[dimensions[-1] // 16]
@@ -140,7 +140,7 @@ def precision(quick: bool) -> Study:
         ax.set(xlabel="s log(d) / n", ylabel=r"final $\|\theta - \theta^*\|^2$")
         ax.set_xticks(ratios, map(str, ratios))
         ax.set_xticks([], minor=True)
-        ax.legend(fontsize="small")
+        picture.legend(loc="outside lower center", ncols=2, fontsize="small")
         picture.savefig(images / "paper-precision.png")
         return markdown(table.map("{:.2g}".format).assign(slope=slopes.round(2)))
 

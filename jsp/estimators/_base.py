@@ -72,9 +72,15 @@ class SparsePolyakModel(BaseEstimator):
         ax.locator_params(axis="x", integer=True)
         return ax
 
+    def _start_fit(self, X: Any, y: Any, **options: Any) -> Any:
+        """The checked data. A fit that fails must not leave the old model in place."""
+        self.__dict__.pop("coef_", None)
+        return _inputs.data(self, X, y, **options)
+
     def _settings(self, family: Family, huber_delta: float | None = None) -> Settings:
-        unit_of = _inputs.units(self.groups, self.n_features_in_)
         names = getattr(self, "feature_names_in_", None)
+        groups = _inputs.in_column_order("groups", self.groups, names)
+        unit_of = _inputs.units(groups, self.n_features_in_)
         automatic = isinstance(self.alpha, str) and self.alpha == "auto"
         return Settings(
             family=family,
@@ -174,8 +180,18 @@ class SparsePolyakModel(BaseEstimator):
         def score(fit: Fit, rows: np.ndarray) -> float:
             model.coef_, model.intercept_ = self._published(fit, y)
             model.support_, weights = fit.support, sample.repeats[rows]
-            options = {"sample_weight": weights} if np.ptp(weights) else {}
-            return scorer(model, sample.X[rows], y[rows], **options)
+            held_out = model, sample.X[rows], y[rows]
+            if np.ptp(weights):
+                try:
+                    return scorer(*held_out, sample_weight=weights)
+                except TypeError as error:
+                    if "sample_weight" not in str(error):
+                        raise
+                warnings.warn(
+                    "scoring takes no sample_weight, so held-out rows count equally.",
+                    stacklevel=1,
+                )
+            return scorer(*held_out)
 
         return score
 

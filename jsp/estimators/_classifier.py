@@ -75,7 +75,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             sample_weight: How many times each row counts.
             sample_groups: The rows' groups, for a splitter such as `GroupKFold`.
         """
-        X, y = _inputs.data(self, X, y)
+        X, y = self._start_fit(X, y)
         check_classification_targets(y)
         repeats = _inputs.sample_weights(sample_weight, len(y))
         classes = np.unique(y[repeats > 0])

@@ -17,7 +17,7 @@ from jsp.estimators._scales import (
 )
 
 _EXACT = 1e-13  # Of y's variance. Below this, a better fit only fits rounding.
-_FAR_OUT = 300  # Robust standard deviations of y.
+_OUTLYING, _FAR_OUT = 3, 300  # Robust standard deviations.
 _RAREST = 1e-10  # Stands in for a mean of zero, whose logarithm is not finite.
 _LARGEST_EXPONENT = 700.0
 
@@ -103,7 +103,7 @@ class Huber(Family):
 
     def misfit(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
         # The loss itself grows with the outliers, which would drown every gain.
-        cut = np.maximum(HUBER_CUT * robust_scale(y - eta, shares), 1)
+        cut = np.maximum(_OUTLYING * robust_scale(y - eta, shares), 1)
         variances = shares @ np.minimum(np.abs(y - eta), cut) ** 2
         exact = _EXACT * or_one(robust_scale(y, shares)) ** 2
         return float(np.log(np.maximum(variances, exact)).sum())

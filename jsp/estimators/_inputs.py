@@ -96,6 +96,20 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if many else [value]
 
 
+def in_column_order(name: str, value: Any, names: Any) -> Any:
+    """Line up a pandas Series that is indexed by column name with X's columns."""
+    is_series = hasattr(value, "iloc") and value.ndim == 1
+    if (
+        names is None
+        or not is_series
+        or not all(isinstance(i, str) for i in value.index)
+    ):
+        return value
+    if sorted(value.index) != sorted(names):
+        raise ValueError(f"the index of {name} must name each column of X once")
+    return value[list(names)]
+
+
 def units(groups: Any, features: int) -> np.ndarray:
     """Each column's unit, numbered in order of appearance."""
     if groups is None:
@@ -116,7 +130,10 @@ def forced(always_select: Any, names: Any, unit_of: np.ndarray) -> np.ndarray:
     """A mask of the columns named, and of the rest of their groups."""
     items, d = [] if always_select is None else _listed(always_select), unit_of.size
     if len(items) == d and all(isinstance(item, bool | np.bool_) for item in items):
-        return np.isin(unit_of, unit_of[np.array(items)])
+        mask = _listed(in_column_order("always_select", always_select, names))
+        return np.isin(unit_of, unit_of[np.array(mask)])
+    if len(items) == d > 2 and all(_is_integer(i) and i in (0, 1) for i in items):
+        raise ValueError("always_select holds 0s and 1s: give a mask as booleans")
     position = {} if names is None else {name: i for i, name in enumerate(names)}
     for item in items:
         if isinstance(item, str) and item not in position:

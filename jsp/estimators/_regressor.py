@@ -118,7 +118,7 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         delta = self.huber_delta
         if delta is not None:
             delta = _inputs.number("huber_delta", delta, positive=True)
-        X, y = _inputs.data(self, X, y, multi_output=True)
+        X, y = self._start_fit(X, y, multi_output=True)
         y = y.toarray() if sparse.issparse(y) else y
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
         repeats = _inputs.sample_weights(sample_weight, len(y))

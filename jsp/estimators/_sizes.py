@@ -15,6 +15,7 @@ from jsp.estimators._task import Sample, Settings
 
 CRITERIA = "ebic", "aic", "bic", "gic"
 _PILOTS = 8
+_RISK, _TINY = 0.1, 1e-300
 
 Costs = Callable[[Sequence[int]], Sequence[float]]
 
@@ -28,8 +29,22 @@ def information(criterion: str, fitter: Fitter, fit: Fit) -> float:
         "ebic": math.log(n),
         "gic": math.log(max(d, 2)) * math.log(math.log(max(n, 3))),
     }[criterion]
-    searched = 2 * _log_subsets(d, fit.units) if criterion == "ebic" else 0.0
-    return float(n * fit.misfit + price * fit.parameters + searched)
+    penalty = price * fit.parameters
+    if criterion == "ebic" and fit.units:
+        subsets = float(_log_subsets(d, fit.units))
+        penalty = max(penalty + 2 * subsets, _luck(n, fit.support.size, subsets))
+    return float(n * fit.misfit + penalty)
+
+
+def _luck(n: float, columns: int, log_subsets: float) -> float:
+    """A gain that the best of that many subsets rarely exceeds on pure noise.
+
+    EBIC's own penalty falls short of this once the columns use up much of n. For one
+    subset, the share of the noise left unexplained has a beta distribution.
+    """
+    chance = max(_RISK * math.exp(-log_subsets), _TINY)
+    left = special.betaincinv(max(n - columns - 1, 1) / 2, columns / 2, chance)
+    return -n * math.log(max(left, _TINY))
 
 
 def largest_size(fitter: Fitter, cross_validated: bool) -> int:

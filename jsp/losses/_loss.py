@@ -1,6 +1,7 @@
 """The callable pytree that every built-in loss is, and the checks on its data."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -17,6 +18,9 @@ from jsp.losses._linear import LinearObjective
 from jsp.losses._model import Design, Model
 from jsp.losses._sharded import Sharded, is_sharded
 from jsp.losses._sparse import Sparse, is_sparse
+
+_SAMPLED_ROWS = 32
+_FAR = 30  # Times their range, or about 120 standard deviations.
 
 
 @jax.tree_util.register_dataclass
@@ -83,6 +87,8 @@ def build(
     ridge = _checks.nonnegative("ridge", ridge)
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, got {intercept!r}")
+    if intercept and dtype == np.float32 and isinstance(X, np.ndarray):
+        _warn_if_far_from_zero(X)
     design = _design(X, dtype)
     arrays = _lay_out(y, weights, offset, ridge, np.zeros((), dtype))
     if isinstance(design, Sharded):
@@ -130,6 +136,20 @@ def _design(X: Any, dtype: np.dtype) -> Design:
     if is_sharded(X):
         return Sharded.of(X, dtype)
     return Dense.of(_checks.auto_sharded("X", X), dtype)
+
+
+def _warn_if_far_from_zero(X: np.ndarray) -> None:
+    """Judged from a few rows: a scan of X would cost as much as several iterations."""
+    rows = X[:: -(-len(X) // _SAMPLED_ROWS)]
+    with np.errstate(all="ignore"):
+        spread = rows.max(axis=0).astype(float) - rows.min(axis=0)
+        far = np.flatnonzero((spread > 0) & (abs(rows[0]) > _FAR * spread))
+    if far.size and len(rows) >= _SAMPLED_ROWS // 2:
+        warnings.warn(
+            f"columns {far[:5].tolist()} of X vary so little about their means that "
+            "float32 may not tell them from the intercept: centre them",
+            stacklevel=4,
+        )
 
 
 def _is_float(array: Any) -> bool:
