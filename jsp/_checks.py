@@ -95,6 +95,14 @@ def real_array(name: str, value: Any) -> Any:
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
+def design_matrix(X: Any) -> Any:
+    if not is_real(X.dtype):
+        raise TypeError(f"X must hold real numbers, got dtype {X.dtype}")
+    if len(X.shape) != 2 or 0 in X.shape:
+        raise ValueError(f"X must have shape (samples, features), got {X.shape}")
+    return X
+
+
 def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> Any:
     """Check every entry of `value`. Traced offenders become NaN, hence NOT_FINITE."""
     array = real_array(name, value)

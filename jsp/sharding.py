@@ -94,11 +94,7 @@ def _readable(X: Any) -> Any:
         raise ValueError("X already spans several processes: pass it to the loss as is")
     if isinstance(X, Sharded) or not isinstance(getattr(X, "dtype", None), np.dtype):
         X = np.asarray(X)
-    if not _checks.is_real(X.dtype):
-        raise TypeError(f"X must hold real numbers, got dtype {X.dtype}")
-    if len(X.shape) != 2 or 0 in X.shape:
-        raise ValueError(f"X must have shape (samples, features), got {X.shape}")
-    return X
+    return _checks.design_matrix(X)
 
 
 def _checked_axes(

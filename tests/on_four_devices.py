@@ -215,7 +215,8 @@ def test_explicit_axes_that_cannot_be_honoured_name_the_fix():
         jax.jit(jsp.losses.squared)(sharded, y)
     with pytest.raises(ValueError, match=r"params.*AxisType\.Auto"):
         optimiser.update(params, optimiser.init(y), params, value=1.0)
-    with jax.set_mesh(mesh()), pytest.raises(ValueError, match=r"set_mesh.*Auto"):
+    set_mesh = getattr(jax, "set_mesh", None) or jax.sharding.use_mesh  # JAX 0.7.0
+    with set_mesh(mesh()), pytest.raises(ValueError, match=r"set_mesh.*Auto"):
         jsp.losses.squared(placed, y)
 
 

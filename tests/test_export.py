@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import export
 from jax.experimental import sparse
 
 import jsp
@@ -104,8 +105,7 @@ PATHS = {
 
 
 def lowered(function, *args, platforms=("tpu", "cuda")):
-    export = jax.export.export(jax.jit(function), platforms=platforms)
-    return export(*args).mlir_module()
+    return export.export(jax.jit(function), platforms=platforms)(*args).mlir_module()
 
 
 def faults(program):

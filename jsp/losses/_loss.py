@@ -159,11 +159,7 @@ def _is_float(array: Any) -> bool:
 def _matrix(X: Any) -> Any:
     if not (is_sparse(X) or isinstance(X, Array | Sharded)):
         X = _checks.as_array(X)
-    if not _checks.is_real(X.dtype):
-        raise TypeError(f"X must hold real numbers, got dtype {X.dtype}")
-    if len(X.shape) != 2 or 0 in X.shape:
-        raise ValueError(f"X must have shape (samples, features), got {X.shape}")
-    return X
+    return _checks.design_matrix(X)
 
 
 def _checked_weights(weights: Any) -> Any:

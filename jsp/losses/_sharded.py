@@ -174,6 +174,8 @@ class Sharded:
 
         def total(block: Dense, rows: Array) -> Array:
             own = lax.psum(local(block, rows), tiling.rows)
+            if not tiling.features:
+                return own
             whole = lax.all_gather(own, tiling.features, axis=1, tiled=True)
             return whole[:, : tiling.d]
 
