@@ -171,7 +171,10 @@ class Search:
         swaps = jnp.arange(pool.banned.size, dtype=jnp.int32).reshape(pool.banned.shape)
         ban = (phase == EXCHANGE) & (chain.moves == 1) & (swaps == chain.first)
         is_best = accepted & ((fit.loss < state.loss) | (phase == START))
+        # The drop from a far-off intercept says nothing about the loss's rounding.
+        only_free = accepted & (phase == START) & (fit.held == self.slots.empty).all()
         state = state._replace(
+            first_loss=jnp.where(only_free, fit.loss, state.first_loss),
             best=select(is_best, fit, state.best),
             current=select(accepted, fit, current),
             gradient=gradient,
