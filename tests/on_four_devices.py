@@ -204,7 +204,10 @@ def test_selection_over_a_sharded_vector_is_exact_with_ties(size):
 def test_a_sharded_solve_lowers_for_accelerators():
     X, y = data()
     loss = jsp.losses.squared(place(X, mesh(), **SPLITS["both"][0]), y)
-    assert not faults(lowered(functools.partial(fit, refit=True), loss))
+    refit = functools.partial(fit, refit=True)
+    # JAX 0.7.0 cannot export a `shard_map` for several platforms at once.
+    for platform in "tpu", "cuda":
+        assert not faults(lowered(refit, loss, platforms=[platform]))
 
 
 def test_explicit_axes_that_cannot_be_honoured_name_the_fix():
