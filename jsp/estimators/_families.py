@@ -103,8 +103,9 @@ class Huber(Family):
 
     def misfit(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
         # The loss itself grows with the outliers, which would drown every gain.
-        cut = np.maximum(_OUTLYING * robust_scale(y - eta, shares), 1)
-        variances = shares @ np.minimum(np.abs(y - eta), cut) ** 2
+        size = np.abs(y - eta)
+        cut = np.maximum(_OUTLYING * robust_scale(size, shares), 1)
+        variances = shares @ np.minimum(size, cut) ** 2
         exact = _EXACT * or_one(robust_scale(y, shares)) ** 2
         return float(np.log(np.maximum(variances, exact)).sum())
 

@@ -160,7 +160,8 @@ def transposed_copy(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
     start = -raw.ctypes.data % _ALIGNMENT
     result = raw[start : start + size].view(dtype).reshape(d, n)
     height, width = _TILE
-    height = max(height, height * width // d) if matrix.flags.c_contiguous else n
+    by_rows = matrix.strides[0] > matrix.strides[1]
+    height = max(height, height * width // d) if by_rows else n
 
     # A thread fills whole rows, so that no two wait for the same page of new memory.
     def copy_stripe(corner: tuple[int, int]) -> None:

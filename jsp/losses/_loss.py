@@ -141,10 +141,12 @@ def _design(X: Any, dtype: np.dtype) -> Design:
 def _warn_if_far_from_zero(X: np.ndarray) -> None:
     """Judged from a few rows: a scan of X would cost as much as several iterations."""
     rows = X[:: -(-len(X) // _SAMPLED_ROWS)]
+    if len(rows) < _SAMPLED_ROWS // 2:
+        return
     with np.errstate(all="ignore"):
         spread = rows.max(axis=0).astype(float) - rows.min(axis=0)
         far = np.flatnonzero((spread > 0) & (abs(rows[0]) > _FAR * spread))
-    if far.size and len(rows) >= _SAMPLED_ROWS // 2:
+    if far.size:
         warnings.warn(
             f"columns {far[:5].tolist()} of X vary so little about their means that "
             "float32 may not tell them from the intercept: centre them",
