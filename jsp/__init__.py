@@ -4,11 +4,11 @@ import importlib
 from types import ModuleType
 
 from jsp import losses, steps, structures
-from jsp._optax import sparse_polyak
-from jsp._path import path
-from jsp._solution import History, Solution, Status
-from jsp._solve import solve
-from jsp._thresholds import hard_threshold, lq_threshold, reciprocal_threshold
+from jsp._api.optimiser import sparse_polyak
+from jsp._api.path import path
+from jsp._api.solve import solve
+from jsp._core.thresholds import hard_threshold, lq_threshold, reciprocal_threshold
+from jsp._solvers.solution import History, Solution, Status
 from jsp.steps import polyak_step
 
 __all__ = [

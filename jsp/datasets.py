@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsp import _checks, losses
-from jsp._numerics import matmul
+from jsp import losses
+from jsp._base import checks
+from jsp._base.numerics import matmul
 
 __all__ = ["Dataset", "linear", "logistic"]
 
@@ -70,7 +71,7 @@ def linear(
     >>> print(data.X.shape, jnp.count_nonzero(data.theta_star))
     (20, 50) 3
     """
-    noise = _checks.nonnegative("noise", noise)
+    noise = checks.nonnegative("noise", noise)
     return _linear(key, *_checked(n, d, s_star, correlation), noise)
 
 
@@ -86,13 +87,13 @@ def logistic(
 
 
 def _checked(n: int, d: int, s_star: Any, correlation: Any) -> tuple[Any, ...]:
-    n, d = _checks.static_count("n", n), _checks.static_count("d", d)
+    n, d = checks.static_count("n", n), checks.static_count("d", d)
     if min(n, d) == 0:
         raise ValueError(f"n and d must be positive, got n = {n} and d = {d}")
-    s_star = _checks.count("s_star", s_star)
-    if not _checks.is_traced(s_star) and s_star > d:
+    s_star = checks.count("s_star", s_star)
+    if not checks.is_traced(s_star) and s_star > d:
         raise ValueError(f"s_star = {s_star} exceeds d = {d}")
-    omega = _checks.setting(
+    omega = checks.setting(
         "correlation", correlation, lambda omega: abs(omega) < 1, "in (-1, 1)"
     )
     return n, d, s_star, omega

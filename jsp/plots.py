@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jsp._solution import Solution
-from jsp._thresholds import (
+from jsp._base.trees import Affine
+from jsp._core.thresholds import (
     Threshold,
     hard_threshold,
     lq_threshold,
     reciprocal_threshold,
 )
-from jsp._trees import Affine
+from jsp._solvers.solution import Solution
 
 try:
     from matplotlib import pyplot

@@ -12,11 +12,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 
-from jsp import _checks
-from jsp.losses._dense import transposed_copy
-from jsp.losses._loss import dtype_for
-from jsp.losses._sharded import Sharded, Tiling, as_axes, parts
-from jsp.losses._sparse import is_sparse
+from jsp._base import checks
+from jsp._matrices import dtype_for
+from jsp._matrices.dense import transposed_copy
+from jsp._matrices.sharded import Sharded, Tiling, as_axes, parts
+from jsp._matrices.sparse import is_sparse
 
 __all__ = ["place", "place_local"]
 
@@ -88,13 +88,13 @@ def _readable(X: Any) -> Any:
     """X as something that can be sliced, without reading one that is on disk."""
     if is_sparse(X):
         raise TypeError("only a dense X can be placed on a mesh, got a sparse one")
-    if _checks.is_traced(X):
+    if checks.is_traced(X):
         raise TypeError("X must be placed outside jit and vmap, and then passed in")
     if isinstance(X, jax.Array) and not X.is_fully_addressable:
         raise ValueError("X already spans several processes: pass it to the loss as is")
     if isinstance(X, Sharded) or not isinstance(getattr(X, "dtype", None), np.dtype):
         X = np.asarray(X)
-    return _checks.design_matrix(X)
+    return checks.design_matrix(X)
 
 
 def _checked_axes(
@@ -108,7 +108,7 @@ def _checked_axes(
             f"rows, features or both must name distinct axes out of {mesh.axis_names}, "
             f"got rows={rows!r} and features={features!r}"
         )
-    return _checks.auto_mesh(mesh), as_axes(rows), as_axes(features)
+    return checks.auto_mesh(mesh), as_axes(rows), as_axes(features)
 
 
 def _split(first: int, size: int, blocks: int) -> list[tuple[int, int]]:
@@ -162,7 +162,7 @@ def _owners(mesh: Mesh, rows: tuple[str, ...]) -> list[int]:
 
 
 def _per_row(array: Any, n: int) -> np.ndarray:
-    array = np.asarray(_checks.real_array("data", array))
+    array = np.asarray(checks.real_array("data", array))
     if array.ndim not in (1, 2) or len(array) != n:
         raise ValueError(
             f"data must have one row for each of this process's {n} rows of X, got "

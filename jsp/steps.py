@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsp import _checks, _numerics
-from jsp._trees import Packing, PyTree, as_floats
+from jsp._base import checks, numerics
+from jsp._base.trees import Packing, PyTree, as_floats
 from jsp.structures._kinds import bind
 
 __all__ = ["Point", "StepRule", "classic", "custom", "fixed", "sparse"]
@@ -56,20 +56,20 @@ def sparse(damping: ArrayLike = 5.0, width: ArrayLike = 1) -> StepRule:
 
     The paper's theorem needs `width=2` for logistic and multinomial losses.
     """
-    width = _checks.setting(
+    width = checks.setting(
         "width", width, lambda w: (w >= 1) & (w % 1 == 0), "a positive integer"
     )
-    return StepRule(_sparse, (_checks.positive("damping", damping), width))
+    return StepRule(_sparse, (checks.positive("damping", damping), width))
 
 
 def classic(damping: ArrayLike = 1.0) -> StepRule:
     """The classic Polyak step, γ = max(f − f̂, 0) / (damping ‖g‖²)."""
-    return StepRule(_classic, (_checks.positive("damping", damping),))
+    return StepRule(_classic, (checks.positive("damping", damping),))
 
 
 def fixed(size: ArrayLike) -> StepRule:
     """A constant step, γ = size."""
-    return StepRule(_fixed, (_checks.positive("size", size),))
+    return StepRule(_fixed, (checks.positive("size", size),))
 
 
 def custom(formula: Callable[..., ArrayLike], *settings: Any) -> StepRule:
@@ -103,16 +103,16 @@ def polyak_step(
     vector = Packing.of(grad).pack(grad)
     if jnp.ndim(value):
         raise ValueError(f"value must be a scalar, got shape {jnp.shape(value)}")
-    target = jnp.asarray(_checks.finite("f_hat", f_hat), vector.dtype)
+    target = jnp.asarray(checks.finite("f_hat", f_hat), vector.dtype)
     gap = jnp.maximum(jnp.asarray(value, vector.dtype) - target, 0)
-    norm = bind(None, vector).kept_norm(vector, _checks.count("s", s))
-    return _polyak(gap, norm, _checks.positive("damping", damping))
+    norm = bind(None, vector).kept_norm(vector, checks.count("s", s))
+    return _polyak(gap, norm, checks.positive("damping", damping))
 
 
 def _polyak(gap: Array, norm: Array, damping: Array) -> Array:
-    distance = _numerics.divide(gap / jnp.asarray(damping, gap.dtype), norm)
+    distance = numerics.divide(gap / jnp.asarray(damping, gap.dtype), norm)
     # XLA would merge the two divisions into one by norm², which over- or underflows.
-    size = _numerics.divide(lax.optimization_barrier(distance), norm)
+    size = numerics.divide(lax.optimization_barrier(distance), norm)
     return jnp.minimum(size, jnp.finfo(size.dtype).max)
 
 
@@ -124,7 +124,7 @@ def _sparse(point: Point, damping: Array, width: Array) -> Array:
 
 
 def _classic(point: Point, damping: Array) -> Array:
-    return _polyak(point.gap, _numerics.norm(point.grad), damping)
+    return _polyak(point.gap, numerics.norm(point.grad), damping)
 
 
 def _fixed(point: Point, size: Array) -> Array:

@@ -8,6 +8,8 @@ import pytest
 
 DATA = Path(os.environ.get("JSP_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
+os.environ["JSP_CACHE"] = "0"  # Tests of the cache give it a folder of their own.
+
 # The suite's time goes into compiling small programs, not into running them.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For child processes.

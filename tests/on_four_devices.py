@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from test_export import faults, lowered
+from lowering import faults, lowered
 
 import jsp
 from benchmarks.speed.devices import array_bytes, collectives, modelled_bytes

@@ -13,10 +13,12 @@ from sklearn.metrics import check_scoring
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from jsp.estimators import _folds, _inputs, _sizes
-from jsp.estimators._families import Family
-from jsp.estimators._fitter import Fit, Fitter
-from jsp.estimators._task import Sample, Settings
+from jsp.estimators._data import inputs
+from jsp.estimators._data.task import Sample, Settings
+from jsp.estimators._fitting.families import Family
+from jsp.estimators._fitting.fitter import Fit, Fitter
+from jsp.estimators._sizing import folds as _folds
+from jsp.estimators._sizing import sizes as _sizes
 
 
 class SparsePolyakModel(BaseEstimator):
@@ -75,24 +77,24 @@ class SparsePolyakModel(BaseEstimator):
     def _start_fit(self, X: Any, y: Any, **options: Any) -> Any:
         """The checked data. A fit that fails must not leave the old model in place."""
         self.__dict__.pop("coef_", None)
-        return _inputs.data(self, X, y, **options)
+        return inputs.data(self, X, y, **options)
 
     def _settings(self, family: Family, huber_delta: float | None = None) -> Settings:
         names = getattr(self, "feature_names_in_", None)
-        groups = _inputs.in_column_order("groups", self.groups, names)
-        unit_of = _inputs.units(groups, self.n_features_in_)
+        groups = inputs.in_column_order("groups", self.groups, names)
+        unit_of = inputs.units(groups, self.n_features_in_)
         automatic = isinstance(self.alpha, str) and self.alpha == "auto"
         return Settings(
             family=family,
-            alpha=None if automatic else _inputs.number("alpha", self.alpha),
-            intercept=_inputs.flag("fit_intercept", self.fit_intercept),
-            positive=_inputs.flag("positive", self.positive),
+            alpha=None if automatic else inputs.number("alpha", self.alpha),
+            intercept=inputs.flag("fit_intercept", self.fit_intercept),
+            positive=inputs.flag("positive", self.positive),
             unit_of=unit_of,
-            forced=_inputs.forced(self.always_select, names, unit_of),
+            forced=inputs.forced(self.always_select, names, unit_of),
             huber_delta=huber_delta,
-            effort=_inputs.number("effort", self.effort),
+            effort=inputs.number("effort", self.effort),
             seed=check_random_state(self.random_state).randint(2**31 - 1),
-            max_iter=_inputs.count("max_iter", self.max_iter, 1),
+            max_iter=inputs.count("max_iter", self.max_iter, 1),
         )
 
     def _fit_path(
@@ -100,7 +102,7 @@ class SparsePolyakModel(BaseEstimator):
     ) -> Fitter:
         """Set the fitted attributes. `y` is as splitters and scorers should see it."""
         held_out = self._cross_validates(sample_groups)
-        sizes = _inputs.sizes(self.n_nonzero_coefs, settings, sample.y.shape[1])
+        sizes = inputs.sizes(self.n_nonzero_coefs, settings, sample.y.shape[1])
         fitter = _sizes.prepare(sample.take(np.arange(len(y))), settings)
         folds = None
         if held_out:
@@ -139,7 +141,7 @@ class SparsePolyakModel(BaseEstimator):
         return fitter
 
     def _cross_validates(self, sample_groups: Any) -> bool:
-        _inputs.option("criterion", self.criterion, (*_sizes.CRITERIA, "cv"))
+        inputs.option("criterion", self.criterion, (*_sizes.CRITERIA, "cv"))
         given = {"cv": self.cv, "scoring": self.scoring, "sample_groups": sample_groups}
         unused = [name for name, value in given.items() if value is not None]
         if unused and self.criterion != "cv":
@@ -203,7 +205,7 @@ class SparsePolyakModel(BaseEstimator):
 
     def _predictor(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        X = _inputs.data(self, X, reset=False)
+        X = inputs.data(self, X, reset=False)
         used = np.flatnonzero(np.atleast_2d(self.coef_).any(axis=0))
         return X[:, used] @ self.coef_[..., used].T + self.intercept_
 

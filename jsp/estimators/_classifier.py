@@ -8,9 +8,10 @@ from scipy import special
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from jsp.estimators import _families, _inputs
 from jsp.estimators._base import SparsePolyakModel
-from jsp.estimators._task import Sample
+from jsp.estimators._data import inputs
+from jsp.estimators._data.task import Sample
+from jsp.estimators._fitting import families
 
 
 class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
@@ -77,7 +78,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         """
         X, y = self._start_fit(X, y)
         check_classification_targets(y)
-        repeats = _inputs.sample_weights(sample_weight, len(y))
+        repeats = inputs.sample_weights(sample_weight, len(y))
         classes = np.unique(y[repeats > 0])
         indicators = (y[:, None] == classes).astype(np.float64)
         weights = self._class_weights(classes, repeats @ indicators)
@@ -87,7 +88,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
                 f"weight: {classes[weights > 0].tolist()}"
             )
         binary = classes.size == 2
-        family = _families.Logistic() if binary else _families.Multinomial()
+        family = families.Logistic() if binary else families.Multinomial()
         settings = self._settings(family)
         if settings.positive and not binary:
             raise ValueError(
@@ -137,4 +138,4 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
                 f"class_weight names {list(unknown)}, but the classes are {labels}"
             )
         weights = [given.get(label, 1.0) for label in labels]
-        return np.array([_inputs.number("each class_weight", w) for w in weights])
+        return np.array([inputs.number("each class_weight", w) for w in weights])

@@ -8,15 +8,16 @@ from scipy import sparse
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, check_array
 
-from jsp.estimators import _families, _inputs
 from jsp.estimators._base import SparsePolyakModel
-from jsp.estimators._task import Sample
+from jsp.estimators._data import inputs
+from jsp.estimators._data.task import Sample
+from jsp.estimators._fitting import families
 
 _FAMILIES = {
-    "gaussian": _families.Gaussian(),
-    "poisson": _families.Poisson(),
-    "gamma": _families.Gamma(),
-    "huber": _families.Huber(),
+    "gaussian": families.Gaussian(),
+    "poisson": families.Poisson(),
+    "gamma": families.Gamma(),
+    "huber": families.Huber(),
 }
 
 
@@ -114,14 +115,14 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
             sample_weight: How many times each row counts.
             sample_groups: The rows' groups, for a splitter such as `GroupKFold`.
         """
-        family = _FAMILIES[_inputs.option("family", self.family, _FAMILIES)]
+        family = _FAMILIES[inputs.option("family", self.family, _FAMILIES)]
         delta = self.huber_delta
         if delta is not None:
-            delta = _inputs.number("huber_delta", delta, positive=True)
+            delta = inputs.number("huber_delta", delta, positive=True)
         X, y = self._start_fit(X, y, multi_output=True)
         y = y.toarray() if sparse.issparse(y) else y
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
-        repeats = _inputs.sample_weights(sample_weight, len(y))
+        repeats = inputs.sample_weights(sample_weight, len(y))
         family.check(y[repeats > 0])
         sample = Sample(X, y.reshape(len(y), -1), repeats, np.ones(len(y)))
         fitter = self._fit_path(sample, y, self._settings(family, delta), sample_groups)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jsp import _progress
+from jsp._base.progress import draw_bar
 from jsp.datasets import Dataset
 from jsp.experiments._runs import Grid, run_block
 
@@ -79,7 +79,7 @@ def run(
 
     def report() -> None:
         if plan.counts_runs:
-            _progress.draw(int(done.sum()), done.size, "runs", last=bool(done.all()))
+            draw_bar(int(done.sum()), done.size, "runs", last=bool(done.all()))
 
     report()
     for rows in _split(len(seeds), plan.seeds):

@@ -11,10 +11,11 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
-from jsp import _numerics, steps
-from jsp._solve import solve
-from jsp._staging import Staged
-from jsp._trees import PyTree
+from jsp import steps
+from jsp._api.solve import solve
+from jsp._base import numerics
+from jsp._base.trees import PyTree
+from jsp._compile.staging import Staged
 from jsp.datasets import Dataset
 from jsp.experiments._menu import Menu
 
@@ -116,6 +117,6 @@ def _compare(truth: Array, theta: PyTree) -> dict[str, Array]:
     hits = jnp.sum(chosen & relevant, dtype=x.dtype)
     return {
         "error": jnp.sum((x - truth) ** 2),
-        "precision": _numerics.divide(hits, jnp.sum(chosen, dtype=x.dtype)),
-        "recall": _numerics.divide(hits, jnp.sum(relevant, dtype=x.dtype)),
+        "precision": numerics.divide(hits, jnp.sum(chosen, dtype=x.dtype)),
+        "recall": numerics.divide(hits, jnp.sum(relevant, dtype=x.dtype)),
     }

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp import _checks, _core, _staging
-from jsp._solution import Status
-from jsp._thresholds import Threshold, reciprocal_threshold
+from jsp._base import checks
+from jsp._compile import staging
+from jsp._core.thresholds import Threshold, reciprocal_threshold
+from jsp._solvers import iteration
+from jsp._solvers.solution import Status
 from jsp.datasets import Dataset
 from jsp.experiments import _chunks
 from jsp.experiments._menu import Menu
@@ -83,22 +85,22 @@ def sweep(
     outline = _outline(make_data)
     d = sum(leaf.size for leaf in jax.tree.leaves(outline.theta_star))
     runs = list(itertools.product(sizes, thresholds, steps))
-    parts = [(s, *_core.check_parts(thresholds[t], steps[r])) for s, t, r in runs]
+    parts = [(s, *iteration.check_parts(thresholds[t], steps[r])) for s, t, r in runs]
     grid = Grid(
         np.array([s for s, _, _ in parts], np.int32),
-        Menu.of([_staging.stage_threshold(op, s, d) for s, op, _ in parts]),
+        Menu.of([staging.stage_threshold(op, s, d) for s, op, _ in parts]),
         Menu.of([rule for _, _, rule in parts]),
-        _staging.stage_function(loss),
-        None if f_hat is None or aims_at_truth else _checks.finite("f_hat", f_hat),
-        _checks.nonnegative("tol", tol),
-        _checks.nonnegative("effort", effort),
+        staging.stage_function(loss),
+        None if f_hat is None or aims_at_truth else checks.finite("f_hat", f_hat),
+        checks.nonnegative("tol", tol),
+        checks.nonnegative("effort", effort),
         aims_at_truth,
         min(max(sizes), d) if refit else None,
-        _checks.static_count("max_steps", max_steps),
+        checks.static_count("max_steps", max_steps),
         history,
     )
     mesh = _chunks.mesh_for(_devices(devices), len(seeds), len(runs))
-    memory = _checks.positive("memory", memory)
+    memory = checks.positive("memory", memory)
     plan = _chunks.plan(grid, outline, len(seeds), mesh, memory, bool(progress))
     columns = _chunks.run(plan, make_data, seeds, grid)
     return _table(seeds, runs, columns)
@@ -125,7 +127,7 @@ def _integers(name: str, values: Any) -> list[int]:
     if isinstance(values, numbers.Number) or getattr(values, "ndim", 1) == 0:
         raise TypeError(f"{name} must be a list or a range of integers, got {values!r}")
     given = list(values)
-    integers = [_checks.static_count(f"each of {name}", value) for value in given]
+    integers = [checks.static_count(f"each of {name}", value) for value in given]
     if integers != given:
         raise ValueError(f"{name} must be below 2**31, got {max(given)}")
     if not integers or len(set(integers)) < len(integers):

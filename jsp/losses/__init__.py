@@ -9,7 +9,7 @@ Each is Σᵢ wᵢ ℓ(ηᵢ, yᵢ) / Σᵢ wᵢ + ridge ‖θ‖² / 2, and tak
   thresholded nor penalised.
 """
 
-from jsp._trees import Affine
+from jsp._base.trees import Affine
 from jsp.losses._catalogue import (
     gamma,
     glm,

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsp import _checks
+from jsp._base import checks
 from jsp.losses import _families
 from jsp.losses._loss import Loss, build, finite
 
@@ -41,7 +41,7 @@ def logistic(
 ) -> Loss:
     """Logistic regression, ℓ = log(1 + exp η) − y η, for labels 0 and 1."""
     expected = "labels 0 and 1 (or probabilities between them)"
-    y = _checks.require(
+    y = checks.require(
         "y", _labels(y, expected), lambda y: (y >= 0) & (y <= 1), expected
     )
     return build(_families.Logistic(), X, y, weights, ridge, intercept)
@@ -63,7 +63,7 @@ def multinomial(
     """
     y = _labels(y, "labels 0, 1, 2, …")
     if y.ndim == 2 and y.shape[1] > 1:
-        y = _checks.require("y", y, _are_probabilities, "rows of probabilities")
+        y = checks.require("y", y, _are_probabilities, "rows of probabilities")
         if n_classes not in (None, y.shape[1]):
             raise ValueError(f"n_classes is {n_classes}, but y has shape {y.shape}")
     else:
@@ -81,9 +81,7 @@ def poisson(
     intercept: bool = False,
 ) -> Loss:
     """Poisson regression, ℓ = exp η − y η. `offset`, a log exposure, is added to η."""
-    y = _checks.require(
-        "y", y, lambda y: (y >= 0) & (y < np.inf), "non-negative counts"
-    )
+    y = checks.require("y", y, lambda y: (y >= 0) & (y < np.inf), "non-negative counts")
     return build(_families.Poisson(), X, y, weights, ridge, intercept, offset)
 
 
@@ -96,7 +94,7 @@ def gamma(
     intercept: bool = False,
 ) -> Loss:
     """Gamma regression with a log link, ℓ = y exp(−η) + η, for y > 0."""
-    y = _checks.require("y", y, lambda y: (y > 0) & (y < np.inf), "positive")
+    y = checks.require("y", y, lambda y: (y > 0) & (y < np.inf), "positive")
     return build(_families.Gamma(), X, y, weights, ridge, intercept)
 
 
@@ -110,7 +108,7 @@ def huber(
     intercept: bool = False,
 ) -> Loss:
     """Robust regression: ℓ = r² / 2 for r = |y − η| up to `delta`, linear beyond."""
-    family = _families.Huber(jnp.asarray(_checks.positive("delta", delta)))
+    family = _families.Huber(jnp.asarray(checks.positive("delta", delta)))
     return build(family, X, finite("y", y), weights, ridge, intercept)
 
 
@@ -140,8 +138,8 @@ def glm(
 
 
 def _labels(y: Any, expected: str) -> Any:
-    labels = _checks.auto_sharded("y", _checks.as_array(y))
-    if not _checks.is_real(labels.dtype):
+    labels = checks.auto_sharded("y", checks.as_array(y))
+    if not checks.is_real(labels.dtype):
         raise TypeError(f"y must be {expected}, got dtype {labels.dtype}")
     return labels
 
@@ -152,8 +150,8 @@ def _are_probabilities(y: Any) -> Any:
 
 def _one_hot(labels: Any, n_classes: int | None) -> Array:
     if n_classes is not None:
-        classes = _checks.static_count("n_classes", n_classes)
-    elif _checks.is_traced(labels):
+        classes = checks.static_count("n_classes", n_classes)
+    elif checks.is_traced(labels):
         raise ValueError("n_classes must be given when y is traced")
     else:
         classes = len(
@@ -161,7 +159,7 @@ def _one_hot(labels: Any, n_classes: int | None) -> Array:
         )
     if classes < 2:
         raise ValueError(f"y must have at least 2 classes, got {classes}")
-    labels = _checks.require(
+    labels = checks.require(
         "y",
         labels,
         lambda y: (y >= 0) & (y < classes) & (y == y.round()),

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._numerics import matmul
-from jsp._objective import Restriction
-from jsp._trees import Packing
+from jsp._base.numerics import matmul
+from jsp._base.trees import Packing
 from jsp.losses._model import Model
 
 _TRIVIAL_WORK = 2**27
+_GATHERED_ENTRIES = 2**20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +27,18 @@ class LinearObjective:
     @property
     def quadratic(self) -> bool:
         return self.model.family.quadratic
+
+    @property
+    def well_behaved(self) -> bool:
+        return True
+
+    def single_output(self) -> "LinearObjective | None":
+        model = self.model
+        if model.outputs == 1 or not self.quadratic:
+            return None
+        one = dataclasses.replace(model, y=model.y[:1], offset=None)
+        size = model.design.shape[1] + model.intercept
+        return LinearObjective(one, Packing.of(jnp.zeros(size, self.packing.dtype)))
 
     def affords_rows(self, count: int) -> bool:
         design, outputs = self.model.design, self.model.outputs
@@ -52,7 +64,16 @@ class LinearObjective:
         squares = model.design.correlate_squares(curvature) + model.ridge
         return model.flatten(squares, curvature).astype(x.dtype)
 
-    def restrict(self, indices: Array) -> Restriction:
+    def hessian_blocks(self, x: Array, members: Array) -> Array:
+        eta = self.model.predict(x, sparse=True)[0]
+        batch = max(1, _GATHERED_ENTRIES // (members.shape[1] * eta.shape[1]))
+        return jax.lax.map(
+            lambda indices: self.restrict(indices).hessian_at(eta),
+            members,
+            batch_size=min(batch, len(members)),
+        ).astype(x.dtype)
+
+    def restrict(self, indices: Array) -> "_Columns":
         model = self.model
         feature, output = jnp.divmod(indices, model.outputs)
         d = model.design.shape[1]
@@ -95,14 +116,17 @@ class _Columns:
         return model.value(eta, coef).astype(z.dtype), grad.astype(z.dtype)
 
     def hessian(self, z: Array) -> Array:
-        model, eta = self.model, self._predict(z)
+        return self.hessian_at(self._predict(z)).astype(z.dtype)
+
+    def hessian_at(self, eta: Array) -> Array:
+        model = self.model
         hessian = matmul(self.columns * self._own(model.curvature(eta)), self.columns.T)
         hessian = jnp.where(self.output[:, None] == self.output[None], hessian, 0)
         if (coupling := model.family.coupling(eta)) is not None:
             coupled = self.columns * self._own(coupling)
             hessian = hessian - matmul(coupled * model.weights, coupled.T)
-        ridge = model.ridge * self._penalised(jnp.ones_like(z))
-        return (hessian + jnp.diag(ridge)).astype(z.dtype)
+        ridge = model.ridge * self.penalised
+        return hessian + jnp.diag(ridge)
 
     def full_grad(self, z: Array) -> Array:
         model = self.model

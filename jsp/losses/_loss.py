@@ -9,15 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp import _checks
-from jsp._objective import Objective
-from jsp._trees import Affine, Packing, PyTree, as_floats
-from jsp.losses._dense import Dense
+from jsp._base import checks
+from jsp._base.trees import Affine, Packing, PyTree, as_floats
+from jsp._matrices import Sharded, as_design, checked_matrix, dtype_for
+from jsp._objectives.protocol import Objective
 from jsp.losses._families import Family
 from jsp.losses._linear import LinearObjective
-from jsp.losses._model import Design, Model
-from jsp.losses._sharded import Sharded, is_sharded
-from jsp.losses._sparse import Sparse, is_sparse
+from jsp.losses._model import Model
 
 _SAMPLED_ROWS = 32
 _FAR = 30  # Times their range, or about 120 standard deviations.
@@ -77,19 +75,19 @@ def build(
     offset: Any = None,
 ) -> Loss:
     """Check the shapes and lay the data out. `y` has passed its family's own check."""
-    X = _matrix(X)
+    X = checked_matrix(X)
     dtype = dtype_for(X)
     y = _per_sample("y", y, X.shape)
     if weights is not None:
         weights = _per_sample("weights", _checked_weights(weights), X.shape, columns=1)
     if offset is not None:
         offset = _per_sample("offset", finite("offset", offset), X.shape, y.shape[1])
-    ridge = _checks.nonnegative("ridge", ridge)
+    ridge = checks.nonnegative("ridge", ridge)
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, got {intercept!r}")
     if intercept and dtype == np.float32 and isinstance(X, np.ndarray):
         _warn_if_far_from_zero(X)
-    design = _design(X, dtype)
+    design = as_design(X, dtype)
     arrays = _lay_out(y, weights, offset, ridge, np.zeros((), dtype))
     if isinstance(design, Sharded):
         arrays = _spread(design, *arrays)
@@ -97,15 +95,8 @@ def build(
     return Loss(Model(design, family, y, weights, offset, ridge, bool(intercept)))
 
 
-def dtype_for(X: Any) -> np.dtype:
-    """The precision in which a loss keeps its data."""
-    return jax.dtypes.canonicalize_dtype(
-        np.float64 if X.dtype == np.float64 or not _is_float(X) else np.float32
-    )
-
-
 def finite(name: str, value: Any) -> Any:
-    return _checks.require(name, value, lambda v: abs(v) < np.inf, "finite")
+    return checks.require(name, value, lambda v: abs(v) < np.inf, "finite")
 
 
 @jax.jit
@@ -128,16 +119,6 @@ def _spread(
     return design.spread(y)[0], jnp.where(real, weights, 0), offset, ridge
 
 
-def _design(X: Any, dtype: np.dtype) -> Design:
-    if isinstance(X, Sharded):
-        return X
-    if is_sparse(X):
-        return Sparse.of(X, dtype)
-    if is_sharded(X):
-        return Sharded.of(X, dtype)
-    return Dense.of(_checks.auto_sharded("X", X), dtype)
-
-
 def _warn_if_far_from_zero(X: np.ndarray) -> None:
     """Judged from a few rows: a scan of X would cost as much as several iterations."""
     rows = X[:: -(-len(X) // _SAMPLED_ROWS)]
@@ -154,22 +135,12 @@ def _warn_if_far_from_zero(X: np.ndarray) -> None:
         )
 
 
-def _is_float(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.floating)
-
-
-def _matrix(X: Any) -> Any:
-    if not (is_sparse(X) or isinstance(X, Array | Sharded)):
-        X = _checks.as_array(X)
-    return _checks.design_matrix(X)
-
-
 def _checked_weights(weights: Any) -> Any:
-    weights = _checks.require(
+    weights = checks.require(
         "weights", weights, lambda w: (w >= 0) & (w < np.inf), "finite and non-negative"
     )
     total = weights.sum()
-    if not _checks.is_traced(total) and total == 0:
+    if not checks.is_traced(total) and total == 0:
         raise ValueError("weights must not all be zero")
     return weights
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsp import _checks
-from jsp._trees import Affine, PyTree, lists_to_arrays
+from jsp._base import checks
+from jsp._base.trees import Affine, PyTree, lists_to_arrays
 from jsp.structures._layout import Blocks, Labelled, Layout, Spectrum, Units
 
 
@@ -102,7 +102,7 @@ def _units(structure: Structure, coef: PyTree, size: int) -> Units:
 
 
 def _label(labels: Any) -> Labelled:
-    if _checks.is_traced(labels):
+    if checks.is_traced(labels):
         raise TypeError("labels fix array shapes, so they cannot be traced")
     labels = np.asarray(labels)
     names = labels.dtype.kind == "O" and all(isinstance(x, str) for x in labels)
@@ -125,8 +125,8 @@ def _spread(name: str, prefix: PyTree, coef: PyTree) -> Any:
             f"{name} must mirror the parameters, {jax.tree.structure(coef)}, "
             f"got {treedef}"
         ) from error
-    arrays = [_checks.as_array(value) for value in values]
-    xp: Any = jnp if any(map(_checks.is_traced, arrays)) else np
+    arrays = [checks.as_array(value) for value in values]
+    xp: Any = jnp if any(map(checks.is_traced, arrays)) else np
     pieces = []
     for array, subtree in zip(arrays, subtrees, strict=True):
         for leaf in jax.tree.leaves(subtree):

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsp import _numerics, _selection
-from jsp._thresholds import Threshold
+from jsp._base import numerics
+from jsp._core import selection
+from jsp._core.thresholds import Threshold
 
 
 class Units(Protocol):
@@ -45,13 +46,13 @@ class Blocks:
     def magnitudes(self, x: Array) -> Array:
         if self.width == 1:
             return jnp.abs(x)
-        return _numerics.norm(x.reshape(self.count, self.width))
+        return numerics.norm(x.reshape(self.count, self.width))
 
     def threshold(self, operator: Threshold, x: Array, s: Array) -> Array:
         if self.width == 1:
             return _apply(operator, x, s)
         norms = self.magnitudes(x)
-        scale = _numerics.divide(_apply(operator, norms, s), norms)
+        scale = numerics.divide(_apply(operator, norms, s), norms)
         return x * jnp.repeat(scale, self.width)
 
     def members(self, units: Array) -> Array:
@@ -79,12 +80,12 @@ class Labelled:
     def magnitudes(self, x: Array) -> Array:
         peak = jax.ops.segment_max(jnp.abs(x), self.unit_of, self.count)
         peak = jax.lax.stop_gradient(peak)
-        scaled = _numerics.divide(x, peak[self.unit_of])
-        return peak * _numerics.sqrt(self.totals(scaled**2))
+        scaled = numerics.divide(x, peak[self.unit_of])
+        return peak * numerics.sqrt(self.totals(scaled**2))
 
     def threshold(self, operator: Threshold, x: Array, s: Array) -> Array:
         norms = self.magnitudes(x)
-        return x * _numerics.divide(_apply(operator, norms, s), norms)[self.unit_of]
+        return x * numerics.divide(_apply(operator, norms, s), norms)[self.unit_of]
 
     def members(self, units: Array) -> Array:
         """The entries of each unit, padded with an index out of range."""
@@ -115,7 +116,7 @@ class Spectrum:
 
     def threshold(self, operator: Threshold, x: Array, s: Array) -> Array:
         left, values, right = jnp.linalg.svd(x.reshape(self.shape), full_matrices=False)
-        return _numerics.matmul(left * _apply(operator, values, s), right).ravel()
+        return numerics.matmul(left * _apply(operator, values, s), right).ravel()
 
 
 @jax.tree_util.register_dataclass
@@ -127,6 +128,26 @@ class Layout:
     free: Any  # A mask over the head, or None.
     head: int = dataclasses.field(metadata={"static": True})
     nonnegative: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def budget_of(self) -> Array | None:
+        """The budget that each unit draws on, or None if all share one."""
+        return None
+
+    def limits(self, s: Array) -> Array:
+        """How many units each budget allows."""
+        return jnp.reshape(s, 1)
+
+    def capacity(self, s: Any) -> int:
+        """The most units that a concrete s allows in all."""
+        return min(int(s), self.units.count)
+
+    def bounds(self, x: Array) -> tuple[Array, Array] | None:
+        """Each entry's least and greatest value, or None if no entry has either."""
+        if not self.nonnegative:
+            return None
+        endless = jnp.full_like(x, jnp.inf)
+        return self._with_counted(-endless, jnp.zeros(self.head, x.dtype)), endless
 
     def counted(self, x: Array) -> Array:
         """The head of `x`, with its free entries zeroed."""
@@ -163,10 +184,8 @@ class Layout:
     def kept_norm(self, x: Array, s: Array) -> Array:
         """‖HT_s(x)‖: the norm of the s largest units and of all that is free."""
         magnitudes = self.magnitudes(x)
-        kept = _numerics.norm(
-            jnp.where(_selection.largest(magnitudes, s), magnitudes, 0)
-        )
+        kept = numerics.norm(jnp.where(selection.largest(magnitudes, s), magnitudes, 0))
         if self.free is None and self.head == x.size:
             return kept
         free = self._with_counted(x, jnp.zeros(self.head, x.dtype))
-        return _numerics.norm(jnp.stack([kept, _numerics.norm(free)]))
+        return numerics.norm(jnp.stack([kept, numerics.norm(free)]))

@@ -1,0 +1,1 @@
+"""The public drivers: `solve`, `path` and the optax transformation."""

@@ -1,0 +1,1 @@
+"""Checks, pytrees, numerics and progress. Nothing here knows of sparsity."""

@@ -1,0 +1,52 @@
+"""Control flow and products that stay cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jsp._base.trees import PyTree, select
+
+
+@custom_vmap
+def highest(x: Array) -> Array:
+    """The identity, except under `vmap`: there, one maximum shared by all lanes."""
+    return x
+
+
+@highest.def_vmap
+def _highest_lane(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    return highest(jnp.max(x, axis=0, initial=x.dtype.type(0))), False
+
+
+def when(condition: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`compute()` if `condition` holds, skipped whenever no lane needs it.
+
+    A plain `lax.cond` on a batched condition always runs both branches, and copies
+    what they close over, X included, once per lane.
+    """
+    return lax.cond(
+        highest(condition),
+        lambda: select(condition, compute(), otherwise),
+        lambda: otherwise,
+    )
+
+
+def share_matrix(product: Callable[[Any, Array], Array]) -> Callable[..., Array]:
+    """Make `product(matrix, rows)` serve all `vmap` lanes in one call, as more rows."""
+    shared = custom_vmap(product)
+
+    @shared.def_vmap
+    def stack(
+        size: int, batched: list[Any], matrix: Any, rows: Array
+    ) -> tuple[Array, bool]:
+        if any(jax.tree.leaves(batched[0])):
+            axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
+            return jax.vmap(product, axes)(matrix, rows), True
+        result = shared(matrix, rows.reshape(-1, rows.shape[-1]))
+        return result.reshape(*rows.shape[:-1], result.shape[-1]), True
+
+    return shared

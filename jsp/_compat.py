@@ -1,0 +1,1 @@
+"""What earlier releases stored: old pickle paths, and migrations."""

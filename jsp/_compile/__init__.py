@@ -1,0 +1,1 @@
+"""Tracing users' functions, and keeping the programs compiled from them."""

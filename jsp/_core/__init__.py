@@ -1,0 +1,1 @@
+"""Selection, the thresholding operators and the self-set target."""

@@ -1,0 +1,36 @@
+"""The target loss that the solver sets itself when f̂ is not given.
+
+It aims radius · ‖g‖ below the best loss so far: the most that a convex loss can fall
+within that distance. A depth that did not shrink with ‖g‖ would throw θ far away
+whenever it came close to a minimum. Only differences of losses and the gradient enter,
+so the loss's scale, offset and sign do not matter.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsp._base import numerics
+
+_FIRST = 1e-2  # Of `_extent`. Too small a start costs a few steps, no more.
+_WIDEST = 5.0  # Of `_extent`. It keeps θ finite when the loss has no minimum.
+_WIDEN = 1.5
+_NARROW = 0.65  # At most 1 / _WIDEN, or a bounce about the minimum never dies down.
+
+
+def first_depth(x: Array, grad: Array) -> Array:
+    return _FIRST * _extent(x) * numerics.norm(grad)
+
+
+def next_radius(
+    radius: Array, x: Array, loss: Array, last: Array, best: Array
+) -> Array:
+    """Aim further after a new best, and less far after a step that raised the loss."""
+    extent = _extent(x)
+    radius = jnp.select(
+        [loss <= best, loss > last], [_WIDEN * radius, _NARROW * radius], radius
+    )
+    return jnp.where(radius > 0, jnp.minimum(radius, _WIDEST * extent), _FIRST * extent)
+
+
+def _extent(x: Array) -> Array:
+    return jnp.maximum(numerics.norm(x), 1)

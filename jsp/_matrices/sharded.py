@@ -1,0 +1,204 @@
+"""A dense design matrix spread over a mesh, one block to a device.
+
+Each device runs `Dense` on its own block, and only the results travel. Vectors over the
+features are whole on every device, in their true size, so the solver knows nothing of
+the mesh. Vectors over the samples are split and padded like the rows.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from jsp._base import checks
+from jsp._matrices.dense import Dense
+
+Axes = tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    """The mesh axes that split X, and which samples each block of rows holds."""
+
+    mesh: Mesh
+    rows: Axes
+    features: Axes
+    starts: tuple[int, ...]
+    counts: tuple[int, ...]
+    d: int
+
+    @property
+    def height(self) -> int:
+        return max(self.counts)
+
+    @property
+    def width(self) -> int:
+        return -(-self.d // parts(self.mesh, self.features))
+
+    @property
+    def by_sample(self) -> P:
+        return P(None, self.rows or None)
+
+    @property
+    def by_block(self) -> P:
+        return P(self.features or None, self.rows or None)
+
+
+def parts(mesh: Mesh, axes: Axes) -> int:
+    return int(np.prod([mesh.shape[axis] for axis in axes]))
+
+
+def as_axes(names: Any) -> Axes:
+    if names is None:
+        return ()
+    return tuple(names) if isinstance(names, tuple | list) else (names,)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sharded:
+    """X on a mesh. To a user's own loss it offers `shape`, `dtype` and `X @ theta`."""
+
+    # Xᵀ. Spare features are zero. Spare samples repeat a real one, so that the loss is
+    # finite there whenever it is finite at all.
+    blocks: Array
+    tiling: Tiling = dataclasses.field(metadata={"static": True})
+
+    cheap_rows = True
+
+    @classmethod
+    def of(cls, matrix: Any, dtype: np.dtype) -> "Sharded":
+        """Adopt an array for which `is_sharded` holds, leaving each block in place."""
+        matrix = checks.auto_sharded("X", matrix)
+        (n, d), mesh = matrix.shape, matrix.sharding.mesh
+        rows, features = map(as_axes, (*matrix.sharding.spec, None, None)[:2])
+        height = n // parts(mesh, rows)
+        starts = tuple(range(0, n, height))
+        tiling = Tiling(mesh, rows, features, starts, (height,) * len(starts), d)
+        return cls(Dense.of(matrix, dtype).features, tiling)
+
+    def __repr__(self) -> str:
+        tiling = self.tiling
+        grid = len(tiling.counts), parts(tiling.mesh, tiling.features)
+        return (
+            f"Sharded({self.dtype}{list(self.shape)} in {grid[0]} × {grid[1]} blocks)"
+        )
+
+    def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        raise TypeError(
+            "a placed X is never gathered: pass it to jsp.losses, or use X @ theta"
+        )
+
+    def __matmul__(self, theta: Any) -> Array:
+        theta, (n, d), tiling = jnp.asarray(theta), self.shape, self.tiling
+        if theta.ndim not in (1, 2) or len(theta) != d:
+            raise ValueError(f"cannot multiply X of shape {(n, d)} by {theta.shape}")
+        product = self.times(theta.reshape(d, -1).T).T
+        spans = sorted(
+            (start, block * tiling.height, count)
+            for block, (start, count) in enumerate(
+                zip(tiling.starts, tiling.counts, strict=True)
+            )
+            if count
+        )
+        if any(start != at for start, at, _ in spans):
+            product = jnp.concatenate([product[at : at + k] for _, at, k in spans])
+        return product[:n].reshape(n, *theta.shape[1:])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(self.tiling.counts), self.tiling.d
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.blocks.dtype
+
+    @property
+    def stored(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def times(self, coef: Array) -> Array:
+        return self._over_samples(lambda X, c: X.times(self._own(c)), coef)
+
+    def times_sparse(self, coef: Array) -> Array:
+        return self._over_samples(lambda X, c: X.times_sparse(self._own(c)), coef)
+
+    def correlate(self, rows: Array) -> Array:
+        return self._over_features(Dense.correlate, rows)
+
+    def correlate_squares(self, rows: Array) -> Array:
+        return self._over_features(Dense.correlate_squares, rows)
+
+    def columns(self, indices: Array) -> Array:
+        def own_columns(block: Dense, indices: Array) -> Array:
+            local = indices - self._first_feature()
+            return block.columns(jnp.where(local < 0, self.tiling.width, local))
+
+        return self._over_samples(own_columns, indices)
+
+    def spread(self, table: Array) -> tuple[Array, Array]:
+        """Split and pad one column per sample like X, and mark the real samples."""
+        tiling = self.tiling
+
+        def own_samples(block: Dense, table: Array) -> tuple[Array, Array]:
+            index = lax.axis_index(tiling.rows) if tiling.rows else 0
+            start, count = jnp.array([tiling.starts, tiling.counts])[:, index]
+            row = jnp.arange(tiling.height, dtype=count.dtype)
+            return table[:, start + jnp.minimum(row, count - 1)], (row < count)[None]
+
+        return self._on_blocks(own_samples, table, P(), tiling.by_sample)
+
+    def _first_feature(self) -> Array | int:
+        axes = self.tiling.features
+        return lax.axis_index(axes) * self.tiling.width if axes else 0
+
+    def _own(self, coef: Array) -> Array:
+        tiling = self.tiling
+        padded = jnp.pad(coef, [(0, 0), (0, self.blocks.shape[0] - tiling.d)])
+        return lax.dynamic_slice_in_dim(padded, self._first_feature(), tiling.width, 1)
+
+    def _over_samples(self, local: Callable[..., Array], operand: Array) -> Array:
+        def total(block: Dense, operand: Array) -> Array:
+            return lax.psum(local(block, operand), self.tiling.features)
+
+        return self._on_blocks(total, operand, P(), self.tiling.by_sample)
+
+    def _over_features(self, local: Callable[..., Array], rows: Array) -> Array:
+        tiling = self.tiling
+
+        def total(block: Dense, rows: Array) -> Array:
+            own = lax.psum(local(block, rows), tiling.rows)
+            if not tiling.features:
+                return own
+            whole = lax.all_gather(own, tiling.features, axis=1, tiled=True)
+            return whole[:, : tiling.d]
+
+        return self._on_blocks(total, rows, tiling.by_sample, P())
+
+    def _on_blocks(
+        self, function: Callable[..., Any], operand: Array, takes: P, gives: P
+    ) -> Any:
+        checks.refuse_explicit_mesh("a sharded X")
+        return jax.shard_map(
+            lambda block, operand: function(Dense(block), operand),
+            mesh=self.tiling.mesh,
+            in_specs=(self.tiling.by_block, takes),
+            out_specs=gives,
+            check_vma=False,  # `Dense` is written for one device.
+        )(self.blocks, operand)
+
+
+def is_sharded(matrix: Any) -> bool:
+    """Whether this is an array that is known to be split over a mesh."""
+    return (
+        isinstance(matrix, Array)
+        and not checks.is_traced(matrix)
+        and isinstance(matrix.sharding, NamedSharding)
+        and not matrix.is_fully_replicated
+    )

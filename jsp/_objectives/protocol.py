@@ -1,0 +1,66 @@
+"""The protocol between solvers and losses."""
+
+from typing import Protocol, runtime_checkable
+
+from jax import Array
+
+from jsp._base.trees import Packing
+
+
+class Restriction(Protocol):
+    """The loss as a function of z, the values at a few indices. All else is zero.
+
+    An index out of range is padding, with zero gradient and curvature.
+    """
+
+    def value_and_grad(self, z: Array) -> tuple[Array, Array]: ...
+
+    def hessian(self, z: Array) -> Array: ...
+
+    def full_grad(self, z: Array) -> Array:
+        """The gradient with respect to every parameter."""
+
+    def full_hessian_rows(self, z: Array) -> Array:
+        """The whole Hessian's rows at the indices."""
+
+
+class Objective(Protocol):
+    """A loss over the flat parameter vector."""
+
+    @property
+    def work(self) -> int:
+        """Roughly the multiplications in one gradient, were the data dense."""
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the Hessian is known to be constant."""
+
+    @property
+    def well_behaved(self) -> bool:
+        """Whether the loss is known to be convex, with a continuous gradient."""
+
+    def single_output(self) -> "Objective | None":
+        """If several outputs share one constant Hessian, the loss of just one of them.
+
+        The flat vector is then a table of (that loss's parameters, outputs).
+        """
+
+    def affords_rows(self, count: int) -> bool:
+        """Whether that many `full_hessian_rows` are worth their time."""
+
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]: ...
+
+    def hessian_diagonal(self, x: Array) -> Array | None:
+        """The Hessian's diagonal, or None if it costs too much."""
+
+    def hessian_blocks(self, x: Array, members: Array) -> Array | None:
+        """The Hessian among the indices in each row of `members`, or None likewise."""
+
+    def restrict(self, indices: Array) -> Restriction: ...
+
+
+@runtime_checkable
+class OffersObjective(Protocol):
+    """A loss that has faster operations than differentiating it would give."""
+
+    def objective(self, packing: Packing) -> Objective: ...

@@ -1,0 +1,1 @@
+"""The iteration, the two solvers and the loop that drives them."""

@@ -1,0 +1,99 @@
+"""The Sparse Polyak iteration, written once. `solve` and `sparse_polyak` drive it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsp._base import lanes, numerics
+from jsp._core import target
+from jsp._core.thresholds import Threshold, reciprocal_threshold
+from jsp.steps import Point, StepRule, sparse
+from jsp.structures._layout import Layout
+
+
+class Method(NamedTuple):
+    """An operator, a step rule and a structure. Any three compose."""
+
+    threshold: Threshold
+    rule: StepRule
+    layout: Layout
+
+
+class PolyakState(NamedTuple):
+    """What the iteration remembers between steps.
+
+    Attributes:
+        count: The number of steps taken.
+        best_loss: The lowest loss seen.
+        last_loss: The loss where the last step began.
+        radius: Without f̂, the target lies this many gradient norms below the best.
+        step_size: The last γ.
+    """
+
+    count: Array  # type: ignore[assignment]
+    best_loss: Array
+    last_loss: Array
+    radius: Array
+    step_size: Array
+
+
+def check_parts(
+    threshold: Threshold | None, rule: StepRule | None
+) -> tuple[Threshold, StepRule]:
+    """The user's operator and step rule, or the paper's in place of None."""
+    if not (threshold is None or callable(threshold)):
+        raise TypeError(f"threshold must be a function of (x, s), got {threshold!r}")
+    if not (rule is None or isinstance(rule, StepRule)):
+        raise TypeError(
+            "step must be made by calling a function of jsp.steps, such as "
+            f"jsp.steps.fixed(0.1), got {rule!r}"
+        )
+    return reciprocal_threshold if threshold is None else threshold, rule or sparse()
+
+
+def init(dtype: np.dtype) -> PolyakState:
+    zero = jnp.zeros((), dtype)
+    return PolyakState(
+        jnp.zeros((), jnp.int32), zero + jnp.inf, zero + jnp.inf, zero, zero
+    )
+
+
+def admit(method: Method, x: Array, s: Array) -> Array:
+    """Threshold a starting point, unless it already meets the constraints."""
+    layout = method.layout
+    return lanes.when(
+        ~layout.admits(x, s), lambda: layout.threshold(method.threshold, x, s), x
+    )
+
+
+def move(
+    method: Method, x: Array, grad: Array, gap: Array, s: Array, count: Array
+) -> tuple[Array, Array]:
+    """Φ_s(x − γ grad) and γ, for a loss that lies `gap` above its target."""
+    layout = method.layout
+    slope = layout.movable(grad, x)
+    point = Point(gap, slope, s, count, lambda k: layout.kept_norm(slope, k))
+    size = method.rule.size(point)
+    return layout.threshold(method.threshold, x - size * grad, s), size
+
+
+def step(
+    method: Method,
+    state: PolyakState,
+    x: Array,
+    value: Array,
+    grad: Array,
+    s: Array,
+    f_hat: Array | None,
+) -> tuple[Array, PolyakState]:
+    """One iteration from `x`, given the loss and gradient there."""
+    best, radius = jnp.fmin(state.best_loss, value), state.radius
+    if f_hat is None:
+        radius = target.next_radius(radius, x, value, state.last_loss, state.best_loss)
+        gap = value - best + radius * numerics.norm(method.layout.movable(grad, x))
+    else:
+        gap = jnp.maximum(value - jnp.asarray(f_hat, x.dtype), 0)
+    moved, size = move(method, x, grad, gap, s, state.count)
+    return moved, PolyakState(state.count + 1, best, value, radius, size)

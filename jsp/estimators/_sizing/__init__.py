@@ -1,0 +1,1 @@
+"""Choosing among sizes, by a criterion or by cross-validation."""

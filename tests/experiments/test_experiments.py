@@ -1,0 +1,191 @@
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jsp
+from jsp.experiments import _chunks, sweep
+
+make_data = functools.partial(jsp.datasets.linear, n=60, d=40, s_star=3, noise=0.3)
+LABELS = ["seed", "s", "threshold", "step"]
+STEPS = 12
+
+
+def top_k(x, s):
+    """Hard thresholding that needs a Python integer for s."""
+    kept = jax.lax.top_k(jnp.abs(x), s)[1]
+    return jnp.zeros_like(x).at[kept].set(x[kept])
+
+
+def grid(damping=2.0):
+    return {
+        "thresholds": {
+            "top k": top_k,
+            "RT": functools.partial(jsp.reciprocal_threshold, c=0.0),
+            "half": functools.partial(jsp.reciprocal_threshold, c=0.5),
+        },
+        "steps": {
+            "sparse": jsp.steps.sparse(),
+            "fixed": jsp.steps.fixed(0.1),
+            "bold": jsp.steps.sparse(damping, width=2),
+        },
+        "max_steps": STEPS,
+        "progress": False,
+    }
+
+
+def numpy_run(seed, s, threshold, step):
+    """The rows of one run, from the formulas."""
+    data = make_data(jax.random.key(seed))
+    X, y, truth = (np.asarray(a, float) for a in (data.X, data.y, data.theta_star))
+    c = {"top k": 1.0, "RT": 0.0, "half": 0.5}[threshold]
+    theta, gamma, rows = np.zeros(40), 0.0, []
+    for t in range(STEPS + 1):
+        loss, grad = np.mean((X @ theta - y) ** 2) / 2, X.T @ (X @ theta - y) / 60
+        hits, error = np.count_nonzero(theta * truth), np.sum((theta - truth) ** 2)
+        rows.append([t, error, loss, gamma, hits / s, hits / 3])
+        gap, squares = loss - float(data.f_star), np.sort(grad**2)[::-1]
+        if gap <= 0:
+            gamma = 0.0
+            continue
+        gamma = {
+            "sparse": gap / (5 * squares[:s].sum()),
+            "fixed": 0.1,
+            "bold": gap / (2 * squares[: 2 * s].sum()),
+        }[step]
+        z = theta - gamma * grad
+        tau = np.sort(abs(z))[-s - 1]
+        root = np.sqrt(np.maximum(z**2 - tau**2 * (1 - c**2), 0))
+        theta = np.where(abs(z) > tau, np.sign(z) * (abs(z) + root) / 2, 0)
+    return rows
+
+
+@pytest.fixture(scope="module")
+def table():
+    return pd.DataFrame(sweep(make_data, [7, 0, 3], [5, 3], **grid()))
+
+
+def test_every_labelled_run_matches_numpy(table):
+    runs = table.groupby(LABELS)
+    assert len(runs) == 3 * 2 * 3 * 3
+    measured = ["iteration", "error", "loss", "step_size", "precision", "recall"]
+    for labels, rows in runs:
+        expected = numpy_run(*labels)
+        np.testing.assert_allclose(
+            rows[measured], expected, rtol=2e-3, atol=1e-5, err_msg=str(labels)
+        )
+        taken = np.count_nonzero(np.array(expected)[:, 3])
+        assert set(rows.stopped_at) == {taken}
+
+
+def test_new_seeds_and_settings_compile_nothing(table, compilations):
+    other = pd.DataFrame(sweep(make_data, [7, 1, 2], [5, 3], **grid(damping=3.0)))
+    assert compilations == []
+    same = (other.seed == 7) & (other.step != "bold")
+    pd.testing.assert_frame_equal(other[same], table[same])
+    assert not np.allclose(other[other.seed == 7].error, table[table.seed == 7].error)
+
+
+def test_chunks_stay_in_budget_and_lose_nothing(table, monkeypatch, capsys):
+    plans, make_plan = [], _chunks.plan
+    monkeypatch.setattr(
+        _chunks, "plan", lambda *args: plans.append(make_plan(*args)) or plans[-1]
+    )
+    steps = {"fixed": jsp.steps.fixed(0.1)}
+    options = {"steps": steps, "max_steps": STEPS, "history": False, "memory": 50_000}
+    chunked = pd.DataFrame(sweep(make_data, [7, 0, 3], range(1, 38), **options))
+    (plan,) = plans
+    assert plan.seeds == 1
+    assert 1 < plan.runs < 37
+    usage = plan.program.memory_analysis()
+    assert usage.temp_size_in_bytes + usage.argument_size_in_bytes <= 50_000
+    assert len(chunked) == 111
+    assert capsys.readouterr().err.endswith("111/111 runs\n")
+    # Without a history, a run's row is the one at which it stopped.
+    both = chunked.merge(table, on=[*LABELS, "iteration", "stopped_at", "status"])
+    assert len(both) == 6
+    for name in ("error", "loss", "step_size", "precision", "recall"):
+        np.testing.assert_allclose(both[f"{name}_x"], both[f"{name}_y"], rtol=1e-3)
+
+
+def test_refit_with_own_loss_gives_the_ridge_fit_on_the_best_support(capsys):
+    def orthogonal(key):
+        truth = jnp.array([0.0, 3.0, 0.0, -2.0])
+        y = 2 * truth + 0.1 * jax.random.normal(key, (4,))
+        return jsp.datasets.Dataset(2 * jnp.eye(4), y, truth, 0.0, jsp.losses.squared)
+
+    options = {"f_hat": None, "refit": True, "effort": 0, "history": False}
+    results = sweep(orthogonal, [0], [1, 2], loss=lambda d: d.loss(ridge=1), **options)
+    data = orthogonal(jax.random.key(0))
+    fits = np.array([[0, 1, 0, 0], [0, 1, 0, 1]]) * data.y / 4
+    errors = np.sum((fits - data.theta_star) ** 2, axis=1)
+    np.testing.assert_allclose(results["error"], errors, rtol=1e-4)
+    assert results["recall"].tolist() == [0.5, 1.0]
+    assert results["status"].tolist() == ["CONVERGED"] * 2
+    jax.effects_barrier()
+    assert "steps" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"seeds": 5}, TypeError, "seeds must be a list or a range"),
+        ({"seeds": [1, 1]}, ValueError, "seeds must be non-empty and distinct"),
+        ({"seeds": [2**40]}, ValueError, "seeds must be below"),
+        ({"sizes": []}, ValueError, "sizes must be non-empty"),
+        ({"sizes": [2.5]}, ValueError, "each of sizes must be"),
+        ({"thresholds": [jsp.hard_threshold]}, TypeError, "dict by name"),
+        ({"thresholds": {"a": lambda x, s: x[1:]}}, ValueError, "returned shape"),
+        ({"steps": {"a": jsp.steps.sparse}}, TypeError, "calling a function"),
+        ({"f_hat": "best"}, ValueError, "f_hat must be"),
+        ({"history": len}, TypeError, "history must be True or False"),
+        ({"memory": 1000}, ValueError, "a single run needs at least"),
+        ({"devices": "all"}, ValueError, "devices must list"),
+        ({"devices": 2}, ValueError, "devices must list"),
+        ({"make_data": None}, TypeError, "function of a PRNG key"),
+        ({"make_data": lambda key: (1, 2)}, TypeError, "must return a jsp.datasets"),
+    ],
+)
+def test_bad_arguments_are_named(change, error, message):
+    with pytest.raises(error, match=message):
+        sweep(**{"make_data": make_data, "seeds": [0], "sizes": [3], **change})
+
+
+SHARDED = """
+import re, jax, jsp, pandas as pd
+from jsp.experiments import _chunks, sweep
+
+jax.config.update("jax_disable_most_optimizations", True)
+plans, make_plan = [], _chunks.plan
+_chunks.plan = lambda *args: plans.append(make_plan(*args)) or plans[-1]
+
+def table(**options):
+    make_data = lambda key: jsp.datasets.linear(key, 60, 40, 3)
+    return pd.DataFrame(sweep(make_data, range(5), range(2, 7), max_steps=8, **options))
+
+pd.testing.assert_frame_equal(table(devices=jax.devices()), table(), rtol=1e-3)
+# Five seeds by five levels, on two by two devices: neither count divides.
+assert dict(plans[0].mesh.shape) == {"seeds": 2, "runs": 2}, plans[0].mesh
+program = plans[0].program.as_text()
+assert not re.search("all-gather|all-reduce|all-to-all|collective-permute", program)
+"""
+
+
+def test_four_devices_give_the_results_of_one():
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
+    result = subprocess.run(
+        [sys.executable, "-c", SHARDED],
+        cwd=Path(__file__).parents[2],
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert result.returncode == 0, result.stderr

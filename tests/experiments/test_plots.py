@@ -1,0 +1,106 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+import jsp
+from jsp import plots
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.fixture
+def results():
+    labels = {
+        "step": ["slow", "fast"],
+        "threshold": ["RT", "HT"],
+        "s": [4],
+        "seed": [0, 1, 2],
+        "iteration": range(5),
+    }
+    index = pd.MultiIndex.from_product(labels.values(), names=list(labels))
+    table = index.to_frame(index=False)
+    return table.assign(error=np.random.default_rng(0).uniform(1, 2, len(table)))
+
+
+def test_convergence_draws_the_median_inside_the_range(results, ax):
+    assert plots.convergence(results.sample(frac=1, random_state=0), ax=ax) is ax
+    assert len(ax.lines) == 4
+    assert ax.get_yscale() == "log"
+    for line, band in zip(ax.lines, ax.collections, strict=True):
+        step, threshold = line.get_label().split(", ")
+        rows = results[(results.step == step) & (results.threshold == threshold)]
+        errors = rows.groupby("iteration").error
+        np.testing.assert_allclose(line.get_xydata().T, [range(5), errors.median()])
+        edges = set(band.get_paths()[0].vertices[:, 1])
+        assert edges == {*errors.min(), *errors.max()}
+
+
+def test_convergence_colours_by_step_and_dashes_by_threshold(results):
+    ax = plots.convergence({name: results[name].to_numpy() for name in results})
+    pyplot.close(ax.figure)
+    slow_rt, slow_ht, fast_rt, _ = ax.lines
+    assert slow_rt.get_color() == slow_ht.get_color() != fast_rt.get_color()
+    assert slow_rt.get_linestyle() == fast_rt.get_linestyle() != slow_ht.get_linestyle()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"by": "step"}, "one row per seed and iteration"),
+        ({"metric": "time"}, "no column"),
+        ({"band": (10, 90)}, "band must be"),
+    ],
+)
+def test_convergence_refuses_what_it_would_misdraw(results, ax, options, message):
+    with pytest.raises(ValueError, match=message):
+        plots.convergence(results, ax=ax, **options)
+
+
+def test_operators_draw_their_formulas(ax):
+    thresholds = {"HT": jsp.hard_threshold, "RT": jsp.reciprocal_threshold}
+    assert plots.operators(thresholds, ax=ax) is ax
+    lines = {line.get_label(): line.get_xydata().T for line in ax.lines}
+    z, hard = lines["HT"]
+    kept = abs(z) > 1
+    np.testing.assert_allclose(hard, z * kept, rtol=1e-6)
+    reciprocal = np.sign(z) * (abs(z) + np.sqrt(z**2 - 1)) / 2
+    np.testing.assert_allclose(lines["RT"][1], reciprocal * kept, atol=1e-4)
+
+
+def test_coefficient_path_names_features_in_order_of_entry(ax):
+    coef = np.array([[1.0, 0, 2, 0], [0, 0, 3, 0]])
+    path = jsp.Solution(jsp.losses.Affine(coef, np.ones(2)), *[None] * 5)
+    assert plots.coefficient_path([2, 1], path, names=list("abcd"), ax=ax) is ax
+    drawn = [(line.get_label(), line.get_xydata().tolist()) for line in ax.lines]
+    assert drawn == [("c", [[1, 3], [2, 2]]), ("a", [[1, 0], [2, 1]])]
+    with pytest.raises(ValueError, match="one vector of coefficients per size"):
+        plots.coefficient_path([1, 2, 3], coef, ax=ax)
+    with pytest.raises(ValueError, match="2 names for 4 features"):
+        plots.coefficient_path([1, 2], coef, names=["a", "b"], ax=ax)
+
+
+def test_without_matplotlib_only_plots_fail_and_name_the_extra():
+    code = (
+        "import sys; sys.modules['matplotlib'] = sys.modules['pandas'] = None\n"
+        "import jsp; print(jsp.experiments.sweep.__name__); jsp.plots"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+    )
+    assert result.stdout == "sweep\n"
+    assert 'pip install ".[plot]"' in result.stderr

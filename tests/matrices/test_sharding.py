@@ -1,0 +1,18 @@
+"""Runs the checks of `on_four_devices.py`. JAX fixes its devices once per process."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+
+def test_sharded_data_on_four_virtual_devices():
+    checks = Path(__file__).parents[1] / "on_four_devices.py"
+    result = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", checks],
+        env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"},
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
