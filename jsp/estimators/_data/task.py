@@ -67,6 +67,9 @@ class Settings:
     effort: float
     seed: int
     max_iter: int
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+    classes: tuple[Any, ...] | None = None
 
     @functools.cached_property
     def forced_units(self) -> int:

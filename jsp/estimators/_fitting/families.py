@@ -33,6 +33,10 @@ class Family:
     def check(self, y: np.ndarray) -> None:
         """Refuse responses outside the family's range."""
 
+    def outputs(self, y: np.ndarray) -> int:
+        """The number of linear predictors."""
+        return y.shape[1]
+
     def scaling(self, y: np.ndarray, shares: np.ndarray, intercept: bool) -> Scaling:
         """The shift and scale that take the solver's η to the user's."""
         return np.zeros(y.shape[1]), np.ones(y.shape[1])

@@ -36,6 +36,11 @@ class Fit:
     parameters: int
     steps: int
     converged: bool
+    fill: np.ndarray
+    cuts: np.ndarray
+
+    def imputed(self, X: Any) -> Any:
+        return X
 
     def predictor(self, X: Any) -> np.ndarray:
         return X[:, self.support] @ self.coef + self.intercept
@@ -128,4 +133,6 @@ class Fitter:
             parameters=support.size * (coef.shape[1] - redundant),
             steps=int(solved.steps) + 1,
             converged=reached and int(solved.status) == jsp.Status.CONVERGED,
+            fill=columns.centre[support],
+            cuts=np.zeros(0),
         )
