@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
 
 _LARGEST_COUNT = np.iinfo(np.int32).max
+_MAY_HIDE = (list, tuple, np.ndarray)  # Items that can hold a masked entry.
 _USE_AUTO_AXES = "make the mesh with jax.sharding.AxisType.Auto in all its axis_types"
 
 
@@ -65,15 +66,48 @@ def _in_explicit_mesh() -> bool:
     return AxisType.Explicit in jax.sharding.get_abstract_mesh().axis_types
 
 
-def as_array(value: Any) -> Any:
-    """Convert to NumPy unless traced, so a constant stays checkable inside `jit`."""
+def complete(name: str, value: Any) -> Any:
+    """Refuse the missing values that would be read as numbers: masks and NaT."""
+    if isinstance(value, list | tuple):
+        # Looking at the types first spares a call for each number of a long list.
+        if any(issubclass(kind, _MAY_HIDE) for kind in set(map(type, value))):
+            for item in value:
+                complete(name, item)
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        if np.ma.is_masked(value):
+            raise ValueError(
+                f"{name} has masked entries ({np.ma.count_masked(value)} of "
+                f"{value.size}), and the mask would be ignored: fill or drop them"
+            )
+        value = value.data
+    is_time = isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "mM"
+    if is_time and np.isnat(value).any():
+        raise ValueError(f"{name} has missing values (NaT): fill or drop them")
+    return value
+
+
+def as_array(value: Any, name: str = "an array") -> Any:
+    """Convert to NumPy unless traced, so a constant stays checkable inside `jit`.
+
+    The result is in the machine's byte order, and may share memory with `value`.
+    """
+    array = as_stored(value, name)
+    if isinstance(array, np.ndarray) and not array.dtype.isnative:
+        return array.astype(array.dtype.newbyteorder("="))
+    return array
+
+
+def as_stored(value: Any, name: str) -> Any:
+    """`as_array` in any byte order, for a large array that is about to be copied."""
+    value = complete(name, value)
     if any(map(is_traced, value if isinstance(value, list | tuple) else [value])):
         return jnp.asarray(value)
     if isinstance(value, jax.Array) and len(value.sharding.device_set) > 1:
         return value  # Possibly on other hosts, and never to be gathered.
     if hasattr(value, "iloc") and _is_mixed_numbers(value):
         return value.to_numpy(float, na_value=np.nan)
-    return np.asarray(value)
+    return complete(name, np.asarray(value))
 
 
 def _is_mixed_numbers(table: Any) -> bool:
@@ -89,7 +123,7 @@ def is_real(dtype: Any) -> bool:
 
 def real_array(name: str, value: Any) -> Any:
     """`value` as an array of floats."""
-    array = auto_sharded(name, as_array(value))
+    array = auto_sharded(name, as_array(value, name))
     if not is_real(array.dtype):
         raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
@@ -138,7 +172,7 @@ def nonnegative(name: str, value: Any) -> Any:
 
 def count(name: str, value: Any) -> Any:
     """A non-negative int32 scalar. A traced value is clipped instead of refused."""
-    array = as_array(value)
+    array = as_array(value, name)
     problem = f"{name} must be a non-negative integer"
     if array.ndim:
         raise ValueError(f"{problem}, got shape {array.shape}")

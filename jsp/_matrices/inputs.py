@@ -16,7 +16,7 @@ from jsp._matrices.sparse import Sparse, is_sparse
 
 def checked_matrix(X: Any) -> Any:
     if not (is_sparse(X) or isinstance(X, Array | Sharded)):
-        X = checks.as_array(X)
+        X = checks.as_array(X, "X")
     return checks.design_matrix(X)
 
 
