@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jsp._base import checks, numerics
 from jsp._base.trees import Packing, PyTree, as_floats
-from jsp.structures._kinds import bind
+from jsp.structures._binding import bind
 
 __all__ = ["Point", "StepRule", "classic", "custom", "fixed", "sparse"]
 

@@ -16,7 +16,8 @@ from jsp._core.thresholds import Threshold
 from jsp._solvers import iteration
 from jsp._solvers.iteration import PolyakState
 from jsp.steps import StepRule
-from jsp.structures._kinds import Structure, bind
+from jsp.structures import Structure
+from jsp.structures._binding import bind
 from jsp.structures._layout import Layout
 
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jsp._base import checks
+from jsp._base import checks, snapshots
 
 PyTree = Any
 
@@ -40,15 +40,22 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
 
 
 def as_floats(name: str, tree: PyTree) -> PyTree:
-    """Turn the leaves into float arrays, keeping the dtype of those that are floats."""
+    """Snapshot the leaves as floats. Float and complex leaves keep their dtype."""
 
     def convert(leaf: Any) -> Array:
-        array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
-        if not checks.is_real(array.dtype):
-            raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
-        is_float = jnp.issubdtype(array.dtype, jnp.floating)
-        dtype = jax.dtypes.canonicalize_dtype(array.dtype if is_float else float)
-        return jnp.asarray(checks.auto_sharded(name, array), dtype)
+        array = leaf if isinstance(leaf, Array) else checks.as_stored(leaf, name)
+        is_float = jnp.issubdtype(array.dtype, jnp.inexact)
+        if not (is_float or checks.is_real(array.dtype)):
+            raise TypeError(f"{name} must hold numbers, got dtype {array.dtype}")
+        wanted = array.dtype.newbyteorder("=") if is_float else float
+        dtype = jax.dtypes.canonicalize_dtype(wanted)
+        array = checks.auto_sharded(name, array)
+        # Made strong, a weak type shares compiled programs with any other array.
+        if isinstance(array, Array) and (array.weak_type or array.dtype != dtype):
+            if checks.is_traced(array) or array.committed:
+                return jnp.asarray(array, dtype)
+            array = np.asarray(array)  # Casting it in JAX would compile.
+        return snapshots.snapshot(array, dtype, name=name)
 
     converted = jax.tree.map(convert, lists_to_arrays(tree))
     if not sum(leaf.size for leaf in jax.tree.leaves(converted)):
@@ -56,10 +63,26 @@ def as_floats(name: str, tree: PyTree) -> PyTree:
     return converted
 
 
+def as_pairs(array: Array) -> Array:
+    """`array` as a real vector, with a complex entry's two parts side by side."""
+    if jnp.iscomplexobj(array):
+        array = jnp.stack([jnp.real(array), jnp.imag(array)], axis=-1)
+    return jnp.ravel(array)
+
+
+def as_complex(pairs: Array) -> Array:
+    parts = pairs.reshape(-1, 2)
+    return lax.complex(parts[:, 0], parts[:, 1])
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Packing:
-    """Maps a pytree to a vector of at least float32, and back to its own dtypes."""
+    """Maps a pytree to a real vector of at least float32, and back to its own dtypes.
+
+    A complex entry takes two places, so a gradient with respect to the vector needs no
+    conjugation.
+    """
 
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
@@ -73,10 +96,30 @@ class Packing:
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(np.float64 if np.float64 in self.dtypes else np.float32)
+        is_double = np.float64 in self.dtypes or np.complex128 in self.dtypes
+        return np.dtype(np.float64 if is_double else np.float32)
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """How many places an entry of each leaf takes."""
+        return tuple(2 if dtype.kind == "c" else 1 for dtype in self.dtypes)
+
+    @property
+    def is_complex(self) -> bool:
+        return 2 in self.widths
+
+    @property
+    def size(self) -> int:
+        """The vector's length."""
+        return sum(self._lengths)
+
+    @property
+    def _lengths(self) -> list[int]:
+        pairs = zip(self.shapes, self.widths, strict=True)
+        return [width * math.prod(shape) for shape, width in pairs]
 
     def zeros(self) -> Array:
-        return jnp.zeros(sum(map(math.prod, self.shapes)), self.dtype)
+        return jnp.zeros(self.size, self.dtype)
 
     def pack(self, tree: PyTree, name: str = "theta") -> Array:
         other = Packing.of(tree)
@@ -85,14 +128,17 @@ class Packing:
                 f"{name} has shapes {jax.tree.map(jnp.shape, tree)}, but the "
                 f"parameters have shapes {self.treedef.unflatten(self.shapes)}"
             )
+        if other.widths != self.widths:
+            raise TypeError(f"{name} must be complex exactly where the parameters are")
         leaves = jax.tree.leaves(tree)
-        return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in leaves])
+        return jnp.concatenate([as_pairs(leaf).astype(self.dtype) for leaf in leaves])
 
     def unpack(self, vector: Array) -> PyTree:
-        ends = itertools.accumulate(map(math.prod, self.shapes))
+        edges = itertools.pairwise(itertools.accumulate(self._lengths, initial=0))
+        pieces = [vector[start:end] for start, end in edges]
         return self.treedef.unflatten(
-            vector[end - math.prod(shape) : end].reshape(shape).astype(dtype)
-            for end, shape, dtype in zip(ends, self.shapes, self.dtypes, strict=True)
+            (as_complex(x) if dtype.kind == "c" else x).reshape(shape).astype(dtype)
+            for x, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True)
         )
 
 

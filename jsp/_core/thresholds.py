@@ -1,5 +1,7 @@
 """Thresholding operators: keep the s largest magnitudes, and maybe shrink them."""
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,17 +16,29 @@ from jsp._core import selection
 
 Threshold = Callable[[Any, Any], Any]
 
+_SHORT = 16  # Up to this length, comparing all pairs is less work than selecting.
 _NEWTON_STEPS = 6  # Enough for float64: see `_lq_factor`.
 
 
 def hard_threshold(x: PyTree, s: ArrayLike) -> PyTree:
     """Keep the s entries of largest magnitude and zero the rest.
 
-    `x` is an array or a pytree, and s counts over all its leaves. Among equal
-    magnitudes the lowest index wins. A traced s is clipped to 0..d.
+    Among equal magnitudes the lowest index wins. A complex entry's is its modulus.
 
-    >>> print(hard_threshold([3.0, -5.0, 4.0], 2))
-    [ 0. -5.  4.]
+    Args:
+        x: An array or a pytree of arrays.
+        s: How many entries stay, over all leaves. A traced s is clipped to 0..d.
+
+    Returns:
+        A pytree shaped and typed like `x`, with integers turned into floats.
+
+    Raises:
+        TypeError: If `x` or `s` holds anything but numbers.
+        ValueError: If `s` is negative or fractional, or `x` is empty or masked.
+
+    Examples:
+        >>> print(hard_threshold([3.0, -5.0, 4.0], 2))
+        [ 0. -5.  4.]
     """
     return _hard(as_floats("x", x), checks.count("s", s))
 
@@ -32,11 +46,24 @@ def hard_threshold(x: PyTree, s: ArrayLike) -> PyTree:
 def reciprocal_threshold(x: PyTree, s: ArrayLike, c: ArrayLike = 0.0) -> PyTree:
     """Keep the s largest entries, each z as sign(z) (|z| + √(z² − τ²(1 − c²))) / 2.
 
-    τ is the largest magnitude dropped. `c` lies in [0, 1]: 0 is the paper's operator,
-    1 is `hard_threshold`, and s*/s has the least relative concavity.
+    τ is the largest magnitude dropped. A complex entry keeps its phase.
 
-    >>> print(reciprocal_threshold([3.0, -5.0, 0.0], 1))
-    [ 0.  -4.5  0. ]
+    Args:
+        x: As in `hard_threshold`.
+        s: As in `hard_threshold`.
+        c: In [0, 1]. 0 is the paper's operator, 1 is `hard_threshold`, and s*/s has the
+            least relative concavity.
+
+    Returns:
+        A pytree shaped and typed like `x`.
+
+    Raises:
+        TypeError: As in `hard_threshold`.
+        ValueError: As in `hard_threshold`, or if `c` is out of range.
+
+    Examples:
+        >>> print(reciprocal_threshold([3.0, -5.0, 0.0], 1))
+        [ 0.  -4.5  0. ]
     """
     c = checks.setting("c", c, lambda c: (c >= 0) & (c <= 1), "in [0, 1]")
     return _reciprocal(as_floats("x", x), checks.count("s", s), c)
@@ -46,30 +73,70 @@ def lq_threshold(x: PyTree, s: ArrayLike, q: ArrayLike = 2 / 3) -> PyTree:
     """Keep the s largest entries, shrunk by the ℓq penalty that just drops the rest.
 
     A kept z becomes sign(z) τ u, where τ is the largest magnitude dropped, u is the
-    larger root of |z|/τ = u + K u^(q−1), K = q (2 − 2q)^(1−q) / (2 − q)^(2−q), and
-    0 < q < 1.
+    larger root of |z|/τ = u + K u^(q−1), and K = q (2 − 2q)^(1−q) / (2 − q)^(2−q).
 
-    >>> print(lq_threshold([2.0, 2.0], 1).round(3))
-    [1. 0.]
+    Args:
+        x: As in `hard_threshold`.
+        s: As in `hard_threshold`.
+        q: The penalty's exponent, in (0, 1).
+
+    Returns:
+        A pytree shaped and typed like `x`.
+
+    Raises:
+        TypeError: As in `hard_threshold`.
+        ValueError: As in `hard_threshold`, or if `q` is out of range.
+
+    Examples:
+        >>> print(lq_threshold([2.0, 2.0], 1).round(3))
+        [1. 0.]
     """
     q = checks.setting("q", q, lambda q: (q > 0) & (q < 1), "in (0, 1)")
     return _lq(as_floats("x", x), checks.count("s", s), q)
 
 
-def _shrink(x: PyTree, s: Array, factor: Callable[[Array], ArrayLike]) -> PyTree:
+def kept(magnitudes: Array, s: Array) -> Array:
+    """`selection.largest`, by direct comparisons where the vector is short.
+
+    They fuse into one kernel, also over the many short budgets of a network.
+    """
+    if magnitudes.size > _SHORT:
+        return selection.largest(magnitudes, s)
+    keys = jnp.where(jnp.isnan(magnitudes), jnp.inf, magnitudes)
+    places = jnp.arange(keys.size)
+    ahead = sum(
+        ((keys[i] > keys) | ((keys[i] == keys) & (i < places))).astype(jnp.int32)
+        for i in range(keys.size)
+    )
+    return (ahead < s) & (keys > 0)
+
+
+def _shrink(x: PyTree, s: Array, factor: Callable[[Array], Array]) -> PyTree:
     """Scale each kept entry z by `factor(τ / |z|)`: a ratio cannot overflow."""
     packing = Packing.of(x)
     vector = packing.pack(x)
     magnitudes = jnp.abs(vector)
-    kept = selection.largest(magnitudes, s)
-    tau = jnp.max(jnp.where(kept, 0, magnitudes))
-    ratio = numerics.ratio(tau, jnp.where(kept, magnitudes, 0))
-    return packing.unpack(jnp.where(kept, vector * factor(ratio), 0))
+    if packing.is_complex:
+        moduli = jax.tree.map(jnp.abs, x)
+        magnitudes = Packing.of(moduli).pack(moduli)
+    stays = kept(magnitudes, s)
+    tau = jnp.max(jnp.where(stays, 0, magnitudes))
+    scale = factor(numerics.ratio(tau, jnp.where(stays, magnitudes, 0)))
+    if packing.is_complex:
+        stays, scale = (_per_place(packing, values) for values in (stays, scale))
+    return packing.unpack(jnp.where(stays, vector * scale, 0))
+
+
+def _per_place(packing: Packing, values: Array) -> Array:
+    """One value per entry, repeated for the two parts of those that are complex."""
+    ends = list(itertools.accumulate(map(math.prod, packing.shapes)))
+    leaves = zip(jnp.split(values, ends[:-1]), packing.widths, strict=True)
+    return jnp.concatenate([jnp.repeat(leaf, width) for leaf, width in leaves])
 
 
 @jax.jit
 def _hard(x: PyTree, s: Array) -> PyTree:
-    return _shrink(x, s, lambda _: 1.0)
+    return _shrink(x, s, jnp.ones_like)
 
 
 @jax.jit

@@ -1,153 +1,79 @@
 """A structure bound to the parameters' shapes, acting on the solver's flat vector."""
 
 import dataclasses
-from typing import Any, Protocol
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jsp._base import numerics
-from jsp._core import selection
+from jsp._base import checks, numerics
+from jsp._core import thresholds
 from jsp._core.thresholds import Threshold
+from jsp.structures._budgets import Budgets, Tabled
+from jsp.structures._units import Blocks, Labelled, Units, factors
 
-
-class Units(Protocol):
-    """Says what one of the s things kept is, and what its magnitude is."""
-
-    @property
-    def count(self) -> int:
-        """The number of units."""
-
-    def magnitudes(self, x: Array) -> Array:
-        """One non-negative number per unit, with the same norm as `x`."""
-
-    def threshold(self, operator: Threshold, x: Array, s: Array) -> Array:
-        """Apply `operator` to the magnitudes and rebuild the vector."""
-
-
-def _apply(operator: Threshold, x: Array, s: Array) -> Array:
-    result = jnp.asarray(operator(x, jnp.minimum(s, x.size)))
-    if result.shape != x.shape:
-        raise ValueError(
-            f"threshold returned shape {result.shape} for an input of shape {x.shape}"
-        )
-    return result.astype(x.dtype)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Blocks:
-    """`count` units, each a run of `width` neighbours: single entries, or rows."""
-
-    count: int
-    width: int
-
-    def magnitudes(self, x: Array) -> Array:
-        if self.width == 1:
-            return jnp.abs(x)
-        return numerics.norm(x.reshape(self.count, self.width))
-
-    def threshold(self, operator: Threshold, x: Array, s: Array) -> Array:
-        if self.width == 1:
-            return _apply(operator, x, s)
-        norms = self.magnitudes(x)
-        scale = numerics.divide(_apply(operator, norms, s), norms)
-        return x * jnp.repeat(scale, self.width)
-
-    def members(self, units: Array) -> Array:
-        """The entries of each unit. Those of a unit past the last are out of range."""
-        return units[:, None] * self.width + jnp.arange(self.width, dtype=jnp.int32)
-
-    def totals(self, x: Array) -> Array:
-        return x.reshape(self.count, self.width).sum(axis=1)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Labelled:
-    """Units of any size, scattered anywhere: entry i belongs to `unit_of[i]`."""
-
-    unit_of: Any
-    by_unit: Any  # The entries sorted by unit; unit u's begin at `starts[u]`.
-    starts: Any
-    width: int = dataclasses.field(metadata={"static": True})  # Of the largest.
-
-    @property
-    def count(self) -> int:
-        return self.starts.shape[0] - 1
-
-    def magnitudes(self, x: Array) -> Array:
-        peak = jax.ops.segment_max(jnp.abs(x), self.unit_of, self.count)
-        peak = jax.lax.stop_gradient(peak)
-        scaled = numerics.divide(x, peak[self.unit_of])
-        return peak * numerics.sqrt(self.totals(scaled**2))
-
-    def threshold(self, operator: Threshold, x: Array, s: Array) -> Array:
-        norms = self.magnitudes(x)
-        return x * numerics.divide(_apply(operator, norms, s), norms)[self.unit_of]
-
-    def members(self, units: Array) -> Array:
-        """The entries of each unit, padded with an index out of range."""
-        starts, by_unit = jnp.asarray(self.starts), jnp.asarray(self.by_unit)
-        at = starts[units][:, None] + jnp.arange(self.width, dtype=jnp.int32)
-        return jnp.where(at < starts[units + 1][:, None], by_unit[at], by_unit.size)
-
-    def totals(self, x: Array) -> Array:
-        return jax.ops.segment_sum(x, self.unit_of, self.count)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Spectrum:
-    """The singular values of a matrix."""
-
-    shape: tuple[int, ...]
-
-    @property
-    def count(self) -> int:
-        return min(self.shape)
-
-    def magnitudes(self, x: Array) -> Array:
-        values = jnp.linalg.svd(x.reshape(self.shape), compute_uv=False)
-        # Rounding leaves a matrix of low rank with tiny values in place of zeros.
-        rounding = max(self.shape) * jnp.finfo(x.dtype).eps * values[0]
-        return jnp.where(values <= rounding, 0, values)
-
-    def threshold(self, operator: Threshold, x: Array, s: Array) -> Array:
-        left, values, right = jnp.linalg.svd(x.reshape(self.shape), full_matrices=False)
-        return numerics.matmul(left * _apply(operator, values, s), right).ravel()
+__all__ = ["Blocks", "Labelled", "Layout", "levels"]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Units over the first `head` entries. The tail (intercepts) and `free` stay."""
+    """Units over the first `head` entries. The tail (intercepts) and `free` stay.
+
+    Wherever a method takes s, that is what `level` returns.
+    """
 
     units: Units
+    budgets: Budgets
     free: Any  # A mask over the head, or None.
+    box: tuple[Any, Any] | None  # The head's bounds: each a scalar, or one per entry.
     head: int = dataclasses.field(metadata={"static": True})
     nonnegative: bool = dataclasses.field(metadata={"static": True})
+
+    def level(self, name: str, s: Any) -> Any:
+        """Check s: one count, or under labelled budgets also one for each budget."""
+        if not isinstance(self.budgets, Tabled):
+            return checks.count(name, s)
+        s, wanted = levels(name, s), self.budgets.sizes.shape
+        if s.ndim and s.shape != wanted:
+            raise ValueError(
+                f"{name} must be one number, or one for each of the {wanted[0]} "
+                f"labels in their sorted order, got shape {s.shape}"
+            )
+        return s
 
     @property
     def budget_of(self) -> Array | None:
         """The budget that each unit draws on, or None if all share one."""
-        return None
+        of_unit = self.budgets.of_unit
+        return None if of_unit is None else jnp.asarray(of_unit)
 
     def limits(self, s: Array) -> Array:
         """How many units each budget allows."""
-        return jnp.reshape(s, 1)
+        return jnp.minimum(s, self.budgets.sizes)
 
     def capacity(self, s: Any) -> int:
         """The most units that a concrete s allows in all."""
-        return min(int(s), self.units.count)
+        return int(np.minimum(np.asarray(s), self.budgets.sizes).sum())
 
     def bounds(self, x: Array) -> tuple[Array, Array] | None:
         """Each entry's least and greatest value, or None if no entry has either."""
-        if not self.nonnegative:
+        if self.box is None:
             return None
-        endless = jnp.full_like(x, jnp.inf)
-        return self._with_counted(-endless, jnp.zeros(self.head, x.dtype)), endless
+
+        def whole(bound: Any, tail: float) -> Array:
+            head = jnp.broadcast_to(jnp.asarray(bound, x.dtype), (self.head,))
+            return jnp.pad(head, (0, x.size - self.head), constant_values=tail)
+
+        return whole(self.box[0], -jnp.inf), whole(self.box[1], jnp.inf)
+
+    def clip(self, x: Array) -> Array:
+        """The nearest point within the bounds."""
+        bounds = self.bounds(x)
+        return x if bounds is None else jnp.clip(x, *bounds)
 
     def counted(self, x: Array) -> Array:
         """The head of `x`, with its free entries zeroed."""
@@ -163,29 +89,75 @@ class Layout:
         return self.units.magnitudes(self.counted(x))
 
     def threshold(self, operator: Threshold, x: Array, s: Array) -> Array:
+        """Apply `operator` within each budget, and clip to the bounds."""
+
+        def shrink(values: Array) -> Array:
+            checked = functools.partial(_apply, operator)
+            return self.budgets.merge(self.budgets.each(checked, values, s))
+
         counted = self.counted(x)
-        if self.nonnegative:
-            counted = jnp.maximum(counted, 0)
-        return self._with_counted(x, self.units.threshold(operator, counted, s))
+        if self.box is None:
+            return self._with_counted(x, self.units.threshold(shrink, counted))
+        assert isinstance(self.units, Blocks | Labelled)
+        worth = _root_of_gain(counted, self.counted(self.clip(x)))
+        # Clipping last leaves an entry that presses on its bound exactly there.
+        shrunk = counted * factors(self.units, shrink, worth)
+        return self.clip(self._with_counted(x, jnp.where(shrunk == 0, 0, shrunk)))
 
     def admits(self, x: Array, s: Array) -> Array:
         """Whether `x` already meets the constraints."""
-        sparse = jnp.sum(self.magnitudes(x) != 0, dtype=jnp.int32) <= s
-        return sparse & jnp.all(self.counted(x) >= 0) if self.nonnegative else sparse
+
+        def fits(magnitudes: Array, limit: Array) -> Array:
+            return jnp.sum(magnitudes != 0, dtype=jnp.int32) <= limit
+
+        met = self.budgets.each(fits, self.magnitudes(x), s)
+        if self.box is not None:
+            met.append(self.clip(x) == x)
+        return functools.reduce(jnp.logical_and, map(jnp.all, met))
 
     def movable(self, grad: Array, x: Array) -> Array:
         """The gradient without the entries that only push against a bound."""
-        if not self.nonnegative:
+        if (bounds := self.bounds(x)) is None:
             return grad
-        slope = self.counted(grad)
-        blocked = (self.counted(x) <= 0) & (slope > 0)
-        return self._with_counted(grad, jnp.where(blocked, 0, slope))
+        blocked = ((x <= bounds[0]) & (grad > 0)) | ((x >= bounds[1]) & (grad < 0))
+        return jnp.where(blocked, 0, grad)
 
     def kept_norm(self, x: Array, s: Array) -> Array:
-        """‖HT_s(x)‖: the norm of the s largest units and of all that is free."""
-        magnitudes = self.magnitudes(x)
-        kept = numerics.norm(jnp.where(selection.largest(magnitudes, s), magnitudes, 0))
-        if self.free is None and self.head == x.size:
-            return kept
-        free = self._with_counted(x, jnp.zeros(self.head, x.dtype))
-        return numerics.norm(jnp.stack([kept, numerics.norm(free)]))
+        """‖HT_s(x)‖: the norm of each budget's s largest units and all that is free."""
+
+        def largest(magnitudes: Array, limit: Array) -> Array:
+            return jnp.where(thresholds.kept(magnitudes, limit), magnitudes, 0)
+
+        parts = self.budgets.each(largest, self.magnitudes(x), s)
+        if self.free is not None or self.head < x.size:
+            parts.append(self._with_counted(x, jnp.zeros(self.head, x.dtype)))
+        norms = [numerics.norm(part.ravel()) for part in parts]
+        return norms[0] if len(norms) == 1 else numerics.norm(jnp.stack(norms))
+
+
+def levels(name: str, s: Any) -> Any:
+    """One count, or a vector of counts."""
+    array = checks.as_array(s, name)
+    if array.ndim != 1:
+        return checks.count(name, s)
+    count = functools.partial(checks.count, name)
+    if checks.is_traced(array):
+        return jax.vmap(count)(array)
+    given = s if isinstance(s, list | tuple) else np.asarray(array)
+    return np.array([count(each) for each in given], np.int32)
+
+
+def _apply(operator: Threshold, x: Array, s: Array) -> Array:
+    result = jnp.asarray(operator(x, s))
+    if result.shape != x.shape:
+        raise ValueError(
+            f"threshold returned shape {result.shape} for an input of shape {x.shape}"
+        )
+    return result.astype(x.dtype)
+
+
+def _root_of_gain(z: Array, clipped: Array) -> Array:
+    """√(z² − (z − clipped)²), without the squares that would overflow or cancel."""
+    z, clipped = jnp.abs(z), jnp.abs(clipped)
+    root = numerics.sqrt(clipped) * numerics.sqrt(z + (z - clipped))
+    return jnp.where(clipped == z, z, root)
