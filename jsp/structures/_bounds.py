@@ -40,7 +40,9 @@ def box_of(
             box[0] = jnp.where(holds, box[0], jnp.nan)
         elif not np.all(holds):
             entry = int(np.argmin(holds))
-            low, high = (bound[entry] if bound.ndim else bound for bound in (lower, upper))
+            low, high = (
+                bound[entry] if bound.ndim else bound for bound in (lower, upper)
+            )
             raise ValueError(f"{rule}: got [{low}, {high}] at entry {entry}")
     return box[0], box[1]
 

@@ -39,7 +39,7 @@ def entries(
 
     Examples:
         >>> import jsp, numpy as np
-        >>> loss_fn = lambda theta: ((theta - np.array([-5.0, 3.0])) ** 2).sum()
+        >>> loss_fn = lambda theta: ((theta - np.array([-1.0, 3.0])) ** 2).sum()
         >>> box = entries(lower=-0.5, upper=2.0)
         >>> print(jsp.solve(loss_fn, np.zeros(2), 1, structure=box).theta)
         [0. 2.]
