@@ -68,14 +68,17 @@ def admit(method: Method, x: Array, s: Array) -> Array:
     )
 
 
+def point(layout: Layout, gap: Array, slope: Array, s: Array, count: Array) -> Point:
+    """What a step rule is told."""
+    return Point(gap, slope, s, count, lambda k: layout.kept_norm(slope, k))
+
+
 def move(
     method: Method, x: Array, grad: Array, gap: Array, s: Array, count: Array
 ) -> tuple[Array, Array]:
     """Φ_s(x − γ grad) and γ, for a loss that lies `gap` above its target."""
     layout = method.layout
-    slope = layout.movable(grad, x)
-    point = Point(gap, slope, s, count, lambda k: layout.kept_norm(slope, k))
-    size = method.rule.size(point)
+    size = method.rule.size(point(layout, gap, layout.movable(grad, x), s, count))
     return layout.threshold(method.threshold, x - size * grad, s), size
 
 
