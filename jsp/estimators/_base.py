@@ -1,213 +1,186 @@
-"""What the regressor and the classifier share: fitting a path, and picking from it."""
+"""What the estimators share: `fit` reads a task, chooses a model, and publishes it."""
 
-import copy
-import functools
+import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, is_classifier
+from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import check_scoring
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.validation import check_is_fitted
 
-from jsp.estimators._data import inputs
-from jsp.estimators._data.task import Sample, Settings
-from jsp.estimators._fitting.families import Family
-from jsp.estimators._fitting.fitter import Fit, Fitter
-from jsp.estimators._sizing import folds as _folds
-from jsp.estimators._sizing import sizes as _sizes
+from jsp.estimators import _routing, _scoring
+from jsp.estimators._data import features, inputs
+from jsp.estimators._data.task import MAX_PARAMETERS, Sample, Settings
+from jsp.estimators._fitting.fitter import Fit
+from jsp.estimators._reading import TableReader
+from jsp.estimators._reports import Reports
+from jsp.estimators._sizing import folds
+from jsp.estimators._sizing.choice import Choice, choose
+from jsp.estimators._sizing.sizes import CRITERIA
 
 
-class SparsePolyakModel(BaseEstimator):
+class SparsePolyakModel(Reports, TableReader):
+    """A subclass gives `_task`, and may replace `_choose` or extend `_publish`.
+
+    Attributes:
+        _fill: What stands in for a missing value, by the index of its coefficient.
+        _effects: What `summary` needs of the training data.
+    """
+
     n_nonzero_coefs: Any
     alpha: float | str
-    fit_intercept: bool
-    always_select: Any
-    groups: Any
-    positive: bool
-    criterion: str
     cv: Any
     scoring: Any
-    effort: float
-    max_iter: int
-    random_state: Any
     verbose: int
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
+    # These hold for a model that was pickled before they existed.
+    _fill: Mapping[int, float] = MappingProxyType({})
+    _effects = None
+
+    # The splitter asks for `groups`, so the model need not.
+    __metadata_request__fit: ClassVar = {"groups": False}
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def plot_path(self, *, output: int = 0, ax: Any = None) -> Any:
-        """Draw the coefficients against the size, and mark the size chosen.
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        sample_groups: Any = None,
+        **metadata: Any,
+    ) -> Self:
+        """Choose the columns and fit their coefficients.
 
         Args:
-            output: The row of `coef_` to draw, if there are several.
-            ax: The matplotlib axes to draw on and return; new ones by default.
+            X: A pandas, polars or Arrow table, an array or a sparse matrix, with a row
+                for each sample. Text and category columns are factors. Dates and
+                durations are numbers of days.
+            y: The response, as the class describes it. Nothing in it may be missing.
+            sample_weight: How many times each row counts: 2 repeats it, and 0 drops it.
+                The criteria take the sum for n, so divide survey weights by their mean.
+                Weights with a mean below 1 are scaled up to a mean of 1.
+            sample_groups: The rows' groups, for a splitter such as `GroupKFold`.
+            **metadata: `groups`, which is metadata routing's name for `sample_groups`.
+
+        Returns:
+            The estimator, fitted.
+
+        Raises:
+            ValueError: For data or a parameter that cannot be used, which it names.
         """
-        check_is_fitted(self)
-        from jsp import plots  # Needs an extra of its own.
-
-        d = self.n_features_in_
-        names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(d)])
-        coefs = self.path_coefs_.reshape(self.path_sizes_.size, -1, d)[:, output]
-        ax = plots.coefficient_path(self.path_sizes_, coefs, names=names, ax=ax)
-        ax.axvline(self.n_nonzero_coefs_, color="0.3", linestyle=":")
-        return ax
-
-    def plot_scores(self, *, ax: Any = None) -> Any:
-        """Draw the criterion against the size on `ax`, and mark the size chosen."""
-        check_is_fitted(self)
-        from jsp.plots import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
-        ax.plot(self.path_sizes_, self.path_scores_, ".-")
-        ax.axvline(self.n_nonzero_coefs_, color="0.3", linestyle=":")
-        label = "held-out score" if self.criterion == "cv" else self.criterion.upper()
-        ax.set(xlabel="non-zeros, s", ylabel=label)
-        ax.locator_params(axis="x", integer=True)
-        return ax
-
-    def _start_fit(self, X: Any, y: Any, **options: Any) -> Any:
-        """The checked data. A fit that fails must not leave the old model in place."""
-        self.__dict__.pop("coef_", None)
-        return inputs.data(self, X, y, **options)
-
-    def _settings(self, family: Family, huber_delta: float | None = None) -> Settings:
-        names = getattr(self, "feature_names_in_", None)
-        groups = inputs.in_column_order("groups", self.groups, names)
-        unit_of = inputs.units(groups, self.n_features_in_)
-        automatic = isinstance(self.alpha, str) and self.alpha == "auto"
-        return Settings(
-            family=family,
-            alpha=None if automatic else inputs.number("alpha", self.alpha),
-            intercept=inputs.flag("fit_intercept", self.fit_intercept),
-            positive=inputs.flag("positive", self.positive),
-            unit_of=unit_of,
-            forced=inputs.forced(self.always_select, names, unit_of),
-            huber_delta=huber_delta,
-            effort=inputs.number("effort", self.effort),
-            seed=check_random_state(self.random_state).randint(2**31 - 1),
-            max_iter=inputs.count("max_iter", self.max_iter, 1),
-        )
-
-    def _fit_path(
-        self, sample: Sample, y: np.ndarray, settings: Settings, sample_groups: Any
-    ) -> Fitter:
-        """Set the fitted attributes. `y` is as splitters and scorers should see it."""
-        held_out = self._cross_validates(sample_groups)
-        sizes = inputs.sizes(self.n_nonzero_coefs, settings, sample.y.shape[1])
-        fitter = _sizes.prepare(sample.take(np.arange(len(y))), settings)
-        folds = None
-        if held_out:
-            rows = _folds.splits(self.cv, sample, y, sample_groups, is_classifier(self))
-            scorer = self._scorer(sample, y)
-            folds = _folds.Folds(sample, fitter, rows, scorer, self._report)
-
-        costs_of = functools.partial(self._costs, fitter, folds)
-        if sizes is None:
-            costs = _sizes.search(costs_of, _sizes.largest_size(fitter, held_out))
-        else:
-            costs = dict(zip(sizes, costs_of(sizes), strict=True))
-        sizes, best = sorted(costs), _sizes.cheapest(costs)
-        fits = list(fitter.fits(sizes))
-        if not all(fit.converged for fit in fits) or (folds and not folds.converged):
+        self.__dict__.pop("coef_", None)  # A failed fit must not leave the old model.
+        sample_groups = _routing.row_groups(self, sample_groups, metadata)
+        sample, y, settings = self._task(X, y, sample_weight)
+        choice = self._choose(sample, y, settings, sample_groups)
+        if not choice.converged:
             warnings.warn(
                 "The search stopped before it converged, so a better model may exist. "
                 f"Raise max_iter (now {self.max_iter}) or alpha.",
                 ConvergenceWarning,
+                stacklevel=2,
+            )
+        self._publish(choice, sample, y, settings)
+        return self
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """What `fit` consumes and passes on, for scikit-learn's metadata routing.
+
+        Returns:
+            A router. The estimator takes `sample_weight` once `set_fit_request` asks
+            for it, and takes `groups` whenever its splitter `cv` does.
+        """
+        return _routing.router(self)
+
+    def _choose(
+        self, sample: Sample, y: np.ndarray, settings: Settings, sample_groups: Any
+    ) -> Choice:
+        criterion = inputs.option("criterion", self.criterion, (*CRITERIA, "cv"))
+        settings, outputs = (
+            self._with_ridge(settings),
+            settings.family.outputs(sample.y),
+        )
+        sizes = inputs.sizes(self.n_nonzero_coefs, settings, outputs)
+        splits = scorer = None
+        given = {"cv": self.cv, "scoring": self.scoring, "sample_groups": sample_groups}
+        if criterion == "cv":
+            splits = self._splits(sample, y, sample_groups)
+            scorer = self._scorer(sample, y)
+        elif unused := [name for name, value in given.items() if value is not None]:
+            warnings.warn(
+                f"Ignoring {' and '.join(unused)}: criterion is {criterion!r}, and "
+                "only criterion='cv' cross-validates.",
                 stacklevel=3,
             )
-
-        coefs, intercepts = zip(*(self._published(fit, y) for fit in fits), strict=True)
-        self.path_sizes_ = np.array(sizes) + settings.forced_units
-        self.path_scores_ = np.array(
-            [-costs[s] if held_out else costs[s] for s in sizes]
+        choice = choose(
+            sample, settings, sizes, criterion, splits, scorer, self._report
         )
+        size = choice.sizes[choice.best] - settings.forced_units
+        room = settings.room(outputs)
+        if sizes is None and size == room < settings.unit_of.max():
+            warnings.warn(
+                f"The search ended at {size} features, though more may help: a model "
+                f"holds {MAX_PARAMETERS} coefficients, and each feature counts as the "
+                f"widest factor or group, which has {settings.widest * outputs}.",
+                stacklevel=3,
+            )
+        return choice
+
+    def _with_ridge(self, settings: Settings) -> Settings:
+        if isinstance(self.alpha, str) and self.alpha == "auto":
+            return settings
+        return dataclasses.replace(settings, alpha=inputs.number("alpha", self.alpha))
+
+    def _splits(self, sample: Sample, y: np.ndarray, sample_groups: Any) -> Any:
+        return folds.splits(self.cv, sample, y, sample_groups, is_classifier(self))
+
+    def _scorer(self, sample: Sample, y: np.ndarray) -> _scoring.Scorer | None:
+        return _scoring.held_out_scorer(self, sample, y)
+
+    def _publish(
+        self, choice: Choice, sample: Sample, y: np.ndarray, settings: Settings
+    ) -> None:
+        """Set the fitted attributes."""
+        fits, terms = choice.fits, choice.fit.support
+        coefs, intercepts = zip(*(self._shaped(fit, y) for fit in fits), strict=True)
+        self.path_sizes_, self.path_scores_ = choice.sizes, choice.scores
         self.path_losses_ = np.array([fit.loss for fit in fits])
         self.path_coefs_, self.path_intercepts_ = np.array(coefs), np.array(intercepts)
-        at = sizes.index(best)
-        self.coef_, self.intercept_ = coefs[at], intercepts[at]
-        self.support_ = fits[at].support
-        self.n_nonzero_coefs_ = best + settings.forced_units
-        self.alpha_ = fitter.alpha
+        self.n_nonzero_coefs_ = int(choice.sizes[choice.best])
+        self.alpha_ = choice.alpha
         self.n_iter_ = np.int64(sum(fit.steps for fit in fits))
-        return fitter
+        added = choice.dropped_losses()
+        self._effects = {
+            "term": terms,
+            "spread": choice.spread[terms],
+            "loss_added": np.array([added[unit] for unit in settings.unit_of[terms]]),
+        }
+        self._adopt(choice.fit, y)
 
-    def _cross_validates(self, sample_groups: Any) -> bool:
-        inputs.option("criterion", self.criterion, (*_sizes.CRITERIA, "cv"))
-        given = {"cv": self.cv, "scoring": self.scoring, "sample_groups": sample_groups}
-        unused = [name for name, value in given.items() if value is not None]
-        if unused and self.criterion != "cv":
-            warnings.warn(
-                f"Ignoring {' and '.join(unused)}: criterion is {self.criterion!r}, "
-                "and only criterion='cv' cross-validates.",
-                stacklevel=4,
-            )
-        return self.criterion == "cv"
+    def _adopt(self, fit: Fit, y: np.ndarray) -> None:
+        """Set what predicting needs."""
+        self.support_ = np.unique(self._sources()[fit.support])
+        self._fill = dict(zip(fit.support.tolist(), fit.fill.tolist(), strict=True))
+        self.coef_, self.intercept_ = self._shaped(fit, y)
 
-    def _costs(
-        self, fitter: Fitter, folds: _folds.Folds | None, sizes: Sequence[int]
-    ) -> list[float]:
-        if folds is None:
-            fits = fitter.fits(sizes)
-            scores = (_sizes.information(self.criterion, fitter, fit) for fit in fits)
-        else:
-            scores = (float(score) for score in folds.mean_scores(sizes))
-        costs = []
-        for size, score in zip(sizes, scores, strict=True):
-            size += fitter.settings.forced_units
-            self._report(f"size {size}: {self.criterion} {score:.6g}")
-            costs.append(score if folds is None else -score)
-        return costs
-
-    def _scorer(
-        self, sample: Sample, y: np.ndarray
-    ) -> Callable[[Fit, np.ndarray], float] | None:
-        if self.scoring is None:
-            return None
-        if not (isinstance(self.scoring, str) or callable(self.scoring)):
-            raise ValueError(
-                f"scoring must be one scorer or its name, got {self.scoring!r}"
-            )
-        scorer, model = check_scoring(self, self.scoring), copy.copy(self)
-        model.__dict__.pop("feature_names_in_", None)  # Folds are plain arrays.
-
-        def score(fit: Fit, rows: np.ndarray) -> float:
-            model.coef_, model.intercept_ = self._published(fit, y)
-            model.support_, weights = fit.support, sample.repeats[rows]
-            held_out = model, sample.X[rows], y[rows]
-            if np.ptp(weights):
-                try:
-                    return scorer(*held_out, sample_weight=weights)
-                except TypeError as error:
-                    if "sample_weight" not in str(error):
-                        raise
-                warnings.warn(
-                    "scoring takes no sample_weight, so held-out rows count equally.",
-                    stacklevel=1,
-                )
-            return scorer(*held_out)
-
-        return score
-
-    def _published(self, fit: Fit, y: np.ndarray) -> tuple[np.ndarray, Any]:
+    def _shaped(self, fit: Fit, y: np.ndarray) -> tuple[np.ndarray, Any]:
         """`coef_` and `intercept_`, shaped as in scikit-learn's linear models."""
-        coef = fit.dense_coef(self.n_features_in_)
+        coef = fit.dense_coef(self._sources().size)
         flat = y.ndim == 1 and not is_classifier(self)
         return (coef[0], fit.intercept[0]) if flat else (coef, fit.intercept)
 
     def _predictor(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        X = inputs.data(self, X, reset=False)
         used = np.flatnonzero(np.atleast_2d(self.coef_).any(axis=0))
-        return X[:, used] @ self.coef_[..., used].T + self.intercept_
+        fill = np.array([self._fill.get(i, np.nan) for i in used.tolist()])
+        X = features.imputed(self._read_again(X)[:, used], fill)
+        return X @ self.coef_[..., used].T + self.intercept_
 
     def _report(self, message: str) -> None:
         if self.verbose:

@@ -1,35 +1,71 @@
 """`SparsePolyakClassifier`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import special
 from sklearn.base import ClassifierMixin
+from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import validate_data
 
 from jsp.estimators._base import SparsePolyakModel
 from jsp.estimators._data import inputs
-from jsp.estimators._data.task import Sample
+from jsp.estimators._data.task import Sample, Settings
 from jsp.estimators._fitting import families
+from jsp.estimators._reading import Task
+from jsp.estimators._sizing.choice import Choice
+
+_NO_CHANCE = -1e30  # A logit that no other falls below, yet finite for scorers.
 
 
 class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
     """Best-subset logistic regression, which by default also chooses the subset's size.
 
-    Three or more classes get a softmax model, and share one set of features. The other
-    parameters and attributes are those of `SparsePolyakRegressor`.
+    For each size s it minimises mean −log P(y | x) + alpha ‖θ‖² / 2 over the models
+    that use at most s columns, where θ holds the coefficients of standardised columns.
+    y has a label for each row. Three or more classes get a softmax model, and share one
+    set of columns.
 
     Args:
-        alpha: Adds alpha ‖θ‖² / 2 to the mean loss, where θ are the coefficients of the
-            standardised columns. "auto" is 1/n, which keeps separable classes finite.
-        positive: For two classes: features may only speak for `classes_[1]`.
-        class_weight: A weight for each label in a dict, or "balanced".
+        n_nonzero_coefs: The most columns in the model; a list of sizes to choose from;
+            or None to search for one. A factor or a group counts once.
+        alpha: The ridge. "auto" is 1/n, which keeps separable classes finite.
+        fit_intercept: If False, nothing is centred.
+        always_select: Indices, names or a mask of columns that are in every model.
+        groups: A label for each column. Columns with one label enter together.
+        positive: For two classes: columns may only speak for `classes_[1]`.
+        lower: For two classes: the least value of a coefficient, in the user's units.
+            One number, one for each column, or a dict from some columns.
+        upper: The greatest value, likewise.
+        missing: "error" refuses missing values in X, and "mean" imputes them.
+        class_weight: A weight for each label in a dict, or "balanced". Class weights
+            add no evidence: with them, n is Kish's effective sample size.
+        criterion: What chooses the size: "ebic", "aic", "bic", "gic" or "cv".
+        cv: For "cv": a number of stratified folds (5 by default), a splitter or a list
+            of splits.
+        scoring: For "cv": a scorer or its name. None is minus the mean deviance.
+        effort: Scales the number of random restarts.
+        max_iter: The most solver steps for each size.
+        random_state: Seeds the restarts.
+        verbose: Print a line for each compilation, fold and size.
 
     Attributes:
-        classes_: The labels, sorted.
-        coef_: Of shape (1, features) for two classes, else (classes, features).
+        classes_: The labels, sorted. One whose rows have no weight is listed, and has
+            probability 0.
+        coef_: Of shape (1, coefficients) for two classes, else (classes, coefficients).
         intercept_: One number for each row of `coef_`.
+        support_: The indices of the columns of X that are in the model. The other
+            attributes are those of `SparsePolyakRegressor`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jsp.estimators import SparsePolyakClassifier
+        >>> X = np.random.default_rng(0).normal(size=(100, 20))
+        >>> model = SparsePolyakClassifier().fit(X, np.where(X[:, 4] > 0, "up", "down"))
+        >>> model.support_, model.predict(np.full((1, 20), 2.0))
+        (array([4]), array(['up'], dtype='<U4'))
     """
 
     def __init__(
@@ -41,6 +77,9 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         always_select: Any = None,
         groups: Any = None,
         positive: bool = False,
+        lower: Any = None,
+        upper: Any = None,
+        missing: str = "error",
         class_weight: Mapping[Any, float] | str | None = None,
         criterion: str = "ebic",
         cv: Any = None,
@@ -56,6 +95,9 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         self.always_select = always_select
         self.groups = groups
         self.positive = positive
+        self.lower = lower
+        self.upper = upper
+        self.missing = missing
         self.class_weight = class_weight
         self.criterion = criterion
         self.cv = cv
@@ -65,63 +107,120 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, sample_groups: Any = None
-    ) -> Self:
-        """Choose the features and fit their coefficients.
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        bounded = self.lower is not None or self.upper is not None
+        tags.classifier_tags.multi_class = not (self.positive or bounded)
+        return tags
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The linear predictor.
 
         Args:
-            X: An array, data frame or sparse matrix of shape (rows, features).
-            y: A label for each row.
-            sample_weight: How many times each row counts.
-            sample_groups: The rows' groups, for a splitter such as `GroupKFold`.
+            X: Rows with the columns that `fit` saw.
+
+        Returns:
+            The log-odds of `classes_[1]`, or with more classes a logit for each.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If the columns differ, or hold values that cannot be read.
         """
-        X, y = self._start_fit(X, y)
+        logits = self._predictor(X)
+        return logits[:, 0] if logits.shape[1] == 1 else logits
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest class.
+
+        Args:
+            X: Rows with the columns that `fit` saw.
+
+        Returns:
+            A label for each row.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If the columns differ, or hold values that cannot be read.
+        """
+        likeliest = self._logits(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Each class's probability.
+
+        Args:
+            X: Rows with the columns that `fit` saw.
+
+        Returns:
+            An array of shape (rows, classes), in the order of `classes_`.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If the columns differ, or hold values that cannot be read.
+        """
+        return special.softmax(self._logits(X), axis=1)
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of `predict_proba`, finite even where that rounds to 0.
+
+        Args:
+            X: Rows with the columns that `fit` saw.
+
+        Returns:
+            An array of shape (rows, classes), in the order of `classes_`.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If the columns differ, or hold values that cannot be read.
+        """
+        return special.log_softmax(self._logits(X), axis=1)
+
+    def _logits(self, X: Any) -> np.ndarray:
+        logits = self._predictor(X)
+        return np.pad(logits, ((0, 0), (1, 0))) if logits.shape[1] == 1 else logits
+
+    def _task(self, X: Any, y: Any, sample_weight: Any) -> Task:
+        y = validate_data(self, y=inputs.complete("y", y))
         check_classification_targets(y)
         repeats = inputs.sample_weights(sample_weight, len(y))
         classes = np.unique(y[repeats > 0])
         indicators = (y[:, None] == classes).astype(np.float64)
+        binary = classes.size == 2
+        family = families.Logistic() if binary else families.Multinomial()
+        intercept = inputs.flag("fit_intercept", self.fit_intercept)
+        labels = tuple(classes.tolist())
+        X, settings = self._read(X, repeats, family, intercept, classes=labels)
         weights = self._class_weights(classes, repeats @ indicators)
         if np.count_nonzero(weights) < 2:
             raise ValueError(
                 "y needs two classes or more, but has at most one class with any "
                 f"weight: {classes[weights > 0].tolist()}"
             )
-        binary = classes.size == 2
-        family = families.Logistic() if binary else families.Multinomial()
-        settings = self._settings(family)
-        if settings.positive and not binary:
+        if not binary and (settings.positive or settings.lower is not None):
+            setting = "positive=True" if settings.positive else "a lower or upper bound"
             raise ValueError(
-                f"positive=True needs two classes, got {classes.size}: the signs of "
-                "softmax coefficients mean nothing"
+                f"Only binary classification is supported. {setting} needs two "
+                f"classes, got {classes.size}: softmax coefficients are relative"
             )
         self.classes_ = classes
         targets = indicators[:, 1:] if binary else indicators
-        sample = Sample(X, targets, repeats, indicators @ weights)
-        self._fit_path(sample, y, settings, sample_groups)
-        return self
+        return Sample(X, targets, repeats, indicators @ weights), y, settings
 
-    def decision_function(self, X: Any) -> np.ndarray:
-        """The log-odds of `classes_[1]`, or with more classes a logit for each."""
-        logits = self._predictor(X)
-        return logits[:, 0] if logits.shape[1] == 1 else logits
-
-    def predict(self, X: Any) -> np.ndarray:
-        """The likeliest label for each row."""
-        likeliest = self._logits(X).argmax(axis=1)
-        return self.classes_[likeliest]
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Each class's probability, in the order of `classes_`."""
-        return special.softmax(self._logits(X), axis=1)
-
-    def predict_log_proba(self, X: Any) -> np.ndarray:
-        """The logarithm of `predict_proba`, finite even where that rounds to 0."""
-        return special.log_softmax(self._logits(X), axis=1)
-
-    def _logits(self, X: Any) -> np.ndarray:
-        logits = self._predictor(X)
-        return np.pad(logits, ((0, 0), (1, 0))) if logits.shape[1] == 1 else logits
+    def _publish(
+        self, choice: Choice, sample: Sample, y: np.ndarray, settings: Settings
+    ) -> None:
+        """Add the classes without weight, which the engine and scorers never saw."""
+        super()._publish(choice, sample, y, settings)
+        fitted, self.classes_ = self.classes_, np.unique(y)
+        if fitted.size == self.classes_.size:
+            return
+        weighted = np.isin(self.classes_, fitted)
+        rows = np.flatnonzero(weighted)[-len(self.coef_) :]
+        placed = np.eye(weighted.size)[:, rows]
+        floor = np.where(weighted, 0, _NO_CHANCE)
+        self.coef_, self.path_coefs_ = placed @ self.coef_, placed @ self.path_coefs_
+        self.intercept_ = self.intercept_ @ placed.T + floor
+        self.path_intercepts_ = self.path_intercepts_ @ placed.T + floor
 
     def _class_weights(self, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
         given = {} if self.class_weight is None else self.class_weight

@@ -5,47 +5,36 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils import check_array
-from sklearn.utils.validation import validate_data
 
+from jsp._base import checks
+from jsp.estimators._data import cells
 from jsp.estimators._data.task import MAX_PARAMETERS, Settings
 
 
-def data(estimator: Any, X: Any, *y: Any, **options: Any) -> Any:
-    """`validate_data`, naming the column if a table holds one that is not numeric."""
-    try:
-        return validate_data(
-            estimator,
-            X,
-            *y,
-            accept_sparse=("csr", "csc"),
-            dtype=(np.float64, np.float32),
-            **options,
-        )
-    except (TypeError, ValueError) as error:
-        if hasattr(X, "iloc") and X.ndim == 2:
-            text = [name for name, column in X.items() if not _is_numeric(column)]
-            if text:
+def complete(name: str, values: Any) -> Any:
+    """Refuse the missing values that scikit-learn would overlook, or trip over."""
+    if values is None or sparse.issparse(values):
+        return values
+    values = checks.complete(name, values)
+    array = checks.complete(name, np.asarray(values))
+    if array.dtype.kind in "SU" and isinstance(values, list | tuple):
+        array = np.array(values, object)  # NumPy spells out a NaN among text.
+    if array.dtype == object:
+        for row, value in enumerate(array.flat):
+            if not isinstance(value, str | bytes) and cells.is_missing(value):
                 raise ValueError(
-                    f"X must be numeric, but the columns {text[:5]} hold text or other "
-                    f"objects: encode or drop them ({error})"
-                ) from error
-        raise
-
-
-def _is_numeric(column: Any) -> bool:
-    if column.dtype.kind != "O":
-        return column.dtype.kind in "biufc"
-    try:
-        column.dropna().astype(float)
-    except (TypeError, ValueError):
-        return False
-    return True
+                    f"{name} contains NaN or another missing value: {value!r} at "
+                    f"position {row}. Drop such rows"
+                )
+    return values
 
 
 def sample_weights(weights: Any, rows: int) -> np.ndarray:
     if weights is None or isinstance(weights, numbers.Real):
         weights = np.full(rows, 1.0 if weights is None else weights)
+    weights = complete("sample_weight", weights)
     weights = check_array(
         weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
     )
@@ -81,70 +70,19 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
 
 
 def count(name: str, value: Any, least: int = 0) -> int:
-    if not (_is_integer(value) and value >= least):
+    if not (is_integer(value) and value >= least):
         raise ValueError(f"{name} must be an integer from {least} up, got {value!r}")
     return int(value)
 
 
-def _is_integer(value: Any) -> bool:
+def is_integer(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
-def _listed(value: Any) -> list[Any]:
+def listed(value: Any) -> list[Any]:
     value = value.tolist() if hasattr(value, "tolist") else value
     many = isinstance(value, Iterable) and not isinstance(value, str)
     return list(value) if many else [value]
-
-
-def in_column_order(name: str, value: Any, names: Any) -> Any:
-    """Line up a pandas Series that is indexed by column name with X's columns."""
-    is_series = hasattr(value, "iloc") and value.ndim == 1
-    if (
-        names is None
-        or not is_series
-        or not all(isinstance(i, str) for i in value.index)
-    ):
-        return value
-    if sorted(value.index) != sorted(names):
-        raise ValueError(f"the index of {name} must name each column of X once")
-    return value[list(names)]
-
-
-def units(groups: Any, features: int) -> np.ndarray:
-    """Each column's unit, numbered in order of appearance."""
-    if groups is None:
-        return np.arange(features)
-    labels = _listed(groups)
-    if not all(_is_integer(label) or isinstance(label, str) for label in labels):
-        raise ValueError("groups must hold one integer or string for each column of X")
-    if len(labels) != features or isinstance(groups, dict | set):
-        raise ValueError(
-            f"groups must list a label for each of the {features} columns of X, got a "
-            f"{type(groups).__name__} of {len(labels)}"
-        )
-    number_of = {label: i for i, label in enumerate(dict.fromkeys(labels))}
-    return np.array([number_of[label] for label in labels])
-
-
-def forced(always_select: Any, names: Any, unit_of: np.ndarray) -> np.ndarray:
-    """A mask of the columns named, and of the rest of their groups."""
-    items, d = [] if always_select is None else _listed(always_select), unit_of.size
-    if len(items) == d and all(isinstance(item, bool | np.bool_) for item in items):
-        mask = _listed(in_column_order("always_select", always_select, names))
-        return np.isin(unit_of, unit_of[np.array(mask)])
-    if len(items) == d > 2 and all(_is_integer(i) and i in (0, 1) for i in items):
-        raise ValueError("always_select holds 0s and 1s: give a mask as booleans")
-    position = {} if names is None else {name: i for i, name in enumerate(names)}
-    for item in items:
-        if isinstance(item, str) and item not in position:
-            why = "X has no column names" if names is None else "X has no such column"
-            raise ValueError(f"always_select names {item!r}, but {why}")
-        if not (isinstance(item, str) or (_is_integer(item) and -d <= item < d)):
-            raise ValueError(
-                f"always_select must hold column names, indices below {d}, or {d} "
-                f"booleans, got {item!r}"
-            )
-    return np.isin(unit_of, unit_of[[position.get(item, item) for item in items]])
 
 
 def sizes(wanted: Any, settings: Settings, outputs: int) -> list[int] | None:
@@ -153,7 +91,7 @@ def sizes(wanted: Any, settings: Settings, outputs: int) -> list[int] | None:
     if wanted is None:
         _check_room(min(1, total - fixed), settings, outputs)
         return None
-    asked = sorted({count("n_nonzero_coefs", size) for size in _listed(wanted)})
+    asked = sorted({count("n_nonzero_coefs", size) for size in listed(wanted)})
     if not asked:
         raise ValueError("n_nonzero_coefs must not be an empty list")
     kind = "features" if total == settings.unit_of.size else "groups"

@@ -1,0 +1,88 @@
+"""What one value of a table is: a number, a date, a duration, text, or missing."""
+
+import datetime
+import decimal
+import math
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+
+NUMBER, DATE, DURATION, TEXT, MISSING = "number", "date", "duration", "text", "missing"
+
+_DAY = datetime.timedelta(days=1)
+_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_BLANK = "", "nan", "NaN"  # The last two are what `astype(str)` makes of a gap.
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+
+
+def read(value: Any) -> tuple[str, float]:
+    """The value's kind, and the number that it stands for, or NaN."""
+    if is_missing(value):
+        return MISSING, math.nan
+    if isinstance(value, str | bytes):
+        return _read_text(_text(value))
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return kind_of(value.dtype), float(days(np.asarray(value)))
+    if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
+        return NUMBER, float(value)  # type: ignore[arg-type]
+    if isinstance(value, datetime.timedelta):
+        return DURATION, value / _DAY
+    if isinstance(value, datetime.time):
+        moment = datetime.datetime.combine(_EPOCH, value, datetime.UTC)
+        return DURATION, (moment - _EPOCH) / _DAY
+    if isinstance(value, datetime.date):
+        if not isinstance(value, datetime.datetime):
+            value = datetime.datetime.combine(value, datetime.time())
+        moment = value if value.tzinfo else value.replace(tzinfo=datetime.UTC)
+        return DATE, (moment - _EPOCH) / _DAY
+    return TEXT, math.nan
+
+
+def is_missing(value: Any) -> bool:
+    if isinstance(value, str | bytes):
+        return _text(value) in _BLANK
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas' NA is neither equal to itself nor unequal.
+        return True
+
+
+def level(value: Any) -> str | None:
+    """The value as a factor's level: the same for 2, 2.0 and " 2". None if missing."""
+    if is_missing(value):
+        return None
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    return _text(value)
+
+
+def kind_of(dtype: np.dtype) -> str | None:
+    """None if the values themselves must tell."""
+    kinds = dict.fromkeys("biuf", NUMBER) | {"M": DATE, "m": DURATION}
+    return kinds.get(dtype.kind)
+
+
+def days(times: np.ndarray) -> np.ndarray:
+    """Durations in days, or dates in days since 1970: the same in any resolution."""
+    gaps, day = np.isnat(times), np.timedelta64(1, "D")
+    spans = times - np.datetime64(0, "D") if times.dtype.kind == "M" else times
+    whole, rest = np.divmod(np.where(gaps, day, spans), day)
+    return np.where(gaps, np.nan, whole + rest / day)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bytes):
+        value = value.decode(errors="backslashreplace")
+    return str(value).strip()
+
+
+def _read_text(text: str) -> tuple[str, float]:
+    """Only spellings that mean one thing everywhere are read."""
+    try:
+        if _ISO_DATE.match(text):
+            return read(datetime.datetime.fromisoformat(text))
+        return NUMBER, float(text)
+    except ValueError:
+        return TEXT, math.nan
