@@ -1,1 +1,3 @@
 """What earlier releases stored: old pickle paths, and migrations."""
+
+VERSION = 2

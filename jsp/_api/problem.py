@@ -17,7 +17,7 @@ from jsp._solvers import iteration
 from jsp._solvers.descent import Descent
 from jsp._solvers.solution import History, Solution
 from jsp._solvers.subset.search import Search
-from jsp._solvers.subset.support import Slots
+from jsp._solvers.subset.slots import Slots
 from jsp.steps import StepRule
 from jsp.structures._kinds import Structure, bind
 from jsp.structures._layout import Layout
@@ -52,7 +52,13 @@ class Problem:
         if self.slots is None:
             return Descent(objective, method, self.f_hat, self.tol)
         return Search(
-            objective, method, self.slots, self.f_hat, self.effort, self.seed, hurried
+            objective,
+            method,
+            self.slots,
+            self.f_hat,
+            self.effort,
+            self.seed,
+            jnp.logical_not(hurried),
         )
 
     def solution(self, state: Any, history: History | None = None) -> Solution:

@@ -46,6 +46,11 @@ class _Differentiated:
     origin: Array
     quadratic = False
     well_behaved = False
+    outputs = 1
+
+    @property
+    def cheap_diagonal(self) -> bool:
+        return self.origin.size <= 128
 
     def single_output(self) -> None:
         return None

@@ -39,6 +39,14 @@ class Objective(Protocol):
     def well_behaved(self) -> bool:
         """Whether the loss is known to be convex, with a continuous gradient."""
 
+    @property
+    def cheap_diagonal(self) -> bool:
+        """Whether the Hessian's diagonal and blocks are exact, and cost about a pass."""
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs that `single_output` stands for."""
+
     def single_output(self) -> "Objective | None":
         """If several outputs share one constant Hessian, the loss of just one of them.
 

@@ -20,6 +20,12 @@ class LinearObjective:
     model: Model
     packing: Packing
 
+    cheap_diagonal = True
+
+    @property
+    def outputs(self) -> int:
+        return self.model.outputs
+
     @property
     def work(self) -> int:
         return math.prod(self.model.design.shape) * self.model.outputs

@@ -1,1 +1,1 @@
-"""Best-subset search: Polyak proposals, Newton fits, exchanges and restarts."""
+"""Best-subset search. `phases` gives the rule, and `search` runs it."""

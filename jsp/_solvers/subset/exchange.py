@@ -1,4 +1,4 @@
-"""Exchange steps within a small pool of units, on the loss's quadratic model.
+"""Swaps within a small pool of units, on the loss's quadratic model.
 
 They use only the pool's Hessian, so a whole chain costs less than one pass over X.
 """
@@ -9,188 +9,174 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsp._base.trees import take
-from jsp._objectives.protocol import Objective
-from jsp._solvers.subset import gains as _gains
-from jsp._solvers.subset import sweep
-from jsp._solvers.subset.support import Slots
-from jsp.structures._layout import Layout
+from jsp._base.numerics import matmul
+from jsp._solvers.subset import gains, sweep
+from jsp._solvers.subset.curvature import Curvature
 
 
-class Model(NamedTuple):
-    """The quadratic model, minimised on a support.
+class Chain(NamedTuple):
+    """The model's minimum after some moves, each an addition or a swap.
 
     Attributes:
-        chosen: For each slot, a position in the pool; past the end if it is empty.
-        table: The scaled Hessian with the support swept in. Its last row holds minus
-            the values on the support, and the gradient elsewhere.
+        chosen: For each slot, a position in the pool. The slot is empty if none of that
+            unit's parameters is swept.
+        table: The scaled Hessian with the support swept in, then a column per output
+            with minus the values on the support, and the gradient elsewhere.
         swept: The parameters swept in.
+        first: The first move, as a flat index into (slots, pool).
     """
 
     chosen: Array
     table: Array
     swept: Array
-
-
-class Pool(NamedTuple):
-    units: Array  # The support's slots, then the candidates.
-    scale: Array
-    model: Model
-    banned: Array  # (slots, units): swaps that the true loss has refused.
-
-
-class Chain(NamedTuple):
-    """The support and values that a run of swaps ends at."""
-
-    held: Array
-    z: Array
-    inverse: Array  # Of the model's Hessian there; all zeros if there is no model.
     moves: Array
-    first: Array  # The first swap, as a flat index into `Pool.banned`.
+    first: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Exchange:
-    objective: Objective
-    layout: Layout
-    slots: Slots
+class Pool:
+    """The support's slots and then the candidates, with the model on them.
 
-    def no_pool(self, dtype: jnp.dtype) -> Pool:
-        """Zeros in the shape of a pool."""
-        slots = self.slots
-        count = slots.capacity + slots.candidates
-        order = slots.free.size + count * slots.units.width
-        table, swept = (
-            jnp.zeros((order + 1, order + 1), dtype),
-            jnp.zeros(order + 1, bool),
+    Attributes:
+        z: The values, (parameters, outputs), as are both `bounds`.
+        scale: What gives the Hessian a unit diagonal.
+    """
+
+    curvature: Curvature
+    units: Array
+    z: Array
+    bounds: tuple[Array, Array] | None
+    scale: Array
+    start: Chain
+
+    @classmethod
+    def of(
+        cls,
+        curvature: Curvature,
+        units: Array,
+        kept: Array,
+        z: Array,
+        gradient: Array,
+        hessian: Array,
+        bounds: tuple[Array, Array] | None,
+    ) -> "Pool":
+        """The model around `z`, minimised on the slots that are `kept`."""
+        counted = jnp.arange(len(z)) >= curvature.free
+        # Where the loss is linear, assume that a step of the values' size would do.
+        flat = (jnp.diagonal(hessian) == 0) & ((gradient != 0) | (z != 0)).any(axis=1)
+        assumed = jnp.max(jnp.abs(gradient)) / jnp.max(jnp.abs(z))
+        assumed = jnp.where((assumed > 0) & (assumed < jnp.inf), assumed, 1)
+        hessian = hessian + jnp.diag(jnp.where(flat, assumed, 0))
+
+        scale = sweep.unit_scale(jnp.diagonal(hessian))
+        table = jnp.hstack([hessian * scale[None], gradient]) * scale[:, None]
+        wanted = jnp.pad(
+            kept.repeat(curvature.width),
+            (curvature.free, 0),
+            "constant",
+            constant_values=True,
         )
-        model = Model(jnp.zeros(slots.capacity, jnp.int32), table, swept)
-        banned = jnp.zeros((slots.capacity, count), bool)
-        return Pool(jnp.zeros(count, jnp.int32), jnp.zeros(order, dtype), model, banned)
-
-    def no_chain(self, dtype: jnp.dtype) -> Chain:
-        held, zero = jnp.zeros(self.slots.capacity, jnp.int32), jnp.int32(0)
-        z = jnp.zeros(self.slots.parameters, dtype)
-        return Chain(held, z, jnp.outer(z, z), zero, zero)
-
-    def pool(self, held: Array, candidates: Array, x: Array, grad: Array) -> Pool:
-        """Model the loss around `x`, whose support is `held`."""
-        slots = self.slots
-        units = jnp.concatenate([held, candidates])
-        indices = slots.indices(self.layout, units)
-        z = take(x, indices)
-        hessian = self.objective.restrict(indices).hessian(z)
-        scale = sweep.unit_scale(hessian)
-        edge = jnp.pad(take(grad, indices) * scale, (0, 1))
-        table = _bordered(jnp.pad(hessian * scale[:, None] * scale[None], (0, 1)), edge)
-        at_bound = (
-            self.layout.nonnegative & slots.counted & (z[: slots.parameters] <= 0)
-        )
-        table, swept = sweep.sweep_leading(table, ~at_bound)
+        table, swept = sweep.sweep_leading(table, wanted)
         # Sweeping the gradient, not the values, keeps the small numbers accurate.
-        edge = table[-1] - jnp.where(swept, jnp.pad(z / scale, (0, 1)), 0)
-        own = jnp.arange(slots.capacity, dtype=jnp.int32)
-        model = Model(
-            jnp.where(held < slots.empty, own, units.size),
-            _bordered(table, edge),
-            swept,
+        scaled = jnp.where(scale[:, None] > 0, z / scale[:, None], 0)
+        dropped = jnp.where((counted & ~swept)[:, None], scaled, 0)
+        change = matmul(table[:, : len(z)], dropped) + jnp.where(
+            swept[:, None], scaled, 0
         )
-        return Pool(units, scale, model, jnp.zeros((slots.capacity, units.size), bool))
+        table = table - jnp.pad(change, ((0, 0), (len(z), 0)))
+        zero = jnp.int32(0)
+        start = Chain(jnp.arange(kept.size, dtype=jnp.int32), table, swept, zero, zero)
+        return cls(curvature, units, z, bounds, scale, start)
 
-    def chain(self, pool: Pool, x: Array, s: Array, most: Array, noise: Array) -> Chain:
-        """Make the best swap or addition, until none gains or `most` are made."""
-        slots, count = self.slots, pool.units.size
-        real = pool.units < slots.empty
+    def chain(
+        self, s: Array, most: Array, banned: Array, noise: Array, optimism: Array
+    ) -> Chain:
+        """Make the best move until none gains, or `most` are made.
 
-        def advance(carry: tuple) -> tuple:
-            model, moves, first, _ = carry
-            filled = model.chosen < count
-            outside = real.at[model.chosen].set(False, mode="drop")
-            available = filled | (filled.sum(dtype=jnp.int32) < s)
-            allowed = available[:, None] & outside[None] & ~pool.banned
-            gains = self._gains(model)
-            gains = jnp.where(allowed & (gains > noise), gains, 0)
-            slot = jnp.argmax(gains.max(axis=1)).astype(jnp.int32)
-            unit = jnp.argmax(gains[slot]).astype(jnp.int32)
-            helps = gains[slot, unit] > 0
-            model = self._swap(model, slot, unit, helps)
-            first = jnp.where(moves == 0, slot * count + unit, first)
-            go_on = helps & (moves + 1 < most)
-            if self.layout.nonnegative:  # Past a bound, the model no longer holds.
-                go_on &= ~(model.swept & (model.table[-1] > 0))[slots.free.size :].any()
-            return model, moves + helps.astype(jnp.int32), first, go_on
+        `banned` is (slots, pool). The first move may be a swap that would gain only if
+        the entering unit did `optimism` times as well as the model says.
+        """
+        slots, positions = self.curvature.slots, jnp.arange(self.units.size)
 
-        start = pool.model, jnp.int32(0), jnp.int32(0), jnp.bool(True)
-        model, moves, first, _ = lax.while_loop(lambda carry: carry[-1], advance, start)
-        held = pool.units.at[model.chosen].get(mode="fill", fill_value=slots.empty)
-        before = take(x, slots.indices(self.layout, pool.units))
-        z = jnp.where(model.swept[:-1], -model.table[-1, :-1] * pool.scale, before)
-        free = jnp.arange(slots.free.size, dtype=jnp.int32)
-        at = jnp.concatenate([free, self._positions(model.chosen).ravel()])
-        scale = jnp.where(model.swept[at], take(pool.scale, at), 0)
-        inverse = -model.table[at][:, at] * scale[:, None] * scale[None]
-        return Chain(held, take(z, at), inverse, moves, first)
+        def advance(carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
+            now = carry[0]
+            own = self._positions(now.chosen)
+            held = jnp.where(
+                now.swept[own].any(axis=1), self.units[now.chosen], slots.empty
+            )
+            outside = (now.chosen[:, None] != positions[None]).all(axis=0)
+            outside &= self.units < slots.empty
+            allowed = slots.allowed(held, self.units, s) & outside[None] & ~banned
+            entering, leaving = gains.swap_gains(*self._projected(now, own))
+            hoped = entering * jnp.where(now.moves == 0, optimism, 1) - leaving[:, None]
+            hoped = jnp.where(allowed & (hoped > noise), hoped, 0)
+            slot = jnp.argmax(hoped.max(axis=1)).astype(jnp.int32)
+            unit = jnp.argmax(hoped[slot]).astype(jnp.int32)
+            helps = hoped[slot, unit] > 0
+            table, swept = sweep.toggle(
+                now.table, now.swept, own[slot], self._positions(unit[None])[0], helps
+            )
+            after = Chain(
+                jnp.where(helps & (jnp.arange(len(own)) == slot), unit, now.chosen),
+                table,
+                swept,
+                now.moves + helps.astype(jnp.int32),
+                jnp.where(now.moves == 0, slot * positions.size + unit, now.first),
+            )
+            certain = entering[slot, unit] > leaving[slot]
+            return after, helps & certain & (after.moves < most)
+
+        return lax.while_loop(lambda carry: carry[1], advance, (self.start, most > 0))[
+            0
+        ]
+
+    def fitted(self, chain: Chain) -> tuple[Array, Array, Array]:
+        """The old values on the chain's support, the model's, and its inverse Hessian."""
+        order, swept = len(self.z), chain.swept
+        free = jnp.arange(order) < self.curvature.free
+        old = jnp.where((free | (swept & self.start.swept))[:, None], self.z, 0)
+        scale = jnp.where(swept, self.scale, 0)
+        new = jnp.where(swept[:, None], -chain.table[:, order:] * scale[:, None], old)
+        return old, new, -chain.table[:, :order] * scale[:, None] * scale[None]
+
+    def is_singular(self, chain: Chain) -> Array:
+        inflation = jnp.where(chain.swept, -jnp.diagonal(chain.table), 0)
+        return ~(inflation.max() <= sweep.largest_inflation(inflation.dtype))
+
+    def least_distinct(self) -> Array:
+        """The least share of a candidate's curvature that the support leaves to it."""
+        left = jnp.diagonal(self.start.table)[self.curvature.held :]
+        return jnp.min(jnp.where(left > sweep.resolution(left.dtype), left, 1))
 
     def _positions(self, units: Array) -> Array:
-        """Where these pool units lie in the table; an empty slot gives its last row."""
-        slots, width = self.slots, self.slots.units.width
-        at = (
-            slots.free.size
-            + units[:, None] * width
-            + jnp.arange(width, dtype=jnp.int32)
-        )
-        return jnp.minimum(
-            at, slots.free.size + (slots.capacity + slots.candidates) * width
+        """Where these units of the pool lie in the table."""
+        width = self.curvature.width
+        within = jnp.arange(width, dtype=jnp.int32)
+        return self.curvature.free + units[:, None] * width + within[None]
+
+    def _projected(
+        self, chain: Chain, own: Array
+    ) -> tuple[gains.Members, gains.Candidates]:
+        table, order, free = chain.table, len(self.z), self.curvature.free
+        every = self._positions(jnp.arange(self.units.size, dtype=jnp.int32))
+        live = chain.swept[own]
+        rows = jnp.where(live[..., None], table[own], 0)
+        inverse = (
+            -jnp.take_along_axis(rows, own[:, None], 2, mode="clip") * live[:, None]
         )
 
-    def _swap(self, model: Model, slot: Array, unit: Array, wanted: Array) -> Model:
-        width, last = self.slots.units.width, len(model.table) - 1
-        positions = self._positions(jnp.stack([model.chosen[slot], unit])).ravel()
-        # The last row is never swept in, so to sweep it out does nothing.
-        table, swept = sweep.toggle(
-            model.table,
-            model.swept,
-            jnp.where(wanted, positions, last),
-            wanted & (jnp.arange(2 * width) >= width),
-            (lambda row: row[-1] < 0) if self.layout.nonnegative else None,
-        )
-        chosen = jnp.where(wanted, model.chosen.at[slot].set(unit), model.chosen)
-        return Model(chosen, table, swept)
+        def by_unit(values: Array) -> Array:
+            return values[free:].reshape(*every.shape, -1)
 
-    def _gains(self, model: Model) -> Array:
-        """The gain of each swap, as (slots, units)."""
-        table, nonnegative = model.table, self.layout.nonnegative
-        at, units = self._positions(model.chosen), slice(self.slots.free.size, -1)
-        live, width = model.swept[at], self.slots.units.width
-        z, slope = jnp.where(live, -table[-1, at], 0), table[-1, units]
-        response = jnp.where(live[..., None], table[at][..., units], 0)
-        if width == 1:
-            diagonal, least = jnp.diagonal(table), sweep.resolution(table.dtype)
-            softness = jnp.where(live, -diagonal[at], 0)[:, 0]
-            return _gains.entry_gains(
-                z[:, 0],
-                softness,
-                response[:, 0],
-                slope,
-                diagonal[units],
-                least,
-                nonnegative,
-            )
-        every = self._positions(jnp.arange(slope.size // width, dtype=jnp.int32))
-        softness = -table[at[:, :, None], at[:, None]]
-        return _gains.block_gains(
-            z,
-            jnp.where(live[:, :, None] & live[:, None], softness, 0),
-            response.reshape(*at.shape, -1, width),
-            slope.reshape(-1, width),
+        scale = jnp.where(self.scale > 0, self.scale, 1)[:, None]
+        bounds = self.bounds
+        return gains.Members(
+            -rows[..., order:],
+            inverse,
+            rows[..., free:order].reshape(*own.shape, *every.shape),
+        ), gains.Candidates(
+            by_unit(table[:, order:]),
             table[every[:, :, None], every[:, None]],
-            nonnegative,
+            jnp.full(every.shape, sweep.resolution(table.dtype), table.dtype),
+            bounds and (by_unit(bounds[0] / scale), by_unit(bounds[1] / scale)),
         )
-
-
-def _bordered(table: Array, edge: Array) -> Array:
-    """`table` with `edge` as its last row and column."""
-    last = jnp.arange(len(table)) == len(table) - 1
-    return jnp.where(
-        last[:, None], edge[None], jnp.where(last[None], edge[:, None], table)
-    )

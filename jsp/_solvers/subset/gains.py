@@ -1,86 +1,87 @@
 """What swapping a unit in would gain, on the loss's quadratic model.
 
 A candidate is scored after projecting out the support: by the gradient and curvature
-that are left once the other values have adapted. An empty slot has no softness, and its
-row gives the gain of simply adding the candidate.
+that are left once the other values have adapted. For an empty slot, that is the gain of
+simply adding the candidate.
+
+There are K slots and N candidates, each of w parameters, and m outputs that share one
+Hessian.
 """
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base.numerics import divide, einsum
+from jsp._base.numerics import einsum
 from jsp._solvers.subset import sweep
 
 
-def entry_gain(slope: Array, curvature: Array, least: Array | float) -> Array:
-    """The gain of a Newton step in one entry; none if its curvature is not its own."""
-    return jnp.where(curvature > least, slope * (slope / curvature) / 2, 0)
+class Members(NamedTuple):
+    """The support. All is zero for a parameter that is not in the fit.
 
-
-def entry_gains(
-    z: Array,
-    softness: Array,
-    response: Array,
-    slope: Array,
-    left: Array,
-    least: Array | float,
-    nonnegative: bool,
-) -> Array:
-    """The gain of putting each of N entries in each of K slots, as (K, N).
-
-    Args:
-        z: The slots' values, (K,).
-        softness: The inverse Hessian's diagonal on the support, (K,).
-        response: That inverse times the Hessian between support and entries, (K, N).
-        slope: The entries' gradient, (N,).
-        left: Their curvature after projecting out the support, (N,).
-        least: The curvature below which an entry only repeats the support.
-        nonnegative: Whether an entry must come in with a positive value.
+    Attributes:
+        z: The values, (K, w, m).
+        inverse: The diagonal blocks of the inverse Hessian, (K, w, w).
+        response: That inverse times the Hessian with the candidates, (K, w, N, w).
     """
-    stiffness = divide(jnp.ones_like(z), softness)[:, None]
-    pull = stiffness * z[:, None]
-    slope = slope[None] - response * pull
-    slope = jnp.minimum(slope, 0) if nonnegative else slope
-    curvature = left[None] + response * (response * stiffness)
-    return entry_gain(slope, curvature, least) - pull * z[:, None] / 2
+
+    z: Array
+    inverse: Array
+    response: Array
 
 
-def block_gains(
-    z: Array,
-    softness: Array,
-    response: Array,
-    slope: Array,
-    left: Array,
-    nonnegative: bool,
-) -> Array:
-    """`entry_gains` for units of m entries: each K becomes (K, m), and each N (N, m).
+class Candidates(NamedTuple):
+    """The units that may enter.
 
-    `softness` and `left` hold one m × m block per unit.
+    Attributes:
+        slope: The gradient, (N, w, m).
+        left: The curvature after projecting out the support, (N, w, w).
+        least: The curvature below which a parameter only repeats others, (N, w).
+        bounds: The least and greatest values, each (N, w, m), or None.
     """
-    stiffness = -jax.vmap(_sweep_all)(softness)
-    pull = einsum("iab,ib->ia", stiffness, z)
-    slope = slope[None] - einsum("iajb,ia->ijb", response, pull)
-    curvature = left[None] + einsum(
-        "iajb,iac,icjd->ijbd", response, stiffness, response
-    )
-    if nonnegative:
-        rises = slope < 0
-        curvature = jnp.where(rises[..., None] & rises[..., None, :], curvature, 0)
-    entering = -einsum(
-        "ijab,ijb->ija", jax.vmap(jax.vmap(_sweep_all))(curvature), slope
-    )
-    return (
-        jnp.sum(slope * entering, axis=-1) - jnp.sum(pull * z, axis=-1)[:, None]
-    ) / 2
+
+    slope: Array
+    left: Array
+    least: Array
+    bounds: tuple[Array, Array] | None
 
 
-def _sweep_all(block: Array) -> Array:
-    """Minus the inverse over a small block's distinct parameters, zero elsewhere."""
+def swap_gains(members: Members, candidates: Candidates) -> tuple[Array, Array]:
+    """What each candidate gains in each slot, (K, N), and what emptying it costs."""
+    single = members.z.shape[1] == 1
+    return (_entry_gains if single else _block_gains)(members, candidates)
 
-    positions, every = (
-        jnp.arange(len(block), dtype=jnp.int32),
-        jnp.ones(len(block), bool),
-    )
-    table, swept = sweep.toggle(block, ~every, positions, every)
-    return jnp.where(swept[:, None] & swept[None], table, 0)
+
+def _entry_gains(members: Members, candidates: Candidates) -> tuple[Array, Array]:
+    root = sweep.unit_scale(members.inverse[:, 0])
+    z, response = members.z[:, 0] * root, members.response[:, 0] * root[:, None]
+    slope = candidates.slope[None, :, 0] - response * z[:, None]
+    curvature = candidates.left[None, :, 0] + response**2
+    step = -slope / curvature
+    if candidates.bounds is not None:
+        step = jnp.clip(step, *(bound[None, :, 0] for bound in candidates.bounds))
+    gains = -step * (slope + curvature * step / 2)
+    gains = jnp.where(curvature > candidates.least[None], gains, 0)
+    return gains.sum(axis=-1), jnp.sum(z**2, axis=-1) / 2
+
+
+def _block_gains(members: Members, candidates: Candidates) -> tuple[Array, Array]:
+    # The batch goes last, where the eliminations are vectorised over it.
+    inverse = members.inverse.transpose(1, 2, 0)
+    identity = jnp.eye(len(inverse), dtype=inverse.dtype)[..., None] + 0 * inverse
+    least = jnp.finfo(inverse.dtype).eps * jnp.abs(jnp.diagonal(inverse).T)
+    root = sweep.whiten(jnp.hstack([inverse, identity]), least)
+    z = einsum("abk,kbm->amk", root, members.z)
+    response = einsum("abk,kbnc->ackn", root, members.response)
+
+    slope = candidates.slope.transpose(1, 2, 0)[:, :, None]
+    slope = slope - jnp.sum(response[:, :, None] * z[:, None, :, :, None], axis=0)
+    curvature = candidates.left.transpose(1, 2, 0)[:, :, None]
+    curvature = curvature + jnp.sum(response[:, :, None] * response[:, None], axis=0)
+    if candidates.bounds is not None:
+        # Without the slopes that push against a bound, the gain is never too low.
+        lower, upper = (b.transpose(1, 2, 0)[:, :, None] for b in candidates.bounds)
+        slope = jnp.where(jnp.where(slope > 0, lower, upper) == 0, 0, slope)
+    white = sweep.whiten(jnp.hstack([curvature, slope]), candidates.least.T[:, None])
+    return jnp.sum(white**2, axis=(0, 1)) / 2, jnp.sum(z**2, axis=(0, 1)) / 2

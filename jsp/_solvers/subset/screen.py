@@ -1,100 +1,104 @@
-"""Choosing the few units, out of all, that exchange steps will consider."""
+"""Scoring all units, to choose the few that an exchange will consider."""
 
 import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base import lanes
-from jsp._base.numerics import divide, matmul
+from jsp._base.numerics import divide, einsum, matmul
 from jsp._base.trees import take
-from jsp._core import selection
-from jsp._objectives.protocol import Objective
-from jsp._solvers.subset import gains as _gains
-from jsp._solvers.subset import sweep
-from jsp._solvers.subset.support import Slots
-from jsp.structures._layout import Layout
-
-_MOST_ROW_ENTRIES = 2**25
+from jsp._solvers.subset import gains, sweep
+from jsp._solvers.subset.curvature import Curvature
 
 
 @dataclasses.dataclass(frozen=True)
 class Screen:
-    """A quick screen reads the gradient. An exact one projects out the support first,
-    for the cost of one Hessian product per parameter held."""
+    """Non-negative scores at `x`. `diagonal` is the Hessian's, at an earlier point."""
 
-    objective: Objective
-    layout: Layout
-    slots: Slots
+    curvature: Curvature
+    x: Array
+    gradient: Array
+    diagonal: Array
 
-    @property
-    def can_improve(self) -> bool:
-        """Whether an exact screen is affordable, and could differ from a quick one."""
-        slots = self.slots
-        cheap = self.objective.affords_rows(slots.parameters)
-        fits = slots.parameters * slots.size <= _MOST_ROW_ENTRIES
-        return cheap and fits and slots.candidates < slots.empty
+    def quick(self) -> Array:
+        """From the gradient alone: the gain of a Newton step in each entry."""
+        layout = self.curvature.slots.layout
+        slope = layout.movable(self.gradient, self.x)
+        curvature = jnp.where(self.diagonal == 0, 1, jnp.abs(self.diagonal))
+        return layout.units.totals(layout.counted(slope * (slope / curvature)))
 
-    def candidates(
-        self,
-        held: Array,
-        x: Array,
-        grad: Array,
-        diagonal: Array,
-        s: Array,
-        exact: Array,
-    ) -> Array:
-        """A mask of the most promising units outside `held`.
-
-        `diagonal` is the Hessian's, at some earlier point, or all ones if unknown.
-        """
-        slots, layout = self.slots, self.layout
-        outside = ~slots.mask(held)
-        if slots.candidates < slots.empty:
-            slope = layout.movable(grad, x)
-            gains = slope * divide(slope, jnp.abs(diagonal))
-            if self.can_improve:
-                gains = lanes.when(
-                    exact, lambda: self._projected(held, x, grad, diagonal, s), gains
-                )
-            scores = jnp.where(outside, slots.units.totals(layout.counted(gains)), 0)
-            outside = selection.largest(scores, slots.candidates)
-        return outside
+    def exact(self, held: Array, s: Array) -> Array:
+        """From each unit's best swap, for one Hessian product per parameter held."""
+        slots = self.curvature.slots
+        units = jnp.arange(slots.empty, dtype=jnp.int32)
+        entering, leaving = gains.swap_gains(*self._projected(held, units))
+        # Measured from the cheapest loss, a score is positive though its swap may lose.
+        allowed = slots.allowed(held, units, s)
+        best = jnp.max(
+            jnp.where(allowed, entering - leaving[:, None], -jnp.inf), axis=0
+        )
+        scores = best - jnp.min(jnp.where(jnp.isfinite(best), best, 0))
+        return jnp.where(scores > 0, scores, 0)
 
     def _projected(
-        self, held: Array, x: Array, grad: Array, diagonal: Array, s: Array
-    ) -> Array:
-        """For each entry, a non-negative number that rises with its best gain."""
-        slots, layout = self.slots, self.layout
-        indices = slots.indices(layout, held)
-        z = take(x, indices)
-        rows = self.objective.restrict(indices).full_hessian_rows(z)
-        hessian = take(rows.T, indices)
-        inverse, live = sweep.invert(hessian)
-        response = matmul(inverse, rows)
+        self, held: Array, units: Array
+    ) -> tuple[gains.Members, gains.Candidates]:
+        curvature, slots = self.curvature, self.curvature.slots
+        indices, entries = slots.indices(held), slots.entries(units)
+        z, members = take(self.x, indices), curvature.parameters(entries)
+        rows = curvature.rows(indices, z)
+        hessian = take(rows.T, curvature.parameters(indices))
+        scale = sweep.unit_scale(jnp.diagonal(hessian))
+        root = sweep.inverse_root(hessian * scale[:, None] * scale[None]) * scale[None]
+        # Going through the root keeps the digits that an explicit inverse would lose.
+        white = self._by_unit(matmul(root, rows), members)
+        own = root[:, curvature.free :].reshape(len(root), -1, curvature.width)
+        response = matmul(own.reshape(len(root), -1).T, white.reshape(len(root), -1))
+        left, diagonal = self._left(white, members, jnp.diagonal(hessian), indices)
 
-        doubt: Array | float = 0.0
-        if not self.objective.quadratic:
-            # The support shows how far the diagonal has drifted, and how unevenly.
-            ratios = divide(jnp.diagonal(hessian), take(diagonal, indices))
-            ratio = jnp.where(live.any(), jnp.mean(ratios, where=live), 1)
-            doubt = jnp.nan_to_num(jnp.mean(jnp.abs(ratios / ratio - 1), where=live))
-            diagonal = ratio * diagonal
-        left = jnp.maximum(
-            diagonal - jnp.sum(rows * response, axis=0), doubt * diagonal
-        )
-        least = sweep.resolution(x.dtype) * diagonal
-        add = _gains.entry_gain(layout.movable(grad, x), left, least)
-        if slots.units.width > 1:
-            return add
+        def by_unit(values: Array) -> Array:
+            return take(values, entries).reshape(*members.shape, -1)
 
-        own = slice(slots.free.size, None)
-        softness = jnp.diagonal(inverse)[own]
-        swaps = _gains.entry_gains(
-            z[own], softness, response[own], grad, left, least[None], layout.nonnegative
+        bounds = slots.layout.bounds(self.x)
+        return gains.Members(
+            curvature.table(z)[curvature.free :].reshape(*own.shape[1:], -1),
+            _gram(own),
+            response.reshape(*own.shape[1:], *members.shape),
+        ), gains.Candidates(
+            by_unit(self.gradient),
+            left,
+            sweep.resolution(z.dtype) * jnp.abs(diagonal),
+            bounds and (by_unit(bounds[0]), by_unit(bounds[1])),
         )
-        filled = held < slots.empty
-        best = jnp.max(jnp.where(filled[:, None], swaps, -jnp.inf), axis=0)
-        # Measured from the worst, a score is positive even if its swap would lose.
-        has_room = filled.sum(dtype=jnp.int32) < s
-        return jnp.nan_to_num(jnp.where(has_room, add, best - best.min()))
+
+    def _left(
+        self, white: Array, members: Array, known: Array, indices: Array
+    ) -> tuple[Array, Array]:
+        """Each unit's curvature after projecting out the support, and before."""
+        curvature = self.curvature
+        blocks = curvature.blocks(self.x, self.diagonal, members)
+        if blocks is not None:
+            return blocks - _gram(white), jnp.diagonal(blocks, axis1=1, axis2=2)
+        # The support shows how far the old diagonal has drifted, and how unevenly.
+        old = curvature.table(self.diagonal)[:, 0]
+        ratios = jnp.abs(divide(known, take(old, curvature.parameters(indices))))
+        drift = jnp.nan_to_num(jnp.mean(ratios, where=ratios > 0), nan=1)
+        spread = jnp.nan_to_num(jnp.mean(jnp.abs(ratios - drift), where=ratios > 0))
+        old = jnp.abs(take(old, members))
+        left = jnp.maximum(drift * old - jnp.sum(white**2, axis=0), spread * old)
+        identity = jnp.eye(curvature.width, dtype=left.dtype)
+        return left[..., None] * identity[None], drift * old
+
+    def _by_unit(self, rows: Array, members: Array) -> Array:
+        """The columns of `rows` as (units, w)."""
+        layout = self.curvature.slots.layout
+        if layout.free is None and not hasattr(layout.units, "unit_of"):
+            return rows[:, : members.size].reshape(-1, *members.shape)
+        return rows.at[:, members].get(mode="fill", fill_value=0)
+
+
+def _gram(vectors: Array) -> Array:
+    """From (length, units, w), each unit's (w, w) inner products."""
+    if vectors.shape[-1] == 1:
+        return jnp.sum(vectors**2, axis=0)[..., None]
+    return einsum("pua,pub->uab", vectors, vectors)

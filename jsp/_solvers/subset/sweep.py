@@ -1,4 +1,4 @@
-"""The sweep operator of stepwise regression, on a Hessian scaled to a unit diagonal.
+"""Factorising a Hessian that has a unit diagonal, and updating it by sweeps.
 
 Sweeping a set S of parameters into H leaves −H_SS⁻¹ on S × S, H_SS⁻¹ H_Sj between S and
 any other j, and elsewhere what remains of H after projecting S out. One parameter
@@ -7,14 +7,12 @@ a tiny pivot. A library's Cholesky factorisation offers neither, and on a CPU it
 threads compete with XLA's.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jsp._base.numerics import matmul
 
-_PANEL = 32
+_PANEL = 64  # Parameters eliminated one by one, between matrix products.
 
 
 def resolution(dtype: jnp.dtype) -> float:
@@ -22,87 +20,104 @@ def resolution(dtype: jnp.dtype) -> float:
     return 80 * float(jnp.finfo(dtype).eps)
 
 
-def unit_scale(hessian: Array) -> Array:
-    """The factors that give the Hessian a unit diagonal; 0 where it has a zero."""
-    diagonal = jnp.abs(jnp.diagonal(hessian))
-    return jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
+def largest_inflation(dtype: jnp.dtype) -> float:
+    """The variance inflation, (H⁻¹)ᵢᵢ, beyond which a support counts as singular."""
+    return 2 / resolution(dtype)
 
 
-def toggle(
-    table: Array,
-    swept: Array,
-    positions: Array,
-    entering: Array,
-    admits: Callable[[Array], Array] | None = None,
-) -> tuple[Array, Array]:
-    """Sweep each position in turn: in if `entering` and distinct, or else out.
+def unit_scale(diagonal: Array) -> Array:
+    """The factors that give a Hessian a unit diagonal; 0 where it has a zero."""
+    return jnp.where(diagonal != 0, lax.rsqrt(jnp.abs(diagonal)), 0)
 
-    `admits` may refuse a parameter on seeing its row.
+
+def whiten(table: Array, least: Array | float, most: float | None = None) -> Array:
+    """L⁻¹B from the table [A | B], where A = L Lᵀ. Further axes are a batch.
+
+    A parameter is left out, with a row of zeros, if its pivot is not above `least`, or
+    if its row would hold a square above `most`. A clearly negative pivot is made
+    positive, so that Newton's step always points downhill.
     """
+    order = len(table)
+    rows = lax.broadcasted_iota(jnp.int32, table.shape, 0)
+    least = jnp.broadcast_to(least, (order, *table.shape[2:]))
 
-    # Each outer product is applied one turn late. As loop state its factors are stored,
-    # where XLA would otherwise work them out anew for every entry of the table.
-    def turn(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        table, swept, keep, left, right = carry
-        table = table * keep[:, None] * keep[None] - left[:, None] * right[None]
-        k, enters = positions[i], entering[i]
-        row, here = table[k], jnp.arange(len(table), dtype=jnp.int32) == k
-        distinct = (row[k] > resolution(row.dtype)) & (admits is None or admits(row))
-        goes = jnp.where(enters, distinct, swept[k]) & (i < len(positions))
-        # Row and column k are cleared, and the outer product then sets them.
-        right = jnp.where(here, jnp.where(enters, -1, 1).astype(row.dtype), row)
-        left = jnp.where(goes, right / row[k], 0)
-        return (
-            table,
-            swept ^ (here & goes),
-            1 - (here & goes).astype(row.dtype),
-            left,
-            right,
-        )
+    # As loop state the row is stored. XLA would otherwise work it out for every entry.
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, row = carry
+        reduced = table - row[:order, None] * row[None]
+        table = jnp.where(rows < k, jnp.where(rows == k - 1, row[None], table), reduced)
+        row = table[k]
+        pivot, floor = row[k], least[k]
+        usable = (pivot > floor) | (pivot < -1000 * floor)
+        if most is not None:
+            usable &= jnp.max(row[order:] ** 2, axis=0) < most * jnp.abs(pivot)
+        return table, jnp.where(usable[None], row * lax.rsqrt(jnp.abs(pivot))[None], 0)
 
-    zero = jnp.zeros(len(table), table.dtype)
-    start = table, swept, zero + 1, zero, zero
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(positions) + 1), turn, start)[:2]
+    start = table, jnp.zeros_like(table[0])
+    return lax.fori_loop(jnp.int32(0), jnp.int32(order + 1), eliminate, start)[0][
+        :, order:
+    ]
+
+
+def inverse_root(hessian: Array) -> Array:
+    """The triangular T with TᵀT = H⁻¹ over the distinct parameters, zero elsewhere."""
+    order, dtype = len(hessian), hessian.dtype
+    limits = resolution(dtype), largest_inflation(dtype) / 2
+    if order <= 2 * _PANEL:
+        return whiten(jnp.hstack([hessian, jnp.eye(order, dtype=dtype)]), *limits)
+    hessian = jnp.pad(hessian, (0, -order % _PANEL))
+    lags = jnp.subtract(*jnp.indices((_PANEL, len(hessian)), jnp.int32))
+
+    def add_panel(panel: Array, root: Array) -> Array:
+        first = panel * _PANEL
+        rows = lax.dynamic_slice_in_dim(hessian, first, _PANEL)
+        known = matmul(rows, root.T)
+        left = lax.dynamic_slice_in_dim(rows, first, _PANEL, 1) - matmul(known, known.T)
+        own = (first + lags == 0).astype(dtype) - matmul(known, root)
+        rows = whiten(jnp.hstack([left, own]), *limits)
+        return lax.dynamic_update_slice_in_dim(root, rows, first, 0)
+
+    panels = jnp.int32(len(hessian) // _PANEL)
+    root = lax.fori_loop(jnp.int32(0), panels, add_panel, jnp.zeros_like(hessian))
+    return root[:order, :order]
 
 
 def sweep_leading(table: Array, wanted: Array) -> tuple[Array, Array]:
     """Sweep in the `wanted` leading parameters but for repeats, and say which went.
 
-    Negative curvature is made positive, so that the inverse always points downhill.
-    The outer products of a panel of parameters are applied as one matrix product.
+    `table` is a Hessian, with any further columns on its right.
     """
-    tiny, size, count = resolution(table.dtype), len(table), len(wanted)
-    panels = -(-count // _PANEL)
-    height, positions = -(-count // panels), jnp.arange(size, dtype=jnp.int32)
-
-    def sweep_panel(panel: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, swept = carry
-
-        def add_row(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            rows, pivots = carry
-            k = panel * height + i
-            row = table[k] - jnp.sum(rows[:, k][:, None] * rows, axis=0)
-            usable = (
-                (k < count) & wanted[k] & ((row[k] > tiny) | (row[k] < -(tiny**0.5)))
-            )
-            pivot = jnp.abs(row[k])
-            # With pivot − 1 at k, the outer product also sets row and column k.
-            update = jnp.where(positions == k, pivot - 1, row) * lax.rsqrt(pivot)
-            pivots = jnp.where(usable & (positions == k), row, pivots)
-            return rows.at[i].set(jnp.where(usable, update, 0)), pivots
-
-        start = jnp.zeros((height, size), table.dtype), jnp.zeros(size, table.dtype)
-        rows, pivots = lax.fori_loop(jnp.int32(0), jnp.int32(height), add_row, start)
-        mend = jnp.where(pivots != 0, jnp.abs(pivots) - pivots - 2, 0)
-        return table - matmul(rows.T, rows) + jnp.diag(mend), swept | (pivots != 0)
-
-    start = table, jnp.zeros(size, bool)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(panels), sweep_panel, start)
+    count, (height, width) = len(wanted), table.shape
+    root = inverse_root(
+        jnp.where(wanted[:, None] & wanted[None], table[:count, :count], 0)
+    )
+    swept = jnp.pad(jnp.diagonal(root) != 0, (0, width - count))
+    minus_one = -jnp.eye(count, width, dtype=table.dtype)
+    white = matmul(root, jnp.where(swept[None], minus_one, table[:count]))
+    rest = jnp.where(swept[:height, None] | swept[None], 0, table)
+    return rest - matmul(white[:, :height].T, white), swept[:height]
 
 
-def invert(hessian: Array) -> tuple[Array, Array]:
-    """The inverse over the distinct parameters, zero elsewhere, and which those are."""
-    scale = unit_scale(hessian)
-    table, swept = sweep_leading(hessian * scale[:, None] * scale[None], scale > 0)
-    scale = jnp.where(swept, scale, 0)
-    return -table * scale[:, None] * scale[None], swept
+def toggle(
+    table: Array, swept: Array, leaving: Array, entering: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """If `wanted`, sweep `leaving` out, and then the distinct ones of `entering` in."""
+    positions, (height, width) = jnp.concatenate([leaving, entering]), table.shape
+
+    # Each outer product is applied one turn late, so that its factors are stored.
+    def turn(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, swept, cleared, left, right = carry
+        table = jnp.where(cleared[:height, None] | cleared[None], 0, table)
+        table = table - left[:, None] * right[None]
+        k, enters = positions[i], i >= len(leaving)
+        row, here = table[k], jnp.arange(width, dtype=jnp.int32) == k
+        goes = jnp.where(enters, row[k] > resolution(row.dtype), swept[k])
+        goes &= wanted & (i < len(positions))
+        # Row and column k are cleared, and the outer product then sets them.
+        right = jnp.where(here, jnp.where(enters, -1, 1).astype(row.dtype), row)
+        left = jnp.where(goes, right[:height] / row[k], 0)
+        return table, swept ^ (here & goes)[:height], here & goes, left, right
+
+    zero = jnp.zeros(width, table.dtype)
+    start = table, swept, zero != 0, zero[:height], zero
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(positions) + 1), turn, start)[:2]

@@ -1,0 +1,103 @@
+"""The Hessian as the search reads it: once for all outputs, if they share it."""
+
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jsp._base import lanes
+from jsp._base.trees import take
+from jsp._objectives.protocol import Objective, Restriction
+from jsp._solvers.subset.slots import Slots
+
+_ROWS_PER_PASS = 32  # A product with fewer is limited by memory, not by arithmetic.
+
+
+@dataclasses.dataclass(frozen=True)
+class Curvature:
+    """Here a parameter is one row of the table of values, with an entry per output.
+
+    Indices that are passed in still count the entries of the flat vector.
+    """
+
+    objective: Objective
+    slots: Slots
+
+    @functools.cached_property
+    def _shared(self) -> Objective | None:
+        shared = self.objective.single_output()
+        return (
+            None
+            if shared is None or self.slots.run % self.objective.outputs
+            else shared
+        )
+
+    @property
+    def source(self) -> Objective:
+        return self.objective if self._shared is None else self._shared
+
+    @property
+    def outputs(self) -> int:
+        return 1 if self._shared is None else self.objective.outputs
+
+    @property
+    def width(self) -> int:
+        return self.slots.units.width // self.outputs
+
+    @property
+    def free(self) -> int:
+        return self.slots.free.size // self.outputs
+
+    @property
+    def held(self) -> int:
+        return self.slots.parameters // self.outputs
+
+    def table(self, vector: Array) -> Array:
+        return vector.reshape(-1, self.outputs)
+
+    def parameters(self, indices: Array) -> Array:
+        return indices[..., :: self.outputs] // self.outputs
+
+    def diagonal(self, x: Array) -> Array:
+        """One number per entry; all ones if the loss cannot say."""
+        diagonal = self.source.hessian_diagonal(self.table(x)[:, 0])
+        return jnp.ones_like(x) if diagonal is None else diagonal.repeat(self.outputs)
+
+    def blocks(self, x: Array, diagonal: Array, members: Array) -> Array | None:
+        """The Hessian within each unit, (units, w, w), or None if that is too dear.
+
+        `diagonal` comes from an earlier point.
+        """
+        source, first = self.source, self.table(x)[:, 0]
+        if not source.cheap_diagonal:
+            return None
+        if self.width > 1:
+            return source.hessian_blocks(first, members)
+        fresh = diagonal if source.quadratic else self.diagonal(x)
+        return take(self.table(fresh)[:, 0], members)[..., None]
+
+    def among(self, loss: Restriction, indices: Array, z: Array) -> Array:
+        """The Hessian among the `indices`, to which `loss` is restricted."""
+        if self._shared is not None:
+            loss = self._shared.restrict(self.parameters(indices))
+        return loss.hessian(self.table(z)[:, 0])
+
+    def rows(self, indices: Array, z: Array) -> Array:
+        """The whole Hessian's rows at the `indices`, which hold all non-zeros."""
+        at, z = self.parameters(indices), self.table(z)[:, 0]
+        if not self.source.quadratic or at.size <= 2 * _ROWS_PER_PASS - 16:
+            return self.source.restrict(at).full_hessian_rows(z)
+        # A constant Hessian can be read in parts, and not at all for empty slots.
+        size = self.slots.size // self.outputs
+        needed = jnp.max(jnp.where(at < size, jnp.arange(1, at.size + 1), 0))
+        parts = -(-lanes.highest(needed.astype(jnp.int32)) // _ROWS_PER_PASS)
+
+        def read(part: Array, rows: Array) -> Array:
+            first = part * _ROWS_PER_PASS
+            some = lax.dynamic_slice_in_dim(at, first, _ROWS_PER_PASS)
+            some = self.source.restrict(some).full_hessian_rows(z[:_ROWS_PER_PASS])
+            return lax.dynamic_update_slice_in_dim(rows, some, first, 0)
+
+        blank = jnp.zeros((at.size, size), z.dtype)
+        return lax.fori_loop(jnp.int32(0), parts, read, blank)
