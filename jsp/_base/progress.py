@@ -1,8 +1,29 @@
-"""A one-line progress bar on standard error."""
+"""A one-line progress bar on standard error, and the notice that comes before it."""
 
+import contextlib
+import contextvars
 import sys
+from collections.abc import Iterator
 
 _WIDTH = 30
+_NOTICE = contextvars.ContextVar("notice", default="")
+
+
+@contextlib.contextmanager
+def announcing(wanted: object, end: str = "\n") -> Iterator[None]:
+    """If `wanted`, say so the first time that a program inside has to be compiled."""
+    token = _NOTICE.set(f"jsp: compiling ...{end}") if wanted else None
+    try:
+        yield
+    finally:
+        if token:
+            _NOTICE.reset(token)
+
+
+def announce_compiling() -> None:
+    if notice := _NOTICE.get():
+        print(notice, end="", file=sys.stderr, flush=True)
+        _NOTICE.set("")
 
 
 def draw_bar(done: int, total: int, unit: str, *, last: bool) -> None:

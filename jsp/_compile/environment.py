@@ -1,0 +1,112 @@
+"""Everything beside a program's own structure that decides what XLA makes of it."""
+
+import functools
+import hashlib
+import os
+import platform
+import re
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+from jsp._compile.jaxprs import PACKAGE
+
+# XLA's newer CPU code generator takes twice as long, for code that runs no faster here.
+_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# Settings that say only where JAX writes its own files and messages.
+_BYSTANDERS = re.compile("cache|log_|logging|traceback|dump_ir")
+
+
+def describe(device: Any) -> list[Any] | None:
+    """Words for this environment, or None where programs cannot be stored."""
+    crashes = sys.platform == "darwin" and _version(jaxlib.__version__) < (0, 10)
+    if crashes or not _source() or not _processor():
+        return None
+    settings = {
+        name: repr(value)
+        for name, value in sorted(jax.config.values.items())
+        if not _BYSTANDERS.search(name)
+    }
+    return [
+        _source(),
+        _processor(),
+        (jax.__version__, jaxlib.__version__, np.__version__, sys.version),
+        (device.client.platform_version, device.id, device.client.device_count()),
+        os.environ.get("XLA_FLAGS"),
+        settings,
+    ]
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """The options for a CPU that this XLA knows and that the user has not set."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {
+        name: value
+        for name, value in _QUICK_OPTIONS.items()
+        if name not in flags and _is_known(name, value)
+    }
+
+
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _version(text: str) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", text)[:2]))
+
+
+def _stamps() -> dict[Path, tuple[int, int]]:
+    stats = {file: file.stat() for file in sorted(PACKAGE.rglob("*.py"))}
+    return {file: (stat.st_mtime_ns, stat.st_size) for file, stat in stats.items()}
+
+
+_STAMPS_AT_IMPORT = _stamps()
+
+
+def _source() -> str:
+    """A digest of jsp's source, or "" if the files may differ from the running code."""
+    try:
+        unchanged = _STAMPS_AT_IMPORT and _stamps() == _STAMPS_AT_IMPORT
+        return _source_digest() if unchanged else ""
+    except OSError:
+        return ""
+
+
+@functools.cache
+def _source_digest() -> str:
+    digest = hashlib.sha256()
+    for file in _STAMPS_AT_IMPORT:
+        digest.update(f"\0{file.relative_to(PACKAGE)}\0".encode() + file.read_bytes())
+    return digest.hexdigest()
+
+
+@functools.cache
+def _processor() -> str:
+    """The CPU's model, features and usable cores, or "" if they cannot be told."""
+    try:
+        if sys.platform == "darwin":
+            query = "/usr/sbin/sysctl", "machdep.cpu", "hw.optional"
+            model = subprocess.run(query, capture_output=True, text=True).stdout
+        elif sys.platform == "win32":
+            model = platform.processor()  # Its family, model and stepping.
+        else:
+            with open("/proc/cpuinfo") as info:
+                first = "".join(iter(lambda: info.readline().strip(" \n") + "\n", "\n"))
+            wanted = r"^(?:flags|Features|isa|model|cpu family|vendor_id|CPU \w+)\b.*"
+            model = "\n".join(re.findall(wanted, first, re.MULTILINE))
+    except OSError:
+        return ""
+    # XLA splits a large kernel by the number of cores that it may use.
+    usable = getattr(os, "sched_getaffinity", None)
+    cores = len(usable(0)) if usable else os.cpu_count()
+    return model and f"{platform.machine()} {cores} {model}"

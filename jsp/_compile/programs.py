@@ -1,0 +1,147 @@
+"""`jit` for jsp's top-level programs: quicker to compile, and kept between processes."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jsp._base import progress
+from jsp._base.trees import PyTree
+from jsp._compile import environment, executables, folder
+from jsp._compile.descriptions import Description, type_word
+from jsp._compile.skeletons import Skeleton, split
+
+_trace_state = getattr(core, "get_opaque_trace_state", None) or getattr(
+    jax.core, "get_opaque_trace_state"
+)
+
+
+def program(
+    function: Callable[..., Any] | None = None,
+    *,
+    static_argnames: str | Sequence[str] = (),
+) -> Any:
+    """A decorator, used like `jax.jit`."""
+    if function is None:
+        return functools.partial(program, static_argnames=static_argnames)
+    names = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
+    return Program(function, tuple(names))
+
+
+@jax.tree_util.register_static
+class _Shelf:
+    """The executables for one set of static arguments, shapes and JAX settings."""
+
+    def __init__(self) -> None:
+        self.by_placement: dict[Any, jax.stages.Compiled] = {}
+
+
+class Program:
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._static = function, static
+        self._signature = inspect.signature(function)
+
+        def flat(statics: Any, skeleton: Skeleton, *leaves: Any) -> PyTree:
+            progress.announce_compiling()
+            bound = self._signature.bind_partial()
+            bound.arguments.update(statics, **skeleton.fill(leaves))
+            return function(*bound.args, **bound.kwargs)
+
+        flat.__name__ = flat.__qualname__ = function.__name__
+        self._flat = flat
+        self._nested = jax.jit(flat, static_argnums=(0, 1))
+        # JAX's cache of traces knows every setting that matters, and can be cleared.
+        self._shelves = jax.jit(lambda *_: _Shelf(), static_argnums=(0, 1))
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        statics, skeleton, *leaves = flat = self._flatten(args, kwargs)
+        if not _runs_at_once(leaves):
+            return self._nested(*flat)
+        devices = _devices(leaves)
+        device = next(iter(devices))
+        if device.platform != "cpu":
+            return self._nested(*flat)
+        if len(devices) > 1 or not _stands_alone():
+            return self._quick(*flat)
+        shelf = self._shelves.eval_shape(*flat).by_placement
+        placement = device, any(getattr(leaf, "committed", False) for leaf in leaves)
+        if placement not in shelf:
+            shelf[placement] = self._executable(flat, *placement)
+        return shelf[placement](*leaves)
+
+    def lower(self, *args: Any, **kwargs: Any) -> jax.stages.Lowered:
+        """As for `jax.jit`. The result takes the leaves of the traced arguments."""
+        return self._nested.lower(*self._flatten(args, kwargs))
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__
+
+    @functools.cached_property
+    def _quick(self) -> Any:
+        options = environment.compiler_options()
+        return jax.jit(self._flat, static_argnums=(0, 1), compiler_options=options)
+
+    def _flatten(self, args: Any, kwargs: Any) -> tuple[Any, ...]:
+        given = self._signature.bind(*args, **kwargs).arguments
+        statics = tuple((n, given.pop(n)) for n in self._static if n in given)
+        leaves, skeleton = split(dict(given), lambda _: True)
+        return statics, skeleton, *leaves
+
+    def _executable(self, flat: Any, device: Any, committed: bool) -> Any:
+        name = self._stored_name(flat, device, committed)
+        if name and (loaded := executables.load(name, device)):
+            return loaded
+        lowered = self._nested.lower(*flat)
+        compiled = lowered.compile(environment.compiler_options())
+        if name:
+            executables.save(name, lowered, compiled)
+        return compiled
+
+    def _stored_name(self, flat: Any, device: Any, committed: bool) -> str | None:
+        """None if the program depends on something that only this process knows."""
+        setting = environment.describe(device) if folder.is_enabled() else None
+        if setting is None:
+            return None
+        statics, skeleton, *leaves = flat
+        description = Description()
+        description.add(setting, self._function, statics, skeleton.treedef, committed)
+        for aval in map(jax.typeof, leaves):
+            description.add(type_word(aval), aval.weak_type)
+        key = description.key()
+        return None if key.local else key.digest
+
+
+def _runs_at_once(leaves: Sequence[Any]) -> bool:
+    """Whether the call is under no transformation, where options are not allowed."""
+    current = _trace_state(convention="jsp")
+    with jax.core.eval_context():
+        outermost = current == _trace_state(convention="jsp")
+    kinds = (jax.Array, np.ndarray, np.generic, int, float, complex)
+    return outermost and all(
+        isinstance(leaf, kinds) and not isinstance(leaf, jax.core.Tracer)
+        for leaf in leaves
+    )
+
+
+def _stands_alone() -> bool:
+    """Whether a bare executable behaves as `jit` would."""
+    settings: Any = jax.config
+    debugs = settings.jax_disable_jit or settings.jax_debug_nans or settings.jax_debug_infs
+    in_mesh = not jax.sharding.get_abstract_mesh().empty
+    return not (debugs or in_mesh or jax.process_count() > 1)
+
+
+def _devices(leaves: Sequence[Any]) -> set[Any]:
+    """Where `jit` would run: with its committed arguments, or on the default device."""
+    placed = [leaf for leaf in leaves if getattr(leaf, "committed", False)]
+    if placed:
+        return set().union(*(leaf.sharding.device_set for leaf in placed))
+    default = getattr(jax.config, "jax_default_device", None)
+    if default is None or isinstance(default, str):
+        return {jax.local_devices(backend=default)[0]}
+    return {default}

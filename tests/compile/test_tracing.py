@@ -1,0 +1,249 @@
+"""A traced function computes what the function does, and is known by that alone."""
+
+import functools
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.experimental.sparse import BCOO
+
+import jsp
+from jsp._compile import trace
+
+POINT = np.array([0.3, -0.7, 1.1], np.float32)
+
+
+def data(seed):
+    rng = np.random.default_rng(seed)
+    return rng.standard_normal((3, 3)), float(rng.uniform(0.5, 1.5))
+
+
+def closure(A, c):
+    return lambda x: jnp.sum(jax.nn.softplus(A @ x)) + c * jax.nn.relu(x) @ x
+
+
+def nested_jit(A, c):
+    inner = jax.jit(lambda x: c * jax.jit(lambda x: jnp.sin(A @ x))(x))
+    return lambda x: inner(x).sum()
+
+
+def scanned(A, c):
+    def step(carry, row):
+        return jnp.tanh(c * carry + A[0] * row), carry @ row
+
+    return lambda x: lax.scan(step, x, A, reverse=True)[1].sum()
+
+
+def branched(A, c):
+    return lambda x: lax.cond(x[0] > 0, lambda: c * x @ A @ x, lambda: x.sum() / c)
+
+
+def looped(A, c):
+    def scale():
+        return lax.while_loop(lambda v: v < 5 * c, lambda v: v + c + A[0, 0] ** 2, 0.0)
+
+    return lambda x: scale() * jnp.sum(x**3)
+
+
+def rematerialised(A, c):
+    return jax.checkpoint(lambda x: c * jnp.sum(jnp.cos(A @ x)))
+
+
+def forward_rule(A, c):
+    """Only the rule reads the data."""
+    f = jax.custom_jvp(lambda x: jnp.sin(x))
+    f.defjvp(lambda xs, ts: (f(*xs), c * (A @ f(*xs)) * ts[0]))
+    return lambda x: jnp.sum(f(x) ** 2)
+
+
+def forward_rules_on_a_library_function(A, c):
+    f = jax.custom_jvp(jax.nn.relu)
+    f.defjvps(lambda t, _, x: c * (A @ x) * t)
+    return lambda x: jnp.sum(jax.jit(f)(x))
+
+
+def reverse_rule(A, c):
+    f = jax.custom_vjp(lambda x: jnp.sum(jnp.sin(A @ x)))
+    f.defvjp(lambda x: (f(x), x), lambda x, g: (c * g * jnp.cos(A @ x) @ A,))
+    return f
+
+
+def batching_rule(A, c):
+    f = jax.custom_batching.custom_vmap(lambda x: c * A @ x)
+    f.def_vmap(lambda size, batched, x: (c * x @ A.T, True))
+    return lambda x: f(lax.stop_gradient(x)) @ x
+
+
+def bound(A, c):
+    return functools.partial(lambda A, x, c: c * A.at[0].set(1) @ x @ x, jnp.array(A), c=c)
+
+
+def sparse(A, c):
+    matrix = BCOO.fromdense(A)
+    return lambda x: c * jnp.sum((matrix @ x) ** 2)
+
+
+def whole_number(A, c):
+    return lambda x: int(100 * c) * jnp.sum(x**2)
+
+
+KINDS = [
+    closure,
+    nested_jit,
+    scanned,
+    branched,
+    looped,
+    rematerialised,
+    forward_rule,
+    forward_rules_on_a_library_function,
+    reverse_rule,
+    batching_rule,
+    bound,
+    sparse,
+    whole_number,
+]
+
+
+def derivatives(f):
+    batched = jax.vmap(f)(np.stack([POINT, -POINT]))
+    return jax.value_and_grad(f)(POINT), jax.jacfwd(jax.grad(f))(POINT), batched
+
+
+def assert_same(found, wanted):
+    close = functools.partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-5)
+    jax.tree.map(close, found, wanted)
+
+
+@pytest.mark.parametrize("make", KINDS)
+def test_new_data_gives_the_same_structure_and_the_new_numbers(make):
+    first, function = trace(make(*data(0)), POINT), make(*data(1))
+    second = trace(function, POINT)
+    assert first.structure == second.structure
+    assert not first.structure.key.local
+    assert_same(jax.jit(derivatives)(second), jax.jit(lambda: derivatives(function))())
+
+
+def test_different_computations_have_different_structures():
+    A, c = data(0)
+    other_rule = jax.custom_jvp(lambda x: jnp.sin(x))
+    other_rule.defjvp(lambda xs, ts: (other_rule(*xs), c * (A @ xs[0]) * ts[0]))
+    functions = [
+        *(make(A, c) for make in KINDS),
+        lambda x: jnp.sum(other_rule(x) ** 2),
+        lambda x: x[0],
+        lambda x: x[1],
+        lambda x: x[0] - x[1],
+        lambda x: x[1] - x[0],
+        lambda x: jnp.sum(x**2),
+        lambda x: jnp.sum(x**3),
+        lambda x: x @ A @ A @ x,
+        lambda x: x @ A @ A.copy() @ x,
+        lambda x: lax.fori_loop(0, 2, lambda _, v: v * v, x[0]),
+        lambda x: lax.fori_loop(0, 3, lambda _, v: v * v, x[0]),
+    ]
+    assert len({trace(f, POINT).structure for f in functions}) == len(functions)
+
+
+@pytest.mark.parametrize("make", [closure, nested_jit, reverse_rule])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_array_refilled_in_place_is_read_again(make, dtype):
+    A, c = data(0)
+    A = A.astype(dtype)
+    function, wanted = make(A, c), make(2 * A, c)
+    held = jax.make_jaxpr(function)(POINT)  # JAX then keeps its float32 copy of A.
+    before = trace(function, POINT)
+    value = before(POINT)
+    A *= 2
+    after = trace(function, POINT)
+    assert_same(jax.grad(after)(POINT), jax.grad(wanted)(POINT))
+    assert before(POINT) == value
+    assert held is not None
+
+
+@pytest.mark.parametrize("make", [closure, nested_jit, forward_rule, reverse_rule])
+def test_closed_over_tracers_become_constants(make):
+    def gradient(A, c):
+        return jax.jit(lambda f: jax.grad(f)(POINT))(trace(make(A, c), POINT))
+
+    each = data(0), data(1)
+    found = jax.jit(jax.vmap(gradient))(*map(np.stack, zip(*each, strict=True)))
+    assert_same(found, np.stack([jax.grad(make(*one))(POINT) for one in each]))
+
+
+def test_a_rule_may_close_over_args():
+    def function(x, A, c):
+        return reverse_rule(A, c)(x)
+
+    traced = trace(function, POINT, args=data(0))
+    assert_same(jax.grad(traced)(POINT), jax.grad(function)(POINT, *data(0)))
+
+
+@pytest.mark.parametrize("custom", [jax.custom_jvp, jax.custom_vjp])
+def test_a_function_with_a_rule_is_differentiable_in_what_it_closes_over(custom):
+    def value(c):
+        f = custom(lambda x: c * jnp.sum(x**2))
+        if custom is jax.custom_jvp:
+            f.defjvp(lambda xs, ts: (f(*xs), 2 * c * xs[0] @ ts[0]))
+        else:
+            f.defvjp(lambda x: (f(x), x), lambda x, g: (2 * c * g * x,))
+        return trace(f, POINT)(POINT)
+
+    assert_same(jax.jit(jax.grad(value))(2.0), np.sum(POINT**2))
+
+
+def test_a_rule_that_fails_does_so_only_when_it_is_needed():
+    def refuse(primals, tangents):
+        raise NotImplementedError("no slope")
+
+    f = jax.custom_jvp(lambda x: x.sum())
+    f.defjvp(refuse)
+    traced = trace(f, POINT)
+    assert_same(traced(POINT), POINT.sum())
+    with pytest.raises(NotImplementedError, match="no slope"):
+        jax.grad(traced)(POINT)
+
+
+def test_callbacks_are_known_by_their_code_and_by_what_they_write_to():
+    def make(log):
+        def function(x):
+            jax.debug.print("{}", x)
+            jax.debug.callback(lambda: log.append(None))
+            return jax.pure_callback(lambda x: np.sin(x), x, x)
+
+        return function
+
+    log = []
+    first, again, other = (trace(make(each), POINT) for each in (log, log, []))
+    assert first.structure == again.structure != other.structure
+    assert first.structure.key.local
+
+
+def test_a_built_in_loss_inside_a_function_keeps_its_structure():
+    def make(seed):
+        A, c = data(seed)
+        loss = jsp.losses.logistic(A, [0, 1, 1])
+        return lambda x: loss(x) + c * jsp.reciprocal_threshold(x, 1, c / 2).sum()
+
+    first, second = trace(make(0), POINT), trace(make(1), POINT)
+    assert first.structure == second.structure
+    assert_same(second(POINT), make(1)(POINT))
+
+
+@pytest.mark.parametrize("make", [closure, nested_jit, forward_rule, reverse_rule])
+def test_a_structure_keeps_no_data_alive(make):
+    A = jnp.array(data(0)[0])
+    function, alive = make(A, 1.0), weakref.ref(A)
+    structure = trace(lambda x, f=function: f(x) ** 5, POINT).structure
+    del A, function
+    gc.collect()
+    assert alive() is None
+    assert structure.jaxpr.eqns
+
+
+def test_other_shapes_are_refused():
+    with pytest.raises(TypeError, match=r"traced for.*\[3\].*\[2\]"):
+        trace(jnp.sum, POINT)(POINT[:2])
