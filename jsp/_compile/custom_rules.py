@@ -32,16 +32,15 @@ def replay_of(
     if order == _ORDERS:
         return lambda constants, inputs: primal(_at(constants, primal_slots), inputs)
     forward = equation.primitive.name == "custom_jvp_call"
-    types = [variable.aval for variable in equation.invars]
-    # The first operands are what the function closed over: its rule leaves them out.
-    moving = [i for i in _inexact(types) if i >= equation.params["num_consts"]]
-    describe(moving)
     rule: Replay
     try:
-        rule, rule_slots = nested(_traced_rule(equation, moving, forward), order + 1)
+        moving, derivative = _rule_of(equation, forward, equation.params["num_consts"])
+        rule, rule_slots = nested(derivative, order + 1)
     except Exception as error:  # It is an error only if this derivative is taken.
-        describe(type(error), str(error))
-        rule, rule_slots = functools.partial(_fail, error.with_traceback(None)), []
+        describe(type(error).__name__, str(error))
+        rule = functools.partial(_fail, error.with_traceback(None))
+        moving, rule_slots = [], []
+    describe(moving)
     call = _Call(primal, rule, moving)
     rebuilt = call.with_jvp() if forward else call.with_vjp()
 
@@ -50,6 +49,19 @@ def replay_of(
         return rebuilt(len(inputs), operands, _at(constants, rule_slots))
 
     return replay
+
+
+def _rule_of(equation: core.JaxprEqn, forward: bool, captured: int) -> Any:
+    """The operands that the rule covers, all but those `captured`, and its trace."""
+    types = [variable.aval for variable in equation.invars]
+    moving = [place for place in _inexact(types) if place >= captured]
+    try:
+        return moving, _traced_rule(equation, moving, forward)
+    except Exception as error:
+        # A call that has been transformed no longer counts what it closed over.
+        if type(error).__name__ != "CustomVJPException" or len(moving) < 2:
+            raise
+    return _rule_of(equation, forward, moving[1])
 
 
 def _traced_rule(equation: core.JaxprEqn, moving: list[int], forward: bool) -> Any:

@@ -219,8 +219,8 @@ def _is_versioned(kind: type) -> bool:
 def _has_full_repr(item: Any) -> bool:
     """Whether `item` is one of JAX's settings that prints all that it holds."""
     mesh = getattr(item, "mesh", item)
-    if isinstance(mesh, Sharding) or (isinstance(mesh, Mesh) and not mesh.empty):
-        return False  # Its devices belong to this process.
+    if isinstance(mesh, Mesh | Sharding):  # Any devices belong to this process.
+        return isinstance(mesh, Mesh) and mesh.empty
     from_jax = type(item).__module__.startswith("jax")
     if not from_jax or callable(item) or isinstance(item, jax.Array):
         return False

@@ -16,7 +16,7 @@ _LAPACK_CALL = re.compile(r"lapack_[sd](potrf|trsm|getrf|gesdd|syevd|geqrf|orgqr
 
 
 def save(name: str, lowered: jax.stages.Lowered, compiled: jax.stages.Compiled) -> None:
-    calls = set(re.findall(r'custom_call\W+([\w.$]+)', lowered.as_text()))
+    calls = set(re.findall(r"custom_call\W+([\w.$]+)", lowered.as_text()))
     if not all(map(_LAPACK_CALL.fullmatch, calls)):
         return
     with contextlib.suppress(Exception):  # What JAX cannot serialise is not stored.

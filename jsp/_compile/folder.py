@@ -39,7 +39,7 @@ def clear_cache() -> None:
 
 
 def read(name: str) -> bytes | None:
-    """What was written under `name`, if it is whole and only this user could write it."""
+    """What lies under `name`, if it is whole and only this user could write it."""
     folder = _location()
     file = folder / f"{name}{_SUFFIX}"
     try:

@@ -147,7 +147,7 @@ class _Walk:
 
 
 def _is_data(literal: core.Literal, equation: core.JaxprEqn | None) -> bool:
-    """Whether to lift a literal. Integers are indices and counts, unless made floats."""
+    """Whether to lift a literal. Integers are indices, unless they become floats."""
     name = equation and equation.primitive.name
     if name == "pow" and equation and literal is equation.invars[1]:
         return bool(np.any(literal.val != 2))  # XLA squares far faster than it raises.

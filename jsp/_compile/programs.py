@@ -1,4 +1,4 @@
-"""`jit` for jsp's top-level programs: quicker to compile, and kept between processes."""
+"""`jit` for top-level programs: quicker to compile, and kept between processes."""
 
 import functools
 import inspect
@@ -15,9 +15,8 @@ from jsp._compile import environment, executables, folder
 from jsp._compile.descriptions import Description, type_word
 from jsp._compile.skeletons import Skeleton, split
 
-_trace_state = getattr(core, "get_opaque_trace_state", None) or getattr(
-    jax.core, "get_opaque_trace_state"
-)
+_home: Any = core if hasattr(core, "get_opaque_trace_state") else jax.core
+_trace_state = _home.get_opaque_trace_state
 
 
 def program(
@@ -59,7 +58,8 @@ class Program:
         self._shelves = jax.jit(lambda *_: _Shelf(), static_argnums=(0, 1))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        statics, skeleton, *leaves = flat = self._flatten(args, kwargs)
+        flat = self._flatten(args, kwargs)
+        leaves = flat[2:]
         if not _runs_at_once(leaves):
             return self._nested(*flat)
         devices = _devices(leaves)
@@ -131,7 +131,9 @@ def _runs_at_once(leaves: Sequence[Any]) -> bool:
 def _stands_alone() -> bool:
     """Whether a bare executable behaves as `jit` would."""
     settings: Any = jax.config
-    debugs = settings.jax_disable_jit or settings.jax_debug_nans or settings.jax_debug_infs
+    debugs = (
+        settings.jax_disable_jit or settings.jax_debug_nans or settings.jax_debug_infs
+    )
     in_mesh = not jax.sharding.get_abstract_mesh().empty
     return not (debugs or in_mesh or jax.process_count() > 1)
 

@@ -20,7 +20,9 @@ class Skeleton:
     kinds: tuple[type, ...]
 
     @classmethod
-    def of(cls, treedef: Any, leaves: Sequence[Any], taken: Iterable[bool]) -> "Skeleton":
+    def of(
+        cls, treedef: Any, leaves: Sequence[Any], taken: Iterable[bool]
+    ) -> "Skeleton":
         pairs = zip(leaves, taken, strict=True)
         rest = tuple(None if is_taken else Held(leaf) for leaf, is_taken in pairs)
         return cls(treedef, rest, tuple(_node_types(treedef)))

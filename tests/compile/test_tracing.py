@@ -79,7 +79,9 @@ def batching_rule(A, c):
 
 
 def bound(A, c):
-    return functools.partial(lambda A, x, c: c * A.at[0].set(1) @ x @ x, jnp.array(A), c=c)
+    return functools.partial(
+        lambda A, x, c: c * A.at[0].set(1) @ x @ x, jnp.array(A), c=c
+    )
 
 
 def sparse(A, c):
@@ -109,8 +111,9 @@ KINDS = [
 
 
 def derivatives(f):
-    batched = jax.vmap(f)(np.stack([POINT, -POINT]))
-    return jax.value_and_grad(f)(POINT), jax.jacfwd(jax.grad(f))(POINT), batched
+    batched = jax.vmap(f)(jnp.stack([POINT, -POINT]))
+    hessian = jax.vmap(jax.linearize(jax.grad(f), POINT)[1])(jnp.eye(3))
+    return jax.value_and_grad(f)(POINT), hessian, batched
 
 
 def assert_same(found, wanted):
@@ -123,7 +126,7 @@ def test_new_data_gives_the_same_structure_and_the_new_numbers(make):
     first, function = trace(make(*data(0)), POINT), make(*data(1))
     second = trace(function, POINT)
     assert first.structure == second.structure
-    assert not first.structure.key.local
+    assert not [held.item for held in first.structure.key.local]
     assert_same(jax.jit(derivatives)(second), jax.jit(lambda: derivatives(function))())
 
 
@@ -235,13 +238,17 @@ def test_a_built_in_loss_inside_a_function_keeps_its_structure():
 
 @pytest.mark.parametrize("make", [closure, nested_jit, forward_rule, reverse_rule])
 def test_a_structure_keeps_no_data_alive(make):
-    A = jnp.array(data(0)[0])
-    function, alive = make(A, 1.0), weakref.ref(A)
-    structure = trace(lambda x, f=function: f(x) ** 5, POINT).structure
-    del A, function
-    gc.collect()
-    assert alive() is None
-    assert structure.jaxpr.eqns
+    def outlives(use):
+        A = jnp.array(data(0)[0])
+        function, alive = make(A, 1.0), weakref.ref(A)
+        kept = use(lambda x, f=function: f(x) ** 5)
+        del A, function
+        gc.collect()
+        return bool(kept) and alive() is not None
+
+    if outlives(lambda f: bool(jax.make_jaxpr(jax.grad(f))(POINT))):
+        pytest.skip("this version of JAX keeps the data alive by itself")
+    assert not outlives(lambda f: trace(f, POINT).structure)
 
 
 def test_other_shapes_are_refused():
