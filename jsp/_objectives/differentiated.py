@@ -17,6 +17,12 @@ _EXACT_DIAGONAL_WORK = 2**31
 _PRODUCT_BATCH_ENTRIES = 2**24
 
 
+def at_full_precision() -> Any:
+    """Full precision in products, unless the user has chosen one."""
+    chosen = getattr(jax.config, "jax_default_matmul_precision", None)
+    return jax.default_matmul_precision(chosen or "highest")
+
+
 def objective_of(
     loss_fn: Callable[..., Any], args: tuple[Any, ...], packing: Packing
 ) -> Objective:
@@ -24,9 +30,7 @@ def objective_of(
         return loss_fn.objective(packing)
 
     def loss(x: Array) -> Array:
-        # Full precision, unless the user has chosen one, globally or per product.
-        chosen = getattr(jax.config, "jax_default_matmul_precision", None)
-        with jax.default_matmul_precision(chosen or "highest"):
+        with at_full_precision():
             value = loss_fn(packing.unpack(x), *args)
         if not (
             jnp.isscalar(value) and jnp.issubdtype(jnp.result_type(value), jnp.floating)
@@ -51,6 +55,12 @@ class _Differentiated:
     @property
     def cheap_diagonal(self) -> bool:
         return self.origin.size <= 128
+
+    def enter(self, x: Array) -> Array:
+        return x
+
+    def leave(self, x: Array) -> Array:
+        return x
 
     def single_output(self) -> None:
         return None

@@ -47,6 +47,15 @@ class Objective(Protocol):
     def outputs(self) -> int:
         """The number of outputs that `single_output` stands for."""
 
+    def enter(self, x: Array) -> Array:
+        """From the user's parameters to those that the other methods take.
+
+        Only intercepts and the like differ: no entry that a structure counts or bounds.
+        """
+
+    def leave(self, x: Array) -> Array:
+        """The inverse of `enter`."""
+
     def single_output(self) -> "Objective | None":
         """If several outputs share one constant Hessian, the loss of just one of them.
 

@@ -1,17 +1,16 @@
-"""The built-in losses, each with the check on its responses."""
+"""The built-in losses that are a mean over the rows, each with its check on y."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jsp._base import checks
-from jsp.losses import _families
-from jsp.losses._loss import Loss, build, finite
+from jsp.losses import _formulas
+from jsp.losses._callable import Loss
+from jsp.losses._inputs import finite, rowwise_loss
 
 
 def squared(
@@ -24,11 +23,25 @@ def squared(
 ) -> Loss:
     """Least squares, ℓ = (y − η)² / 2, summed over the outputs if y has several.
 
-    >>> loss = squared([[1.0, 0.0], [0.0, 2.0]], [1.0, 2.0])
-    >>> print(loss(loss.zeros()), loss([1.0, 1.0]))
-    1.25 0.0
+    Args:
+        X: (n, d): dense, sparse, or sharded.
+        y: (n,), or (n, k) for k outputs.
+        weights: (n,), non-negative.
+        ridge: The strength of the penalty ridge ‖θ‖² / 2.
+        intercept: If True, θ is `Affine(coef, intercept)`.
+
+    Returns:
+        The weighted mean of ℓ, plus the penalty.
+
+    Raises:
+        ValueError: If `y` is not finite, or shapes disagree.
+
+    Examples:
+        >>> loss = squared([[1.0, 0.0], [0.0, 2.0]], [1.0, 2.0])
+        >>> print(loss(loss.zeros()), loss([1.0, 1.0]))
+        1.25 0.0
     """
-    return build(_families.Squared(), X, finite("y", y), weights, ridge, intercept)
+    return rowwise_loss(_formulas.Squared(), X, finite("y", y), weights, ridge, intercept)
 
 
 def logistic(
@@ -39,12 +52,30 @@ def logistic(
     ridge: ArrayLike = 0.0,
     intercept: bool = False,
 ) -> Loss:
-    """Logistic regression, ℓ = log(1 + exp η) − y η, for labels 0 and 1."""
+    """Logistic regression, ℓ = log(1 + exp η) − y η.
+
+    Args:
+        X: (n, d): dense, sparse, or sharded.
+        y: (n,), or (n, k) for k outputs: labels 0 and 1, or probabilities.
+        weights: (n,), non-negative.
+        ridge: The strength of the penalty ridge ‖θ‖² / 2.
+        intercept: If True, θ is `Affine(coef, intercept)`.
+
+    Returns:
+        The weighted mean of ℓ, plus the penalty.
+
+    Raises:
+        ValueError: If `y` is not between 0 and 1, or shapes disagree.
+
+    Examples:
+        >>> print(f"{logistic([[1.0], [2.0]], [0, 1])([0.0]):.4f}")  # log 2
+        0.6931
+    """
     expected = "labels 0 and 1 (or probabilities between them)"
     y = checks.require(
         "y", _labels(y, expected), lambda y: (y >= 0) & (y <= 1), expected
     )
-    return build(_families.Logistic(), X, y, weights, ridge, intercept)
+    return rowwise_loss(_formulas.Logistic(), X, y, weights, ridge, intercept)
 
 
 def multinomial(
@@ -58,8 +89,23 @@ def multinomial(
 ) -> Loss:
     """Softmax regression, ℓ = log Σₖ exp ηₖ − η_y, with θ of shape (d, classes).
 
-    `y` holds labels 0, 1, 2, …, or one row of class probabilities per sample.
-    `n_classes` is needed if the labels are traced, or if some class has no sample.
+    Args:
+        X: (n, d): dense, sparse, or sharded.
+        y: Labels 0, 1, 2, …, or one row of class probabilities per sample.
+        n_classes: Needed if the labels are traced, or if some class has no sample.
+        weights: (n,), non-negative.
+        ridge: The strength of the penalty ridge ‖θ‖² / 2.
+        intercept: If True, θ is `Affine(coef, intercept)`.
+
+    Returns:
+        The weighted mean of ℓ, plus the penalty.
+
+    Raises:
+        ValueError: If `y` is neither labels nor probabilities, or shapes disagree.
+
+    Examples:
+        >>> multinomial(np.eye(3, 2), [0, 2, 1]).zeros().shape
+        (2, 3)
     """
     y = _labels(y, "labels 0, 1, 2, …")
     if y.ndim == 2 and y.shape[1] > 1:
@@ -68,7 +114,7 @@ def multinomial(
             raise ValueError(f"n_classes is {n_classes}, but y has shape {y.shape}")
     else:
         y = _one_hot(y[:, 0] if y.ndim == 2 and y.shape[1] else y, n_classes)
-    return build(_families.Multinomial(), X, y, weights, ridge, intercept)
+    return rowwise_loss(_formulas.Multinomial(), X, y, weights, ridge, intercept)
 
 
 def poisson(
@@ -80,9 +126,28 @@ def poisson(
     ridge: ArrayLike = 0.0,
     intercept: bool = False,
 ) -> Loss:
-    """Poisson regression, ℓ = exp η − y η. `offset`, a log exposure, is added to η."""
+    """Poisson regression, ℓ = exp η − y η.
+
+    Args:
+        X: (n, d): dense, sparse, or sharded.
+        y: (n,), or (n, k) for k outputs: non-negative counts.
+        offset: The log of each row's exposure, which is added to η.
+        weights: (n,), non-negative.
+        ridge: The strength of the penalty ridge ‖θ‖² / 2.
+        intercept: If True, θ is `Affine(coef, intercept)`.
+
+    Returns:
+        The weighted mean of ℓ, plus the penalty.
+
+    Raises:
+        ValueError: If a count is negative, or shapes disagree.
+
+    Examples:
+        >>> print(poisson([[1.0], [2.0]], [0, 3])([0.0]))
+        1.0
+    """
     y = checks.require("y", y, lambda y: (y >= 0) & (y < np.inf), "non-negative counts")
-    return build(_families.Poisson(), X, y, weights, ridge, intercept, offset)
+    return rowwise_loss(_formulas.Poisson(), X, y, weights, ridge, intercept, offset)
 
 
 def gamma(
@@ -93,9 +158,27 @@ def gamma(
     ridge: ArrayLike = 0.0,
     intercept: bool = False,
 ) -> Loss:
-    """Gamma regression with a log link, ℓ = y exp(−η) + η, for y > 0."""
+    """Gamma regression with a log link, ℓ = y exp(−η) + η.
+
+    Args:
+        X: (n, d): dense, sparse, or sharded.
+        y: (n,), or (n, k) for k outputs: positive.
+        weights: (n,), non-negative.
+        ridge: The strength of the penalty ridge ‖θ‖² / 2.
+        intercept: If True, θ is `Affine(coef, intercept)`.
+
+    Returns:
+        The weighted mean of ℓ, plus the penalty.
+
+    Raises:
+        ValueError: If `y` is not positive, or shapes disagree.
+
+    Examples:
+        >>> print(gamma([[1.0], [2.0]], [1.0, 1.0])([0.0]))
+        1.0
+    """
     y = checks.require("y", y, lambda y: (y > 0) & (y < np.inf), "positive")
-    return build(_families.Gamma(), X, y, weights, ridge, intercept)
+    return rowwise_loss(_formulas.Gamma(), X, y, weights, ridge, intercept)
 
 
 def huber(
@@ -107,38 +190,66 @@ def huber(
     ridge: ArrayLike = 0.0,
     intercept: bool = False,
 ) -> Loss:
-    """Robust regression: ℓ = r² / 2 for r = |y − η| up to `delta`, linear beyond."""
-    family = _families.Huber(jnp.asarray(checks.positive("delta", delta)))
-    return build(family, X, finite("y", y), weights, ridge, intercept)
+    """Robust regression: with r = |y − η|, ℓ = r² / 2 up to δ, then δ (r − δ / 2).
+
+    Args:
+        X: (n, d): dense, sparse, or sharded.
+        y: (n,), or (n, k) for k outputs.
+        delta: δ, in the units of y.
+        weights: (n,), non-negative.
+        ridge: The strength of the penalty ridge ‖θ‖² / 2.
+        intercept: If True, θ is `Affine(coef, intercept)`.
+
+    Returns:
+        The weighted mean of ℓ, plus the penalty.
+
+    Raises:
+        ValueError: If `y` is not finite, `delta` is not positive, or shapes disagree.
+
+    Examples:
+        >>> print(huber([[1.0]], [10.0])([0.0]))
+        9.5
+    """
+    formula = _formulas.Huber(checks.positive("delta", delta))
+    return rowwise_loss(formula, X, finite("y", y), weights, ridge, intercept)
 
 
-def glm(
+def quantile(
     X: Any,
     y: ArrayLike,
-    psi: Callable[[Array], Array],
+    q: ArrayLike = 0.5,
     *,
-    offset: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     ridge: ArrayLike = 0.0,
     intercept: bool = False,
 ) -> Loss:
-    """Any canonical GLM, ℓ = ψ(η) − y η, from its cumulant function of one scalar.
+    """Quantile regression: with r = y − η, the pinball loss ℓ = max(q r, (q − 1) r).
 
-    The loss is finite wherever `psi` is.
+    Args:
+        X: (n, d): dense, sparse, or sharded.
+        y: (n,), or (n, k) for k outputs.
+        q: The quantile, strictly between 0 and 1. At 0.5, ℓ is |r| / 2.
+        weights: (n,), non-negative.
+        ridge: The strength of the penalty ridge ‖θ‖² / 2.
+        intercept: If True, θ is `Affine(coef, intercept)`.
 
-    >>> loss = glm([[1.0]], [0.0], jnp.exp)
-    >>> print(loss([0.0]))
-    1.0
+    Returns:
+        The weighted mean of ℓ, plus the penalty.
+
+    Raises:
+        ValueError: If `y` is not finite, `q` is out of range, or shapes disagree.
+
+    Examples:
+        >>> print(quantile([[1.0]], [4.0], q=0.75)([0.0]))
+        3.0
     """
-    scalar = jax.ShapeDtypeStruct((), np.float32)
-    if not callable(psi) or getattr(jax.eval_shape(psi, scalar), "shape", None) != ():
-        raise TypeError(f"psi must map a scalar to a scalar, got {psi!r}")
-    family = _families.Cumulant(psi)
-    return build(family, X, finite("y", y), weights, ridge, intercept, offset)
+    q = checks.setting("q", q, lambda q: (q > 0) & (q < 1), "above 0 and below 1")
+    formula = _formulas.Quantile(q)
+    return rowwise_loss(formula, X, finite("y", y), weights, ridge, intercept)
 
 
 def _labels(y: Any, expected: str) -> Any:
-    labels = checks.auto_sharded("y", checks.as_array(y))
+    labels = checks.auto_sharded("y", checks.as_array(y, "y"))
     if not checks.is_real(labels.dtype):
         raise TypeError(f"y must be {expected}, got dtype {labels.dtype}")
     return labels

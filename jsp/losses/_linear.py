@@ -9,10 +9,12 @@ from jax import Array
 
 from jsp._base.numerics import matmul
 from jsp._base.trees import Packing
-from jsp.losses._model import Model
+from jsp.losses._arrays import one_hot
+from jsp.losses._datafit import Rowwise
+from jsp.losses._predictor import Model
 
-_TRIVIAL_WORK = 2**27
-_GATHERED_ENTRIES = 2**20
+_TRIVIAL_WORK = 2**27  # A few milliseconds of multiplications.
+_GATHERED_ENTRIES = 2**20  # Columns gathered at a time, so that they stay in cache.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,129 +30,150 @@ class LinearObjective:
 
     @property
     def work(self) -> int:
-        return math.prod(self.model.design.shape) * self.model.outputs
+        return math.prod(self.model.design.shape) * self.model.placement.outputs
 
     @property
     def quadratic(self) -> bool:
-        return self.model.family.quadratic
+        return self.model.datafit.quadratic
 
     @property
     def well_behaved(self) -> bool:
-        return True
+        return self.model.datafit.well_behaved
+
+    def enter(self, x: Array) -> Array:
+        return self.model.recentred(x, 1)
+
+    def leave(self, x: Array) -> Array:
+        return self.model.recentred(x, -1)
 
     def single_output(self) -> "LinearObjective | None":
-        model = self.model
-        if model.outputs == 1 or not self.quadratic:
+        model, datafit = self.model, self.model.datafit
+        shared = isinstance(datafit, Rowwise) and datafit.quadratic
+        if model.placement.outputs == 1 or not shared:
             return None
-        one = dataclasses.replace(model, y=model.y[:1], offset=None)
-        size = model.design.shape[1] + model.intercept
+        assert isinstance(datafit, Rowwise)
+        placement = dataclasses.replace(model.placement, outputs=1)
+        first = dataclasses.replace(datafit, y=datafit.y[:1])
+        one = Model(model.design, first, placement, model.ridge)
+        size = placement.size + placement.intercepts
         return LinearObjective(one, Packing.of(jnp.zeros(size, self.packing.dtype)))
 
     def affords_rows(self, count: int) -> bool:
-        design, outputs = self.model.design, self.model.outputs
+        design, outputs = self.model.design, self.model.placement.outputs
         trivial = count * design.stored * outputs <= _TRIVIAL_WORK
         return trivial or (design.cheap_rows and outputs == 1)
 
+    def _predict(self, x: Array) -> tuple[Array, Array, Array]:
+        """The predictors, the coefficients and the free parameters."""
+        model = self.model
+        coef, intercepts, free = model.placement.split(x.astype(model.dtype))
+        return model.predictors(model.design.times_sparse(coef), intercepts), coef, free
+
+    def _rounded(self, x: Array) -> Array:
+        """The parameters that the user gets back, where their dtype is narrower."""
+        packing = self.packing
+        if all(dtype == x.dtype for dtype in packing.dtypes):
+            return x
+        return self.enter(packing.pack(packing.unpack(self.leave(x))))
+
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         model = self.model
-        # Evaluate at the parameters that the user gets back, rounded to their dtype.
-        eta, coef = model.predict(
-            self.packing.pack(self.packing.unpack(x)), sparse=True
-        )
-        slope = model.slope(eta)
-        grad = model.flatten(model.design.correlate(slope) + model.ridge * coef, slope)
-        return model.value(eta, coef).astype(x.dtype), grad.astype(x.dtype)
+        eta, coef, free = self._predict(self._rounded(x))
+        slope, free_grad = model.datafit.gradient(eta, free)
+        grad = model.design.correlate(slope) + model.ridge * coef
+        grad = model.flatten(grad, slope, free_grad)
+        return model.value(eta, coef, free).astype(x.dtype), grad.astype(x.dtype)
 
     def hessian_diagonal(self, x: Array) -> Array:
-        model = self.model
-        eta = model.y if self.quadratic else model.predict(x, sparse=True)[0]
-        curvature, coupling = model.curvature(eta), model.family.coupling(eta)
-        if coupling is not None:
-            curvature = curvature - model.weights * coupling**2
+        model, column_work = self.model, self.model.datafit.column_work
+        if column_work is not None and x.size * column_work <= _TRIVIAL_WORK:
+            each = jnp.arange(x.size, dtype=jnp.int32)
+            return self.hessian_blocks(x, each[:, None])[:, 0, 0]
+        eta, _, free = self._predict(x)
+        curvature, free_curvature = model.datafit.diagonal(eta, free)
         squares = model.design.correlate_squares(curvature) + model.ridge
-        return model.flatten(squares, curvature).astype(x.dtype)
+        return model.flatten(squares, curvature, free_curvature).astype(x.dtype)
 
     def hessian_blocks(self, x: Array, members: Array) -> Array:
-        eta = self.model.predict(x, sparse=True)[0]
+        eta, _, free = self._predict(x)
         batch = max(1, _GATHERED_ENTRIES // (members.shape[1] * eta.shape[1]))
         return jax.lax.map(
-            lambda indices: self.restrict(indices).hessian_at(eta),
+            lambda indices: self.restrict(indices).hessian_at(eta, free),
             members,
             batch_size=min(batch, len(members)),
         ).astype(x.dtype)
 
     def restrict(self, indices: Array) -> "_Columns":
-        model = self.model
-        feature, output = jnp.divmod(indices, model.outputs)
-        d = model.design.shape[1]
+        model, placement = self.model, self.model.placement
+        feature, output, place = placement.locate(indices)
         columns = model.design.columns(feature)
-        if model.intercept:
-            columns = jnp.where((feature == d)[:, None], 1, columns)
-        return _Columns(model, indices, columns, output, feature < d)
+        if placement.intercept:
+            columns = jnp.where((place < placement.outputs)[:, None], 1, columns)
+        spare = self.packing.zeros().size - placement.size - placement.intercepts
+        picks = one_hot(place - placement.intercepts, spare, model.dtype)
+        penalised = feature < placement.features
+        return _Columns(model, indices, columns, output, picks, penalised)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Columns:
-    """Parameter p multiplies `columns[p]` in the predictor of `output[p]`."""
+    """Parameter p multiplies `columns[p]` in the predictor of `output[p]`.
+
+    Or, where `picks[p]` is not all zero, it is the free parameter that this marks.
+    """
 
     model: Model
     indices: Array
     columns: Array
     output: Array
+    picks: Array
     penalised: Array
 
-    def _own(self, per_output: Array) -> Array:
-        """For each parameter, the row that belongs to its output."""
-        return per_output if self.model.outputs == 1 else per_output[self.output]
-
     def _selector(self) -> Array:
-        return jax.nn.one_hot(self.output, self.model.outputs, dtype=self.columns.dtype)
+        return one_hot(self.output, self.model.placement.outputs, self.model.dtype)
 
-    def _predict(self, z: Array) -> Array:
-        z = z.astype(self.columns.dtype)
-        return self.model.with_offset(
-            matmul(self._selector().T * z[None], self.columns)
-        )
+    def _predict(self, z: Array) -> tuple[Array, Array]:
+        """The predictors and the free parameters."""
+        z = z.astype(self.model.dtype)
+        product = matmul(self._selector().T * z[None], self.columns)
+        free = jnp.sum(z[:, None] * self.picks, axis=0)
+        return self.model.predictors(product, z[:0]), free
 
     def _penalised(self, z: Array) -> Array:
-        return jnp.where(self.penalised, z, 0).astype(self.columns.dtype)
+        return jnp.where(self.penalised, z, 0).astype(self.model.dtype)
 
     def value_and_grad(self, z: Array) -> tuple[Array, Array]:
-        model, eta, coef = self.model, self._predict(z), self._penalised(z)
-        products = matmul(self.columns, model.slope(eta).T)
-        grad = jnp.sum(products * self._selector(), axis=1) + model.ridge * coef
-        return model.value(eta, coef).astype(z.dtype), grad.astype(z.dtype)
+        model, (eta, free), coef = self.model, self._predict(z), self._penalised(z)
+        slope, free_grad = model.datafit.gradient(eta, free)
+        grad = jnp.sum(matmul(self.columns, slope.T) * self._selector(), axis=1)
+        grad += model.ridge * coef + jnp.sum(self.picks * free_grad[None], axis=1)
+        return model.value(eta, coef, free).astype(z.dtype), grad.astype(z.dtype)
 
     def hessian(self, z: Array) -> Array:
-        return self.hessian_at(self._predict(z)).astype(z.dtype)
+        return self.hessian_at(*self._predict(z)).astype(z.dtype)
 
-    def hessian_at(self, eta: Array) -> Array:
-        model = self.model
-        hessian = matmul(self.columns * self._own(model.curvature(eta)), self.columns.T)
-        hessian = jnp.where(self.output[:, None] == self.output[None], hessian, 0)
-        if (coupling := model.family.coupling(eta)) is not None:
-            coupled = self.columns * self._own(coupling)
-            hessian = hessian - matmul(coupled * model.weights, coupled.T)
-        ridge = model.ridge * self.penalised
-        return hessian + jnp.diag(ridge)
+    def hessian_at(self, eta: Array, free: Array) -> Array:
+        among = self.columns, self.output, self.picks
+        hessian = self.model.datafit.hessian_among(eta, free, *among)
+        return hessian + jnp.diag(self.model.ridge * self.penalised)
 
     def full_grad(self, z: Array) -> Array:
         model = self.model
-        slope = model.slope(self._predict(z))
-        grad = model.flatten(model.design.correlate(slope), slope)
+        slope, free_grad = model.datafit.gradient(*self._predict(z))
+        grad = model.flatten(model.design.correlate(slope), slope, free_grad)
         ridge = model.ridge * self._penalised(z)
         return grad.at[self.indices].add(ridge, mode="drop").astype(z.dtype)
 
     def full_hessian_rows(self, z: Array) -> Array:
-        model, eta = self.model, self._predict(z)
-        # How each parameter changes each output's slope: (parameters, outputs, n).
-        change = self._selector()[:, :, None] * model.curvature(eta)[None]
-        if (coupling := model.family.coupling(eta)) is not None:
-            own = model.weights * self._own(coupling)
-            change = change - own[:, None] * coupling[None]
-        change = change * self.columns[:, None]
-        products = model.design.correlate(change.reshape(-1, change.shape[-1]))
-        rows = model.flatten(products.reshape(*change.shape[:2], -1), change)
+        model = self.model
+        # How each parameter moves each output's predictor: (parameters, outputs, n).
+        moves = self._selector()[:, :, None] * self.columns[:, None]
+        changes, free_changes = model.datafit.hessian_times(
+            *self._predict(z), (moves, self.picks)
+        )
+        products = model.design.correlate(changes.reshape(-1, changes.shape[-1]))
+        products = products.reshape(*changes.shape[:2], -1)
+        rows = model.flatten(products, changes, free_changes)
         own = jnp.arange(rows.shape[1], dtype=jnp.int32)[None] == self.indices[:, None]
         ridge = jnp.where(own & self.penalised[:, None], model.ridge, 0)
         return (rows + ridge).astype(z.dtype)

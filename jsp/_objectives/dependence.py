@@ -1,0 +1,123 @@
+"""What a gradient's program proves about the Hessian: constant, diagonal, in blocks.
+
+An operation that is not known here proves nothing, so a wrong guess costs only time.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jsp._objectives.programs import CALLS, inner_programs, moved, shape_of
+
+_ELEMENTWISE = frozenset(
+    "abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e "
+    "cbrt ceil clamp convert_element_type cos cosh digamma div eq erf erf_inv erfc exp "
+    "exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max "
+    "min mul ne neg not one_minus_square or polygamma pow rem round rsqrt select_n sign "
+    "sin sinh sqrt square stop_gradient sub tan tanh xor".split()
+)
+_REDUCTIONS = frozenset(["reduce_sum", "reduce_max", "reduce_min", "reduce_prod"])
+_LINEAR = frozenset(
+    "add add_any broadcast_in_dim concatenate copy cumsum neg pad reduce_sum reshape "
+    "rev slice split squeeze stack sub transpose unstack".split()
+)
+
+
+class Form(NamedTuple):
+    """Of a function's first result, which has the shape of its first argument."""
+
+    affine: bool  # All results, in all arguments.
+    by_entry: bool  # Each entry depends on that entry of the first argument alone.
+    by_column: bool  # Or on those with the same last index.
+
+
+class _Dependence(NamedTuple):
+    affine: bool
+    on_first: bool
+    # The one label, among the first argument's, on which each entry depends.
+    labels: np.ndarray | None
+
+
+def form_of(function: Callable[..., Any], *examples: jax.ShapeDtypeStruct) -> Form:
+    jaxpr, shape = jax.make_jaxpr(function)(*examples).jaxpr, examples[0].shape
+    others = [_Dependence(True, False, None)] * (len(examples) - 1)
+
+    def follow(labels: np.ndarray) -> tuple[bool, bool]:
+        results = _follow(jaxpr, [_Dependence(True, True, labels), *others])
+        first = results[0]
+        kept = first is None or not first.on_first or _same(first.labels, labels)
+        return all(result.affine for result in results if result), kept
+
+    affine, by_entry = follow(np.arange(examples[0].size).reshape(shape))
+    by_column = by_entry or follow(np.broadcast_to(np.arange(shape[-1]), shape))[1]
+    return Form(affine, by_entry, by_column)
+
+
+def _same(labels: np.ndarray | None, others: np.ndarray) -> bool:
+    return labels is not None and (labels is others or np.array_equal(labels, others))
+
+
+def _follow(
+    jaxpr: core.Jaxpr, arguments: Sequence[_Dependence | None]
+) -> list[_Dependence | None]:
+    """The results' dependences, from the arguments'. None marks a constant."""
+    known = dict(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(variables: Sequence[Any]) -> list[_Dependence | None]:
+        return [None if isinstance(v, core.Literal) else known.get(v) for v in variables]
+
+    for equation in jaxpr.eqns:
+        operands = read(equation.invars)
+        varying = [operand for operand in operands if operand]
+        if not varying:
+            continue
+        inner = next(inner_programs(equation), None)
+        is_call = equation.primitive.name in CALLS
+        if is_call and inner is not None and len(inner.invars) == len(operands):
+            results = _follow(inner, operands)
+        else:
+            affine = all(v.affine for v in varying) and _is_linear(equation, operands)
+            labels = [v.labels for v in varying if v.on_first]
+            result = _Dependence(affine, bool(labels), _labels(equation, labels))
+            results = [result] * len(equation.outvars)
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _is_linear(equation: core.JaxprEqn, operands: Sequence[Any]) -> bool:
+    varies = [operand is not None for operand in operands]
+    match equation.primitive.name:
+        case "mul" | "dot_general":
+            return not all(varies)
+        case "div" | "gather" | "dynamic_slice":
+            return not any(varies[1:])
+        case "scatter-add":
+            return not varies[1]
+        case "select_n":
+            return not varies[0]
+        case "integer_pow":
+            return equation.params["y"] in (0, 1)
+        case "convert_element_type":
+            return jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
+    return equation.primitive.name in _LINEAR
+
+
+def _labels(equation: core.JaxprEqn, operands: list[Any]) -> np.ndarray | None:
+    if not operands or any(labels is None for labels in operands):
+        return None
+    name, first = equation.primitive.name, operands[0]
+    if name in _ELEMENTWISE:
+        shape = shape_of(equation.outvars[0])
+        first, *rest = (
+            a if a.shape == shape else np.broadcast_to(a, shape) for a in operands
+        )
+        return first if all(_same(labels, first) for labels in rest) else None
+    if name in _REDUCTIONS and first.size:
+        axes = tuple(equation.params["axes"])
+        least = np.asarray(first.min(axis=axes))
+        return least if np.array_equal(least, first.max(axis=axes)) else None
+    return moved(equation, first)

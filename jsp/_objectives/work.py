@@ -1,0 +1,56 @@
+"""The cost of a function, read from its program."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend import core
+
+from jsp._objectives.programs import inner_programs, shape_of
+
+# These move entries, which the compiler folds into whatever reads them.
+_FREE = frozenset(
+    "broadcast_in_dim convert_element_type copy iota reshape slice squeeze transpose".split()
+)
+_FACTORISATIONS = frozenset(
+    "cholesky eig eigh lu qr schur svd triangular_solve".split()
+)
+_TURNS = 10  # A guess, for a loop whose length depends on the data.
+
+
+def work_of(function: Callable[..., Any], *examples: Any) -> int:
+    """Roughly the multiplications in one evaluation."""
+    return max(_work(jax.make_jaxpr(function)(*examples).jaxpr), 1)
+
+
+def _work(jaxpr: core.Jaxpr) -> int:
+    return sum(map(_work_of_equation, jaxpr.eqns))
+
+
+def _work_of_equation(equation: core.JaxprEqn) -> int:
+    name, params = equation.primitive.name, equation.params
+    if inner := [_work(program) for program in inner_programs(equation)]:
+        if name == "scan":
+            return params["length"] * sum(inner)
+        if name == "while":
+            return _TURNS * sum(inner)
+        if not name.startswith("scatter"):  # Whose program only adds two numbers.
+            return max(inner)
+    shapes = [shape_of(variable) for variable in equation.invars]
+    result = sum(math.prod(shape_of(variable)) for variable in equation.outvars)
+    largest = max([result, *map(math.prod, shapes)])
+    if name in _FREE:
+        return 0
+    if name == "dot_general":
+        contracted = params["dimension_numbers"][0][0]
+        return result * math.prod(shapes[0][axis] for axis in contracted)
+    if name == "conv_general_dilated":
+        channels = shapes[1][params["dimension_numbers"].rhs_spec[0]]
+        return result * math.prod(shapes[1]) // max(channels, 1)
+    if name in ("fft", "sort"):  # Complex butterflies and comparisons cost about 4.
+        length = params.get("fft_lengths") or [shapes[0][params["dimension"]]]
+        return 4 * largest * int(math.prod(length)).bit_length()
+    if name in _FACTORISATIONS:
+        return largest * min(shapes[0][-2:])
+    return result if name in ("gather", "dynamic_slice") else largest

@@ -1,0 +1,127 @@
+"""From the user's data to a `Loss`. Concrete data is laid out in NumPy, and copied."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsp._base import checks, snapshots
+from jsp._matrices import Sharded, as_design, checked_matrix, dtype_for
+from jsp.losses._arrays import Values, namespace
+from jsp.losses._callable import Loss
+from jsp.losses._datafit import Datafit, Rowwise
+from jsp.losses._formulas import Formula
+from jsp.losses._in_order import in_order
+from jsp.losses._predictor import Model, Placement
+
+
+def rowwise_loss(
+    formula: Formula,
+    X: Any,
+    y: Values,
+    weights: Any,
+    ridge: Any,
+    intercept: bool,
+    offset: Any = None,
+) -> Loss:
+    """The weighted mean of `formula`. `y` has passed its family's own check."""
+    X = checked_matrix(X)
+    y = per_sample("y", y, X.shape).T
+    shares = shares_of(checked_weights(weights, X.shape))[None]
+    datafit = stored(Rowwise(formula, y, shares), dtype_for(X))
+    return linear_loss(X, datafit, len(y), ridge, intercept, offset)
+
+
+def linear_loss(
+    X: Any,
+    datafit: Datafit,
+    outputs: int,
+    ridge: Any,
+    intercept: bool = False,
+    offset: Any = None,
+) -> Loss:
+    """`X` has been through `checked_matrix`, and `datafit` through `stored`."""
+    dtype = dtype_for(X)
+    if offset is not None:
+        offset = per_sample("offset", finite("offset", offset), X.shape, outputs).T
+    ridge, offset = stored((checks.nonnegative("ridge", ridge), offset), dtype)
+    if not isinstance(intercept, bool | np.bool_):
+        raise TypeError(f"intercept must be True or False, got {intercept!r}")
+    design, means = as_design(X, dtype), None
+    if isinstance(design, Sharded) and isinstance(datafit, Rowwise):
+        datafit, offset = _spread(design, datafit, offset)
+    elif isinstance(design, Sharded):
+        design = in_order(design)
+    placement = Placement(X.shape[1], outputs, bool(intercept))
+    return Loss(Model(design, datafit, placement, ridge, offset, means))
+
+
+def stored(tree: Any, dtype: np.dtype) -> Any:
+    """Arrays that no later write can change, with the floats in `dtype`."""
+
+    def store(leaf: Any) -> Array:
+        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return snapshots.snapshot(leaf, dtype if is_float else None)
+
+    return jax.tree.map(store, tree)
+
+
+@jax.jit
+def _spread(
+    design: Sharded, datafit: Rowwise, offset: Array | None
+) -> tuple[Rowwise, Array | None]:
+    """Put each sample's data beside its row of X. Padding gets no weight."""
+    shares, real = design.spread(datafit.shares)
+    y, shares = design.spread(datafit.y)[0], jnp.where(real, shares, 0)
+    offset = None if offset is None else design.spread(offset)[0]
+    return dataclasses.replace(datafit, y=y, shares=shares), offset
+
+
+def finite(name: str, value: Any) -> Values:
+    return checks.require(name, value, lambda v: abs(v) < np.inf, "finite")
+
+
+def checked_weights(weights: Any, shape: tuple[int, ...]) -> Values:
+    """One for each sample: in float64 where they are concrete."""
+    if weights is None:
+        return np.ones(shape[0])
+    weights = checks.require(
+        "weights", weights, lambda w: (w >= 0) & (w < np.inf), "finite and non-negative"
+    )
+    weights = column("weights", weights, shape)
+    largest = weights.max()
+    if not checks.is_traced(largest) and largest == 0:
+        raise ValueError("weights must not all be zero")
+    if namespace(weights) is np:
+        return weights.astype(float)
+    return weights.astype(jnp.promote_types(weights.dtype, np.float32))
+
+
+def shares_of(weights: Values) -> Values:
+    return weights / weights.sum()
+
+
+def column(name: str, array: Values, shape: tuple[int, ...]) -> Values:
+    """`array` as a vector with one entry for each sample."""
+    return per_sample(name, array, shape, columns=1)[:, 0]
+
+
+def per_sample(
+    name: str, array: Values, shape: tuple[int, ...], columns: int | None = None
+) -> Values:
+    """`array` as (samples, columns); one column fits any number of outputs."""
+    table = array[:, None] if array.ndim == 1 else array
+    if (
+        table.ndim != 2
+        or table.shape[0] != shape[0]
+        or table.shape[1] not in (1, columns or max(table.shape[1], 1))
+    ):
+        whole = f"X of shape {shape}" if len(shape) == 2 else f"{shape[0]} samples"
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not fit {whole}: it needs one "
+            "row per sample"
+        )
+    return table

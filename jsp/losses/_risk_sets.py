@@ -1,0 +1,116 @@
+"""Survival data, checked and sorted so that each risk set is a run of rows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jsp._base import checks
+from jsp.losses import _inputs
+from jsp.losses._arrays import Values, namespace
+
+
+class RiskSets(NamedTuple):
+    """Rows sorted by stratum, then latest first, then censored rows before events.
+
+    An event's risk set runs from its stratum's first row to the last event that it is
+    tied with. A censored row is tied with no other. All but `rank` are in this order.
+    """
+
+    order: Values  # The row at each position.
+    rank: Values  # The position of each row.
+    same_stratum: Values  # As the previous position.
+    same_tie: Values
+    first: Values  # The first position of the tie.
+    last: Values
+    weights: Values
+    events: Values  # An event's share of all the weight; 0 if censored.
+    mean_events: Values  # Their mean over the tie.
+    fraction: Values | None  # Efron's l / m; None if that is 0 throughout.
+
+
+def of(
+    time: Any, event: Any, strata: Any, ties: str, weights: Any, shape: tuple[int, ...]
+) -> RiskSets:
+    if not (isinstance(ties, str) and ties in ("efron", "breslow")):
+        raise ValueError(f"ties must be 'efron' or 'breslow', got {ties!r}")
+    time, weights = _times(time, shape), _inputs.checked_weights(weights, shape)
+    expected = "0 or False for a censored row, and 1 or True for an event"
+    event = checks.require("event", event, lambda e: (e == 0) | (e == 1), expected)
+    event = _inputs.column("event", event, shape)
+    strata = _strata(strata, shape)
+    any_ties = checks.is_traced(time) or int(time.max()) + 1 < len(time)
+    xp = namespace(time, event, strata, weights)
+
+    events = event * _inputs.shares_of(weights)
+    total = events.sum()
+    if not checks.is_traced(total) and total == 0:
+        raise ValueError("there is no event (of positive weight): every row is censored")
+    # Bad traced input is NaN by now, and must reach the loss.
+    events = xp.where(total + 0 * time.sum() > 0, events, np.nan)
+
+    order = xp.lexsort((events > 0, -time, strata))
+    time, strata, events, weights = (
+        xp.asarray(a)[order] for a in (time, strata, events, weights)
+    )
+    position = xp.arange(len(order))
+    same_stratum = (position > 0) & (strata == xp.roll(strata, 1))
+    same_tie = same_stratum & (time == xp.roll(time, 1)) & (xp.roll(events, 1) > 0)
+    tie = xp.cumsum(~same_tie) - 1
+    first = xp.searchsorted(tie, tie, side="left")
+    count = xp.searchsorted(tie, tie, side="right") - first
+    fraction = ((position - first) / count).astype(events.dtype)
+    return RiskSets(
+        order,
+        xp.argsort(order),
+        same_stratum,
+        same_tie,
+        first,
+        first + count - 1,
+        weights,
+        events,
+        _totals(tie, events)[tie] / count,
+        fraction if ties == "efron" and any_ties else None,
+    )
+
+
+def _totals(labels: Values, values: Values) -> Values:
+    if namespace(labels) is np:
+        return np.bincount(labels, values)
+    return jax.ops.segment_sum(values, labels, len(labels), indices_are_sorted=True)
+
+
+def _times(time: Any, shape: tuple[int, ...]) -> Values:
+    """Ranks where the times are concrete, so that float32 cannot make a tie."""
+    time = _inputs.column("time", checks.as_array(time, "time"), shape)
+    if time.dtype.kind == "M":
+        raise TypeError("time holds dates: subtract each row's start to get durations")
+    if time.dtype.kind == "m":
+        time = time.astype(np.int64)
+    checked = checks.require(
+        "time", time, lambda t: (t >= 0) & (t < np.inf), "finite and non-negative"
+    )
+    if not checks.is_traced(checked):
+        return np.unique(np.asarray(time), return_inverse=True)[1]
+    if jnp.issubdtype(time.dtype, jnp.floating):
+        return checked
+    ranks = jnp.searchsorted(jnp.sort(time), time)
+    return ranks + 0 * checked
+
+
+def _strata(strata: Any, shape: tuple[int, ...]) -> Values:
+    if strata is None:
+        return np.zeros(shape[0], int)
+    strata = _inputs.column("strata", checks.as_array(strata, "strata"), shape)
+    if checks.is_traced(strata):
+        return strata
+    strata = np.asarray(strata)
+    try:
+        labels, codes = np.unique(strata, return_inverse=True)
+        complete = all(label is not None and label == label for label in labels)
+    except TypeError:  # None or NA does not compare with a label.
+        complete = False
+    if not complete:
+        raise ValueError("strata must be labels of one kind, with no missing values")
+    return codes
