@@ -11,19 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jsp._objectives.programs import CALLS, inner_programs, moved, shape_of
+from jsp._objectives.programs import CALLS, inner_programs, moved, names, shape_of
 
-_ELEMENTWISE = frozenset(
+_ELEMENTWISE = names(
     "abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e "
-    "cbrt ceil clamp convert_element_type cos cosh digamma div eq erf erf_inv erfc exp "
-    "exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max "
-    "min mul ne neg not one_minus_square or polygamma pow rem round rsqrt select_n sign "
-    "sin sinh sqrt square stop_gradient sub tan tanh xor".split()
+    "cbrt ceil clamp convert_element_type cos cosh digamma div eq erf erf_inv erfc "
+    "exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt "
+    "max min mul ne neg not one_minus_square or polygamma pow rem round rsqrt "
+    "select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor"
 )
-_REDUCTIONS = frozenset(["reduce_sum", "reduce_max", "reduce_min", "reduce_prod"])
-_LINEAR = frozenset(
+_REDUCTIONS = names("reduce_sum reduce_max reduce_min reduce_prod")
+_LINEAR = names(
     "add add_any broadcast_in_dim concatenate copy cumsum neg pad reduce_sum reshape "
-    "rev slice split squeeze stack sub transpose unstack".split()
+    "rev slice split squeeze stack sub transpose unstack"
 )
 
 
@@ -68,7 +68,9 @@ def _follow(
     known = dict(zip(jaxpr.invars, arguments, strict=True))
 
     def read(variables: Sequence[Any]) -> list[_Dependence | None]:
-        return [None if isinstance(v, core.Literal) else known.get(v) for v in variables]
+        return [
+            None if isinstance(v, core.Literal) else known.get(v) for v in variables
+        ]
 
     for equation in jaxpr.eqns:
         operands = read(equation.invars)

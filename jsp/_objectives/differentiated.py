@@ -54,7 +54,7 @@ class _Differentiated:
 
     @property
     def cheap_diagonal(self) -> bool:
-        return self.origin.size <= 128
+        return self.origin.size <= 128 or self.origin.size * self.work <= 2**24
 
     def enter(self, x: Array) -> Array:
         return x

@@ -14,7 +14,7 @@ _RANDOM_PROBES = 16
 
 
 def diagonal(product: Callable[[Array], Array], like: Array, form: Form) -> Array:
-    """Exact where `form` rules out enough of the matrix, and else Hutchinson's estimate."""
+    """Exact where `form` allows, and else Hutchinson's estimate."""
     if form.by_entry:
         return product(jnp.ones_like(like))
     if form.by_column:

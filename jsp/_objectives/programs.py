@@ -6,17 +6,25 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
+
+def names(text: str) -> frozenset[str]:
+    """A set of primitives, by name: those of any version of JAX."""
+    return frozenset(text.split())
+
+
 # Equations that do nothing but call one program, on their own operands.
-CALLS = frozenset(
-    "jit pjit closed_call core_call checkpoint remat remat2 "
-    "custom_jvp_call custom_vjp_call".split()
+CALLS = names(
+    "jit pjit closed_call core_call checkpoint remat remat2 custom_jvp_call "
+    "custom_vjp_call"
 )
 
 
 def inner_programs(equation: core.JaxprEqn) -> Iterator[core.Jaxpr]:
     for parameter in equation.params.values():
         for item in parameter if isinstance(parameter, tuple | list) else [parameter]:
-            inner = item if isinstance(item, core.Jaxpr) else getattr(item, "jaxpr", None)
+            inner = (
+                item if isinstance(item, core.Jaxpr) else getattr(item, "jaxpr", None)
+            )
             if isinstance(inner, core.Jaxpr):
                 yield inner
 
@@ -39,7 +47,9 @@ def moved(equation: core.JaxprEqn, entries: np.ndarray) -> np.ndarray | None:
             return entries.transpose(params["permutation"])
         case "slice":
             strides = params["strides"] or [1] * len(shape)
-            spans = map(slice, params["start_indices"], params["limit_indices"], strides)
+            spans = map(
+                slice, params["start_indices"], params["limit_indices"], strides
+            )
             return entries[(*spans, ...)]
         case "broadcast_in_dim":
             sizes = np.ones(len(shape), int)

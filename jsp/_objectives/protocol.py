@@ -40,12 +40,12 @@ class Objective(Protocol):
         """Whether the loss is known to be convex, with a continuous gradient."""
 
     @property
-    def cheap_diagonal(self) -> bool:
-        """Whether the Hessian's diagonal and blocks are exact, and cost about a pass."""
-
-    @property
     def outputs(self) -> int:
         """The number of outputs that `single_output` stands for."""
+
+    @property
+    def cheap_diagonal(self) -> bool:
+        """Whether the Hessian's diagonal and blocks are worth renewing as θ moves."""
 
     def enter(self, x: Array) -> Array:
         """From the user's parameters to those that the other methods take.

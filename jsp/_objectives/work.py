@@ -7,15 +7,13 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jsp._objectives.programs import inner_programs, shape_of
+from jsp._objectives.programs import inner_programs, names, shape_of
 
 # These move entries, which the compiler folds into whatever reads them.
-_FREE = frozenset(
-    "broadcast_in_dim convert_element_type copy iota reshape slice squeeze transpose".split()
+_FREE = names(
+    "broadcast_in_dim convert_element_type copy iota reshape slice squeeze transpose"
 )
-_FACTORISATIONS = frozenset(
-    "cholesky eig eigh lu qr schur svd triangular_solve".split()
-)
+_FACTORISATIONS = names("cholesky eig eigh lu qr schur svd triangular_solve")
 _TURNS = 10  # A guess, for a loop whose length depends on the data.
 
 

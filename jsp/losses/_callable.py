@@ -92,7 +92,7 @@ class Loss:
 
     def _fitting(self, packing: Packing, name: str) -> Model:
         """The model, once it is known to fit these parameters."""
-        if any(np.issubdtype(dtype, np.complexfloating) for dtype in packing.dtypes):
+        if packing.is_complex:
             raise TypeError(f"{name} must hold real numbers for a loss of jsp.losses")
         model = _with_outputs_of(self.model, packing.shapes[0])
         (n, d), k = model.design.shape, model.placement.outputs

@@ -41,7 +41,9 @@ def squared(
         >>> print(loss(loss.zeros()), loss([1.0, 1.0]))
         1.25 0.0
     """
-    return rowwise_loss(_formulas.Squared(), X, finite("y", y), weights, ridge, intercept)
+    return rowwise_loss(
+        _formulas.Squared(), X, finite("y", y), weights, ridge, intercept
+    )
 
 
 def logistic(

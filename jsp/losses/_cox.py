@@ -121,10 +121,12 @@ class Cox(Datafit):
         if sets.fraction is None:
             return self._sums(risks, terms)[:, 0][:, sets.last]
         sums = self._sums(risks, namespace(terms).repeat(terms, 2, axis=1))
-        return (sums[:, 0][:, sets.last]) - sets.fraction[None] * sums[:, 1][:, sets.last]
+        return (
+            (sums[:, 0][:, sets.last]) - sets.fraction[None] * sums[:, 1][:, sets.last]
+        )
 
     def _exposed(self, risks: _Risks, values: Values) -> Values:
-        """The transpose of `_at_risk`: sums over the events that a row is at risk of."""
+        """The transpose of `_at_risk`: sums over the events that a row risks."""
         sets, xp = self.sets, namespace(values)
         if sets.fraction is None:
             sums = self._sums(risks, values[:, None], backward=True)[:, 0]

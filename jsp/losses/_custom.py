@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -59,6 +58,7 @@ def custom(
             other arguments disagree.
 
     Examples:
+        >>> import jax.numpy as jnp
         >>> log_cosh = lambda eta, y: jnp.logaddexp(eta - y, y - eta) - jnp.log(2.0)
         >>> loss = custom([[1.0, 0.0], [0.0, 2.0]], log_cosh, [1.0, 2.0])
         >>> print(loss([1.0, 1.0]))
@@ -162,7 +162,7 @@ def glm(
         ValueError: If `y` is not finite, or shapes disagree.
 
     Examples:
-        >>> loss = glm([[1.0]], [0.0], jnp.exp)
+        >>> loss = glm([[1.0]], [0.0], jax.lax.exp)
         >>> print(loss([0.0]))
         1.0
     """

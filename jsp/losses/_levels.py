@@ -19,7 +19,9 @@ class Levels(NamedTuple):
     """Gap g is the width of level g + 1: the two end levels have none."""
 
     sides: Values  # (cuts, 2, n): marks each row's upper cut point, and its lower.
-    shares: Values  # (2, n): each row's share of the weight, or 0 if it has no such cut.
+    shares: (
+        Values  # (2, n): each row's share of the weight, or 0 if it has no such cut.
+    )
     gaps: Values  # (cuts, gaps): from cut points to gaps.
     gap_shares: Values  # The share of a level that lies between two others with rows.
     pull: Values  # For any other gap, the strength that holds it at its target.
@@ -84,7 +86,9 @@ def _codes(y: Any, n_levels: int | None, shape: tuple[int, ...]) -> tuple[Values
         raise TypeError(
             "y has no order: give integers in the levels' order, or an ordered category"
         )
-    y = checks.require("y", y, lambda y: (y == y.round()) & (abs(y) < np.inf), "integers")
+    y = checks.require(
+        "y", y, lambda y: (y == y.round()) & (abs(y) < np.inf), "integers"
+    )
     if n_levels is not None:
         count = checks.static_count("n_levels", n_levels)
     elif checks.is_traced(y):

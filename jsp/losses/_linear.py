@@ -26,11 +26,11 @@ class LinearObjective:
 
     @property
     def outputs(self) -> int:
-        return self.model.outputs
+        return self.model.placement.outputs
 
     @property
     def work(self) -> int:
-        return math.prod(self.model.design.shape) * self.model.placement.outputs
+        return math.prod(self.model.design.shape) * self.outputs
 
     @property
     def quadratic(self) -> bool:
@@ -48,10 +48,8 @@ class LinearObjective:
 
     def single_output(self) -> "LinearObjective | None":
         model, datafit = self.model, self.model.datafit
-        shared = isinstance(datafit, Rowwise) and datafit.quadratic
-        if model.placement.outputs == 1 or not shared:
+        if self.outputs == 1 or not (isinstance(datafit, Rowwise) and self.quadratic):
             return None
-        assert isinstance(datafit, Rowwise)
         placement = dataclasses.replace(model.placement, outputs=1)
         first = dataclasses.replace(datafit, y=datafit.y[:1])
         one = Model(model.design, first, placement, model.ridge)
@@ -59,7 +57,7 @@ class LinearObjective:
         return LinearObjective(one, Packing.of(jnp.zeros(size, self.packing.dtype)))
 
     def affords_rows(self, count: int) -> bool:
-        design, outputs = self.model.design, self.model.placement.outputs
+        design, outputs = self.model.design, self.outputs
         trivial = count * design.stored * outputs <= _TRIVIAL_WORK
         return trivial or (design.cheap_rows and outputs == 1)
 
@@ -109,7 +107,7 @@ class LinearObjective:
         columns = model.design.columns(feature)
         if placement.intercept:
             columns = jnp.where((place < placement.outputs)[:, None], 1, columns)
-        spare = self.packing.zeros().size - placement.size - placement.intercepts
+        spare = self.packing.size - placement.size - placement.intercepts
         picks = one_hot(place - placement.intercepts, spare, model.dtype)
         penalised = feature < placement.features
         return _Columns(model, indices, columns, output, picks, penalised)

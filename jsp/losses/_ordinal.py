@@ -28,7 +28,9 @@ def ordinal(
     weights: ArrayLike | None = None,
     ridge: ArrayLike = 0.0,
 ) -> Loss:
-    """Proportional odds: P(y ≤ k) = σ(cₖ − η), so ℓ = −log(σ(c_y − η) − σ(c_(y−1) − η)).
+    """Ordinal regression by proportional odds, P(y ≤ k) = σ(cₖ − η).
+
+        ℓ = −log(σ(c_y − η) − σ(c_(y−1) − η))
 
     θ is `Affine(coef, intercept)`, whose `intercept` holds the cut points c. They are
     neither thresholded nor penalised, and `zeros()` starts them at the best values for
@@ -124,7 +126,9 @@ class Ordinal(Datafit):
         short, mass, off = gap - inside, -xp.expm1(-inside), gap - levels.targets
         odds = xp.exp(-inside) / mass
         curvature = shares * odds * (1 + odds)
-        barrier = short * (curvature * short / 2 - shares * odds) - shares * xp.log(mass)
+        barrier = short * (curvature * short / 2 - shares * odds) - shares * xp.log(
+            mass
+        )
         slope = curvature * short - shares * odds
         return barrier + pull * off**2 / 2, slope + pull * off, curvature + pull
 

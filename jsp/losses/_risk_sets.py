@@ -46,7 +46,9 @@ def of(
     events = event * _inputs.shares_of(weights)
     total = events.sum()
     if not checks.is_traced(total) and total == 0:
-        raise ValueError("there is no event (of positive weight): every row is censored")
+        raise ValueError(
+            "there is no event (of positive weight): every row is censored"
+        )
     # Bad traced input is NaN by now, and must reach the loss.
     events = xp.where(total + 0 * time.sum() > 0, events, np.nan)
 

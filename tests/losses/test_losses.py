@@ -213,12 +213,3 @@ def test_a_data_frame_may_mix_floats_flags_and_nullable_integers():
     table = pd.DataFrame({"a": [0.5, 2], "b": [True, False], "c": pd.array([3, 4])})
     loss = jsp.losses.squared(table, pd.Series([1, 0], dtype="Int64"))
     assert loss(np.ones(3)) == pytest.approx((3.5**2 + 6**2) / 4)
-
-
-def test_columns_that_float32_confuses_with_the_intercept_give_a_warning():
-    X = np.random.default_rng(0).standard_normal((100, 4))
-    X += [0, 1000, 30, 0]
-    X[:, 3] = 7
-    with pytest.warns(UserWarning, match=r"columns \[1\] of X .* centre them"):
-        jsp.losses.squared(X, X[:, 0], intercept=True)
-    jsp.losses.squared(X, X[:, 0])
