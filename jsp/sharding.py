@@ -10,13 +10,18 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import Mesh
 
 from jsp._base import checks
-from jsp._matrices import dtype_for
-from jsp._matrices.dense import transposed_copy
-from jsp._matrices.sharded import Sharded, Tiling, as_axes, parts
-from jsp._matrices.sparse import is_sparse
+from jsp._matrices import (
+    Sharded,
+    Tiling,
+    as_axes,
+    assemble,
+    dtype_for,
+    is_sparse,
+    parts,
+)
 
 __all__ = ["place", "place_local"]
 
@@ -35,16 +40,25 @@ def place(
         rows: The mesh axis, or axes, over which to split the rows.
         features: The same for the features. X is repeated along any other axis.
 
-    >>> mesh = jax.make_mesh((jax.device_count(),), ("devices",))
-    >>> X = place([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]], mesh, rows="devices")
-    >>> print(X.shape, X @ np.ones(2))
-    (3, 2) [ 3.  7. 11.]
+    Returns:
+        The placed X, a copy. It offers `shape`, `dtype` and `X @ theta`.
+
+    Raises:
+        TypeError: If X is sparse, traced or not real, or `mesh` is not a mesh.
+        ValueError: If X is not a matrix, has masked entries or already spans several
+            processes, or if `rows` and `features` do not name distinct mesh axes.
+
+    Examples:
+        >>> mesh = jax.make_mesh((jax.device_count(),), ("devices",))
+        >>> X = place([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]], mesh, rows="devices")
+        >>> print(X.shape, X @ np.ones(2))
+        (3, 2) [ 3.  7. 11.]
     """
     X = _readable(X)
     mesh, rows, features = _checked_axes(mesh, rows, features)
     spans = _split(0, X.shape[0], parts(mesh, rows))
     starts, counts = zip(*spans, strict=True)
-    return _assemble(X, 0, Tiling(mesh, rows, features, starts, counts, X.shape[1]))
+    return assemble(X, 0, Tiling(mesh, rows, features, starts, counts, X.shape[1]))
 
 
 def place_local(
@@ -63,6 +77,17 @@ def place_local(
     Returns:
         The placed X, whose rows are in the order of the processes, then each other
         array joined in that order. Those are whole, in NumPy, on every process.
+
+    Raises:
+        TypeError: If `data` is not a tuple, and as in `place`.
+        ValueError: If an array lacks one row for each row of X, the processes disagree
+            on the columns, or a block of rows spans processes, and as in `place`.
+
+    Examples:
+        >>> mesh = jax.make_mesh((jax.device_count(),), ("devices",))
+        >>> X, y = place_local((np.eye(2), [1.0, 2.0]), mesh, rows="devices")
+        >>> print(X.shape, y)
+        (2, 2) [1. 2.]
     """
     if not isinstance(data, tuple | list) or not data:
         raise TypeError(
@@ -80,7 +105,7 @@ def place_local(
     ]
     starts, counts = zip(*(next(spans[owner]) for owner in owners), strict=True)
     tiling = Tiling(mesh, rows, features, starts, counts, X.shape[1])
-    placed = _assemble(X, firsts[jax.process_index()], tiling)
+    placed = assemble(X, firsts[jax.process_index()], tiling)
     return placed, *(_joined(array, sizes) for array in others)
 
 
@@ -93,7 +118,7 @@ def _readable(X: Any) -> Any:
     if isinstance(X, jax.Array) and not X.is_fully_addressable:
         raise ValueError("X already spans several processes: pass it to the loss as is")
     if isinstance(X, Sharded) or not isinstance(getattr(X, "dtype", None), np.dtype):
-        X = np.asarray(X)
+        X = checks.as_stored(X, "X")
     return checks.design_matrix(X)
 
 
@@ -117,31 +142,6 @@ def _split(first: int, size: int, blocks: int) -> list[tuple[int, int]]:
     return list(
         zip((first + edges[:-1]).tolist(), np.diff(edges).tolist(), strict=True)
     )
-
-
-def _assemble(X: Any, first: int, tiling: Tiling) -> Sharded:
-    """Fill this process's devices from X, whose rows are numbered from `first`."""
-    height, width, dtype = tiling.height, tiling.width, dtype_for(X)
-    shape = width * parts(tiling.mesh, tiling.features), height * len(tiling.counts)
-    sharding = NamedSharding(tiling.mesh, tiling.by_block)
-
-    def block_for(device: Any, index: Any) -> jax.Array:
-        left, number = index[0].start or 0, (index[1].start or 0) // height
-        start = tiling.starts[number] - first
-        end = start + tiling.counts[number]
-        # An empty block repeats the row before it.
-        block = np.asarray(X[min(start, end - 1) : end, left : left + width])
-        if len(block) < height:
-            block = np.pad(block, [(0, height - len(block)), (0, 0)], mode="edge")
-        if block.shape[1] < width:
-            block = np.pad(block, [(0, 0), (0, width - block.shape[1])])
-        # Waiting frees the host's copy before the next block is read.
-        return jax.device_put(transposed_copy(block, dtype), device).block_until_ready()
-
-    own = sharding.addressable_devices_indices_map(shape)
-    blocks = [block_for(device, index) for device, index in own.items()]
-    array = jax.make_array_from_single_device_arrays(shape, sharding, blocks)
-    return Sharded(array, tiling)
 
 
 def _owners(mesh: Mesh, rows: tuple[str, ...]) -> list[int]:

@@ -1,27 +1,27 @@
 """Exact selection of the s largest magnitudes, without sorting.
 
-Non-negative floats are ordered like their bit patterns, so the cut can be found bit by
-bit, by counting. Unlike `lax.top_k`, this takes a traced s, is fast in every dtype, and
-needs only scalar sums when the vector is sharded.
+Non-negative floats are ordered like their bit patterns, so the cut can be found by
+counting. Unlike `lax.top_k`, this takes a traced s, is fast in every dtype, and needs
+only small sums when the vector is sharded.
+
+A cut is a pair (level, end). It keeps the entries above the level, and those exactly on
+it whose index is below `end`.
 """
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-_BLOCK = 64
-_LONG = 2**17  # From this length, a guess at the cut saves most of the passes.
-_TOP_BLOCKS = 512
+# On an accelerator. With two passes for ties and one for the mask, ten in all.
+_MOST_DIGITS = 7
+_DIGIT_BITS = 6  # At least: counting against 63 levels costs little more than reading.
 
-
-def _count(mask: Array) -> Array:
-    if mask.size >= 2**24:
-        return jnp.sum(mask, dtype=jnp.int32)
-    # Exact below 2²⁴, and XLA's CPU backend sums floats faster than integers.
-    return jnp.sum(mask.astype(jnp.float32)).astype(jnp.int32)
+_WORD = 32  # Entries of a mask that are packed into one integer.
+_ALL_PAIRS = 2**20  # Up to here, one kernel that compares all pairs beats several.
 
 
 @jax.jit
@@ -30,110 +30,156 @@ def largest(magnitudes: Array, s: ArrayLike) -> Array:
 
     Among equals the lowest index wins. NaN counts as largest, so it is never hidden.
     """
-    s, magnitudes = jnp.asarray(s), jnp.abs(lax.stop_gradient(magnitudes))
-    cut = lax.platform_dependent(magnitudes, s, cpu=_quick_cut, default=_steady_cut)
-    return _reaches(_bits(magnitudes), cut) & (s > 0)
-
-
-def _quick_cut(magnitudes: Array, s: Array) -> Array:
-    guess = _guess(magnitudes, s) if magnitudes.size >= _LONG else None
-    return _find_cut(_bits(magnitudes), s, guess)
-
-
-def _steady_cut(magnitudes: Array, s: Array) -> Array:
-    """Tries every bit: on a GPU, a loop that may end early waits for the host."""
-    bits = _bits(magnitudes)
-    top = _top_place(bits)
-
-    def try_bit(done: Array, cut: Array) -> Array:
-        trial = _with_bit(bits, cut, top - done)
-        return jnp.where(_count(_reaches(bits, trial)) >= s, trial, cut)
-
-    return lax.fori_loop(0, top + 1, try_bit, jnp.zeros(2, bits.dtype))
-
-
-def _bits(magnitudes: Array) -> Array:
+    magnitudes = jnp.abs(lax.stop_gradient(magnitudes))
+    if magnitudes.dtype.itemsize < 4:  # Too few bits to hold an index.
+        magnitudes = magnitudes.astype(jnp.float32)
     integer = jnp.dtype(f"int{8 * magnitudes.dtype.itemsize}")
-    return lax.bitcast_convert_type(magnitudes, integer)
+    bits, s = lax.bitcast_convert_type(magnitudes, integer), jnp.asarray(s)
+    cut = lax.platform_dependent(bits, s, cpu=_cut_by_bisection, default=_cut_by_radix)
+    return _kept(bits, *cut) & (bits > 0) & (s > 0)
 
 
-def _reaches(bits: Array, cut: Array) -> Array:
-    """A cut is one long number: a magnitude's bits, then a rank that breaks ties."""
-    rank = bits.size - 1 - lax.iota(bits.dtype, bits.size)
-    return (bits > cut[0] - (rank >= cut[1]).astype(bits.dtype)) & (bits > 0)
+def _kept(bits: Array, level: Array, end: Array) -> Array:
+    return bits > level - (lax.iota(bits.dtype, bits.size) < end).astype(bits.dtype)
 
 
-def _top_place(bits: Array) -> int:
-    return 8 * bits.dtype.itemsize - 2 + bits.size.bit_length()
+def _cut_by_bisection(bits: Array, s: Array) -> tuple[Array, Array]:
+    """Bisect the level, then `end` if ties remain, until exactly s entries are kept.
+
+    The bounds move to values that occur, so about log₂ d passes suffice.
+    """
+    top = np.iinfo(bits.dtype).max
+
+    # The cut (low, end) keeps s or more. No level above `high` would, nor (low, short).
+    def narrow(bounds: Array) -> Array:
+        low, high, short, end = bounds
+        tied = low == high
+        level = high - ((high - low) >> 1)
+        trial = jnp.where(tied, end - ((end - short) >> 1), end)
+        kept = _kept(bits, level, trial)
+        count, least_kept, most_dropped = _reduce_together(
+            (kept.astype(bits.dtype), lax.add, 0),
+            (lax.select(kept, bits, jnp.full_like(bits, top)), lax.min, top),
+            (lax.select(kept, jnp.zeros_like(bits), bits), lax.max, 0),
+        )
+        raised = jnp.stack([least_kept, jnp.where(count == s, 0, high), short, trial])
+        lowered = jnp.stack([low, most_dropped, jnp.where(tied, trial, short), end])
+        return jnp.where(count >= s, raised, lowered)
+
+    def undecided(bounds: Array) -> Array:
+        low, high, short, end = bounds
+        return (low <= high) & (end - short > (low == high)) & (s > 0)
+
+    # One small array, since each scalar of a loop's state costs a kernel to compile.
+    start = jnp.array([1, top, 0, bits.size], bits.dtype)
+    low, _, _, end = lax.while_loop(undecided, narrow, start)
+    return low, end
 
 
-def _with_bit(bits: Array, cut: Array, place: Array) -> Array:
-    width, rank_width = 8 * bits.dtype.itemsize, bits.size.bit_length()
-    places = jnp.asarray(place, bits.dtype) - jnp.array([rank_width, 0], bits.dtype)
-    inside = (places >= 0) & (places < jnp.array([width, rank_width], bits.dtype))
-    return cut | jnp.where(inside, 1 << places, 0)
+def _cut_by_radix(bits: Array, s: Array) -> tuple[Array, Array]:
+    """One digit of the level in each pass. A loop that may end early stalls a GPU."""
+    length = 8 * bits.dtype.itemsize - 1
+    width = max(_DIGIT_BITS, -(-length // _MOST_DIGITS))
+    digits = jnp.arange(2**width, dtype=bits.dtype)
 
-
-def _find_cut(bits: Array, s: Array, guess: Array | None = None) -> Array:
-    """A cut that exactly s entries reach, or all non-zeros if there are fewer."""
-
-    def try_bit(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        cut, reached, place = search
-        trial = _with_bit(bits, cut, place)
-        count = _count(_reaches(bits, trial))
-        enough = count >= s
+    def add_digit(done: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        level, above = found
+        # The last digit may overlap the one before it. Trials that overflow are void.
+        place = jnp.maximum(length - width * (done + 1), 0).astype(bits.dtype)
+        trials = level + (digits << place)
+        counts = jnp.sum(bits[None] >= trials[:, None], axis=1, dtype=jnp.int32)
+        counts = jnp.where(trials >= level, counts, 0)
         return (
-            jnp.where(enough, trial, cut),
-            jnp.where(enough, count, reached),
-            place - 1,
+            jnp.max(jnp.where(counts >= s, trials, level)),
+            jnp.max(jnp.where(counts >= s, above, jnp.maximum(counts, above))),
         )
 
-    cut = jnp.zeros(2, bits.dtype)
-    if guess is None:
-        reached = _count(bits > 0)
-    else:
-        right = _count(_reaches(bits, guess)) == s
-        cut = jnp.where(right, guess, cut)
-        reached = jnp.where(right, s, bits.size + 1).astype(jnp.int32)
-    top = jnp.asarray(_top_place(bits), bits.dtype)
-    return lax.while_loop(
-        lambda search: (search[1] > s) & (search[2] >= 0), try_bit, (cut, reached, top)
-    )[0]
+    start = jnp.zeros((), bits.dtype), jnp.zeros((), jnp.int32)
+    level, above = lax.fori_loop(0, -(-length // width), add_digit, start)
+    return level, _end_of_first(bits == level, s - above).astype(bits.dtype)
 
 
-def _guess(magnitudes: Array, s: Array) -> Array:
-    """The cut within the blocks whose maxima are largest: right for a small s."""
-    blocks = jnp.pad(magnitudes, (0, -magnitudes.size % _BLOCK)).reshape(-1, _BLOCK)
-    peaks = _bits(blocks.max(axis=1))
-    top = _reaches(peaks, _find_cut(peaks, jnp.minimum(s, _TOP_BLOCKS)))
-    chosen = blocks.at[first_true(top, _TOP_BLOCKS)].get(mode="fill", fill_value=0)
-    bits = _bits(chosen.ravel())
-    least = jnp.where(_reaches(bits, _find_cut(bits, s)), bits, bits.max()).min()
-    return jnp.stack([least, jnp.zeros_like(least)])
+def _end_of_first(mask: Array, count: Array) -> Array:
+    """An index below which `count` entries are true: its row, then its column."""
+    side = 2 ** (mask.size.bit_length() // 2)
+    square = jnp.pad(mask, (0, -mask.size % side)).reshape(-1, side)
+    ends = jnp.cumsum(jnp.sum(square, axis=1, dtype=jnp.int32))
+    row = jnp.sum(ends <= count, dtype=jnp.int32)
+    left = count - jnp.max(jnp.where(ends <= count, ends, 0))
+    chosen = jnp.arange(len(square), dtype=jnp.int32)[:, None] == row
+    seen = jnp.cumsum(jnp.sum(square & chosen, axis=0, dtype=jnp.int32))
+    return row * side + jnp.sum(seen <= left, dtype=jnp.int32)
+
+
+def _reduce_together(
+    *reductions: tuple[Array, Callable[[Array, Array], Array], int],
+) -> tuple[Array, ...]:
+    """Several (terms, operation, identity) along the last axis, as one reduction.
+
+    XLA's CPU backend runs this as one fused kernel. It splits a lone reduction into
+    three or four, and stores the terms first.
+    """
+    terms, operations, identities = zip(*reductions, strict=True)
+    return lax.reduce(
+        terms,
+        tuple(np.array(i, t.dtype) for i, t in zip(identities, terms, strict=True)),
+        lambda a, b: tuple(f(x, y) for f, x, y in zip(operations, a, b, strict=True)),
+        (terms[0].ndim - 1,),
+    )
 
 
 def enumerate_true(mask: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """Count a mask's true entries, and give a map from rank to position among them.
+    """Count a mask's true entries, and give a map from ranks to their positions.
 
-    Ranks past the count map to `mask.size`. Counting by blocks spares a cumulative sum
-    over the whole mask, which costs several passes over it.
+    Ranks past the count map to `mask.size`. Packing the mask into words spares a
+    cumulative sum over all of it, which costs several passes.
     """
-    blocks = jnp.pad(mask, (0, -mask.size % _BLOCK)).reshape(-1, _BLOCK)
-    counts = jnp.sum(blocks, axis=1, dtype=jnp.int32)
-    ends = jnp.cumsum(counts)
+    flags = jnp.pad(mask, (0, -mask.size % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
+    places = lax.broadcasted_iota(jnp.uint32, flags.shape, 1)
+    words = jnp.sum(flags << places, axis=1, dtype=jnp.uint32)
+    ends, total = _running_totals(_ones(words))
 
     def position(ranks: Array) -> Array:
-        method = "compare_all" if ends.size <= 1024 else "scan"
-        block = jnp.searchsorted(ends, ranks, side="right", method=method)
-        within = ranks - (ends - counts)[block]
-        seen = jnp.cumsum(blocks[block], axis=1, dtype=jnp.int32)
-        offset = jnp.sum(seen <= within[:, None], axis=1, dtype=jnp.int32)
-        return jnp.where(ranks < ends[-1], block * _BLOCK + offset, mask.size)
+        word, before = _locate(ends, ranks)
+        offset = _place_of_one(words.at[word].get(mode="clip"), ranks - before)
+        return jnp.where(ranks < total, word * _WORD + offset, mask.size)
 
-    return ends[-1], position
+    return total, position
 
 
 def first_true(mask: Array, length: int) -> Array:
     """The first `length` positions at which `mask` holds, padded with `mask.size`."""
     _, position = enumerate_true(mask)
     return position(jnp.arange(length, dtype=jnp.int32))
+
+
+def _ones(words: Array) -> Array:
+    return lax.population_count(words).astype(jnp.int32)
+
+
+def _running_totals(counts: Array) -> tuple[Array, Array]:
+    if counts.size**2 > _ALL_PAIRS:
+        ends = jnp.cumsum(counts)
+        return ends, ends[-1]
+    table = jnp.broadcast_to(counts, (counts.size, counts.size))
+    ends, totals = _reduce_together((jnp.tril(table), lax.add, 0), (table, lax.add, 0))
+    return ends, totals[0]
+
+
+def _locate(ends: Array, ranks: Array) -> tuple[Array, Array]:
+    """How many of the rising `ends` each rank has passed, and the last of those."""
+    if ends.size * ranks.size > _ALL_PAIRS:
+        passed = jnp.searchsorted(ends, ranks, side="right").astype(jnp.int32)
+        return passed, jnp.where(passed > 0, ends[passed - 1], 0)
+    flags = (ends[None] <= ranks[:, None]).astype(jnp.int32)
+    passed, last = _reduce_together(
+        (flags, lax.add, 0), (flags * ends[None], lax.max, 0)
+    )
+    return passed, last
+
+
+def _place_of_one(words: Array, ranks: Array) -> Array:
+    """Where each word has the 1 of that rank, counted from the lowest bit."""
+    below = (np.uint32(2) << jnp.arange(_WORD, dtype=jnp.uint32)) - np.uint32(1)
+    earlier = _ones(words[:, None] & below[None]) <= ranks[:, None]
+    return jnp.sum(earlier, axis=1, dtype=jnp.int32)

@@ -1,177 +1,144 @@
-"""A dense design matrix, stored feature by feature.
-
-That one layout serves both products: Xθ reads only the rows of θ's support, and Xᵀr is
-a plain matrix-vector product. An iteration is then one pass over X.
-"""
+"""A dense design matrix, read where it lies: by sample or by feature."""
 
 import dataclasses
-import functools
-import itertools
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
-from jsp._base import checks, lanes
+from jsp._base import lanes
 from jsp._base.numerics import matmul
 from jsp._base.trees import take
 from jsp._core import selection
+from jsp._matrices import supports
+from jsp._matrices.products import SMALL, Table, across, down
+from jsp._matrices.supports import Kept
 
-# Features located at a time; then summed at a time, for one vector and for several.
-_BATCH, _FUSED, _GATHERED = 128, 8, 32
-_SMALL = 2**16  # Up to this many entries, gathering saves nothing.
-_LARGE_BYTES = 2**21
-_ALIGNMENT = 64  # JAX on a CPU adopts a NumPy buffer aligned like this, with no copy.
-_TILE, _TILES_PER_STRIPE = (256, 512), 64
-_VECTOR = 16  # XLA's CPU products are up to twice as fast in multiples of this.
-_TRANSPOSED = 256  # Features at a time, inside a compiled program.
+_FEW = 64  # Columns of a row-major X that are gathered afresh for a product.
+_COLUMN_COST = 32  # Gathering one takes as long as reading this many in a pass.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Dense:
-    features: Array  # Xᵀ
+    """X less `shift` in each column. `array` is Xᵀ if `by_feature`, and X otherwise."""
+
+    array: Array
+    by_feature: bool = dataclasses.field(default=True, metadata={"static": True})
+    shift: Array | None = None
 
     cheap_rows = True
 
-    @classmethod
-    def of(cls, matrix: Any, dtype: np.dtype) -> "Dense":
-        large = isinstance(matrix, np.ndarray) and (
-            matrix.nbytes > _LARGE_BYTES or not matrix.flags.c_contiguous
-        )
-        if large and jax.default_backend() == "cpu":
-            return cls(jax.device_put(transposed_copy(matrix, dtype)))
-        whole = functools.partial(_transposed, dtype=dtype)
-        if not checks.is_traced(matrix) or _may_be_sharded(matrix):
-            return cls(whole(matrix))
-        by_blocks = functools.partial(_transposed_by_blocks, dtype=dtype)
-        return cls(lax.platform_dependent(matrix, cpu=by_blocks, default=whole))
-
     @property
     def shape(self) -> tuple[int, int]:
-        return self.features.shape[-1], self.features.shape[-2]
+        height, width = self.array.shape[-2:]
+        return (width, height) if self.by_feature else (height, width)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype
 
     @property
     def stored(self) -> int:
-        return self.features.size
+        return self.array.size
 
     def times(self, coef: Array) -> Array:
-        return matmul(coef, self.features)
+        if self.by_feature:
+            product = matmul(coef, self.array)
+        elif len(coef) == 1:
+            product = matmul(self.array, coef[0])[None]
+        else:
+            product = matmul(self.array, coef.T).T
+        if self.shift is None:
+            return product
+        return product - matmul(coef, self.shift)[:, None]
 
     def times_sparse(self, coef: Array) -> Array:
-        if self.stored <= _SMALL:
+        if self.stored <= SMALL and self.shift is None:
             return self.times(coef)
-        return _times_sparse(self.features, coef)
+        return _times_sparse(self, coef)
+
+    def scratch(self) -> Kept | None:
+        if self.by_feature or not self.table().sliceable:
+            return None
+        return Kept.empty(*self.shape, self.dtype)
+
+    def times_kept(self, coef: Array, scratch: Any) -> tuple[Array, Any]:
+        if scratch is None:
+            return self.times_sparse(coef), None
+        return _times_kept(self, coef, scratch)
 
     def correlate(self, rows: Array) -> Array:
-        return _correlate(self.features, rows)
+        return (across if self.by_feature else down)(self.table(), rows)
 
     def correlate_squares(self, rows: Array) -> Array:
-        # A sum fuses with the squaring. A product would first store X².
-        return jnp.stack([jnp.sum(self.features**2 * row, axis=1) for row in rows])
+        return (across if self.by_feature else down)(self.table(squared=True), rows)
 
     def columns(self, indices: Array) -> Array:
-        return take(self.features, indices)
+        if self.by_feature:
+            columns = take(self.array, indices)
+        else:
+            columns = self.array.at[:, indices].get(mode="fill", fill_value=0).T
+        if self.shift is None:
+            return columns
+        return columns - take(self.shift, indices)[:, None]
+
+    def table(self, squared: bool = False) -> Table:
+        if self.shift is None:
+            return Table(self.array, None, squared)
+        shift = self.shift[:, None] if self.by_feature else self.shift[None]
+        return Table(self.array, shift, squared)
+
+
+def _times_whole(matrix: Dense, coef: Array) -> Array:
+    """Unlike `times`, this subtracts the shift entry by entry, so nothing cancels."""
+    return (down if matrix.by_feature else across)(matrix.table(), coef)
 
 
 @lanes.share_matrix
-def _times_sparse(features: Array, coef: Array) -> Array:
+def _times_sparse(matrix: Dense, coef: Array) -> Array:
     # On an accelerator, a loop whose length depends on data waits for the host.
-    return lax.platform_dependent(coef, features, cpu=_times_gathered, default=matmul)
+    return lax.platform_dependent(matrix, coef, cpu=_times_used, default=_times_whole)
 
 
-def _times_gathered(coef: Array, features: Array) -> Array:
-    count, position = selection.enumerate_true(jnp.any(coef != 0, axis=0))
-    width = _FUSED if len(coef) == 1 else _GATHERED
+def _times_used(matrix: Dense, coef: Array) -> Array:
+    used, table = jnp.any(coef != 0, axis=0), matrix.table()
+    if matrix.by_feature and matrix.stored > SMALL:
+        return supports.combine(table, coef, used)
+    if not table.sliceable or matrix.shape[1] < _FEW * _COLUMN_COST:
+        return _times_whole(matrix, coef)
+    count, position = selection.enumerate_true(used)
 
-    def add_batch(batch: Array, total: Array) -> Array:
-        indices = position(batch * _BATCH + jnp.arange(_BATCH, dtype=jnp.int32))
-        values = take(coef.T, indices).reshape(-1, width, len(coef))
-        indices = indices.reshape(-1, width)
-        chunks = -(-jnp.minimum(count - batch * _BATCH, _BATCH) // width)
-        return lax.fori_loop(
-            jnp.int32(0),
-            chunks,
-            lambda i, total: total + _combine(values[i], features, indices[i]),
-            total,
-        )
+    def gathered() -> Array:
+        indices = position(jnp.arange(_FEW, dtype=jnp.int32))
+        return matmul(take(coef.T, indices).T, matrix.columns(indices))
 
-    zero = jnp.zeros((len(coef), features.shape[1]), coef.dtype)
-    return lax.fori_loop(jnp.int32(0), -(-count // _BATCH), add_batch, zero)
+    return lax.cond(count <= _FEW, gathered, lambda: _times_whole(matrix, coef))
 
 
-def _combine(values: Array, features: Array, indices: Array) -> Array:
-    """The features at `indices`, weighted by each column of `values`."""
-    if values.shape[1] > 1 or _may_be_sharded(features):
-        return matmul(values.T, features.at[indices].get(mode="clip"))
-    # Written as a sum of slices, this reads the rows in place, in one fused loop.
-    rows = (lax.dynamic_slice_in_dim(features, i, 1) for i in indices)
-    return functools.reduce(jnp.add, map(jnp.multiply, values[:, 0], rows))
+@custom_vmap
+def _times_kept(matrix: Dense, coef: Array, kept: Kept) -> tuple[Array, Kept]:
+    def whole() -> Array:
+        return _times_whole(matrix, coef)
 
-
-@lanes.share_matrix
-def _correlate(features: Array, rows: Array) -> Array:
     return lax.platform_dependent(
-        features, rows, cpu=_correlate_on_cpu, default=lambda a, b: matmul(b, a.T)
+        cpu=lambda: kept.times(matrix.table(), coef, whole),
+        default=lambda: (whole(), kept),
     )
 
 
-def _correlate_on_cpu(features: Array, rows: Array) -> Array:
-    if rows.shape[0] == 1:
-        return matmul(features, rows[0])[None]
-    spare = -len(rows) % _VECTOR if len(rows) > _VECTOR else 0
-    padded = jnp.pad(rows, ((0, spare), (0, 0)))
-    # The barriers keep XLA from folding the transposes into a slower product.
-    product = matmul(features, lax.optimization_barrier(padded.T))
-    return lax.optimization_barrier(product).T[: len(rows)]
-
-
-def _may_be_sharded(array: Array) -> bool:
-    """To slice an array that it has sharded, XLA would first gather all of it."""
-    return bool(jax.typeof(array).sharding.mesh.auto_axes)
-
-
-@functools.partial(jax.jit, static_argnames="dtype")
-def _transposed(matrix: Array, dtype: np.dtype) -> Array:
-    return lax.optimization_barrier(matrix.T.astype(dtype))
-
-
-def _transposed_by_blocks(matrix: Array, dtype: np.dtype) -> Array:
-    """XLA's CPU backend stores a loop's result once, and a transpose once per use."""
-    n, d = matrix.shape
-    width = min(-(-d // 2), _TRANSPOSED)  # A loop of one turn would be unrolled.
-
-    def copy_block(block: Array, result: Array) -> Array:
-        part = lax.dynamic_slice_in_dim(matrix, block * width, width, 1)
-        part = part.T.astype(dtype)
-        return lax.dynamic_update_slice_in_dim(result, part, block * width, 0)
-
-    return lax.fori_loop(0, -(-d // width), copy_block, jnp.zeros((d, n), dtype))
-
-
-def transposed_copy(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Xᵀ in one copy. Transposing on the device would take two, and thrice the time."""
-    n, d = matrix.shape
-    size = n * d * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    result = raw[start : start + size].view(dtype).reshape(d, n)
-    height, width = _TILE
-    by_rows = matrix.strides[0] > matrix.strides[1]
-    height = max(height, height * width // d) if by_rows else n
-
-    # A thread fills whole rows, so that no two wait for the same page of new memory.
-    def copy_stripe(corner: tuple[int, int]) -> None:
-        features = slice(corner[0], corner[0] + width)
-        for i in range(corner[1], min(corner[1] + length, n), height):
-            result[features, i : i + height] = matrix[i : i + height, features].T
-
-    length = height * _TILES_PER_STRIPE
-    corners = itertools.product(range(0, d, width), range(0, n, length))
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        list(pool.map(copy_stripe, corners))
-    return result
+@_times_kept.def_vmap
+def _share_kept(
+    size: int, batched: list[Any], matrix: Dense, coef: Array, kept: Kept
+) -> tuple[Any, Any]:
+    """Lanes that share X share its kept columns. Others keep none."""
+    if any(jax.tree.leaves((batched[0], batched[2]))):
+        axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched[:2]))
+        product = jax.vmap(_times_whole, axes, axis_size=size)(matrix, coef)
+    else:
+        product, kept = _times_kept(matrix, coef.reshape(-1, coef.shape[-1]), kept)
+        product = product.reshape(*coef.shape[:-1], matrix.shape[0])
+    return (product, kept), (True, batched[2])

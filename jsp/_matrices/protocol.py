@@ -1,7 +1,8 @@
 """What a loss may ask of its matrix."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
+import numpy as np
 from jax import Array
 
 
@@ -10,6 +11,9 @@ class Design(Protocol):
 
     @property
     def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
 
     @property
     def stored(self) -> int:
@@ -24,6 +28,16 @@ class Design(Protocol):
 
     def times_sparse(self, coef: Array) -> Array:
         """The same, reading only the features that `coef` uses."""
+
+    def scratch(self) -> Any:
+        """A fresh pytree for `times_kept`, or None where nothing is worth keeping."""
+
+    def times_kept(self, coef: Array, scratch: Any) -> tuple[Array, Any]:
+        """`times_sparse`, for a support that changes little from one call to the next.
+
+        Pass each call the scratch that the last gave back. The product does not depend
+        on it, not even in the last bit.
+        """
 
     def correlate(self, rows: Array) -> Array:
         """Xᵀ times each row."""

@@ -13,51 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jsp._base import checks
+from jsp._base import checks, snapshots
+from jsp._matrices import centring
 from jsp._matrices.dense import Dense
-
-Axes = tuple[str, ...]
-
-
-@dataclasses.dataclass(frozen=True)
-class Tiling:
-    """The mesh axes that split X, and which samples each block of rows holds."""
-
-    mesh: Mesh
-    rows: Axes
-    features: Axes
-    starts: tuple[int, ...]
-    counts: tuple[int, ...]
-    d: int
-
-    @property
-    def height(self) -> int:
-        return max(self.counts)
-
-    @property
-    def width(self) -> int:
-        return -(-self.d // parts(self.mesh, self.features))
-
-    @property
-    def by_sample(self) -> P:
-        return P(None, self.rows or None)
-
-    @property
-    def by_block(self) -> P:
-        return P(self.features or None, self.rows or None)
-
-
-def parts(mesh: Mesh, axes: Axes) -> int:
-    return int(np.prod([mesh.shape[axis] for axis in axes]))
-
-
-def as_axes(names: Any) -> Axes:
-    if names is None:
-        return ()
-    return tuple(names) if isinstance(names, tuple | list) else (names,)
+from jsp._matrices.tiling import Tiling, as_axes, parts
 
 
 @jax.tree_util.register_dataclass
@@ -65,30 +27,30 @@ def as_axes(names: Any) -> Axes:
 class Sharded:
     """X on a mesh. To a user's own loss it offers `shape`, `dtype` and `X @ theta`."""
 
-    # Xᵀ. Spare features are zero. Spare samples repeat a real one, so that the loss is
+    # Spare features are zero. Spare samples repeat a real one, so that the loss is
     # finite there whenever it is finite at all.
     blocks: Array
     tiling: Tiling = dataclasses.field(metadata={"static": True})
+    shift: Array | None = None  # Subtracted from each column.
 
     cheap_rows = True
 
     @classmethod
-    def of(cls, matrix: Any, dtype: np.dtype) -> "Sharded":
+    def of(cls, matrix: Any, dtype: np.dtype, transposed: bool = False) -> "Sharded":
         """Adopt an array for which `is_sharded` holds, leaving each block in place."""
         matrix = checks.auto_sharded("X", matrix)
-        (n, d), mesh = matrix.shape, matrix.sharding.mesh
-        rows, features = map(as_axes, (*matrix.sharding.spec, None, None)[:2])
+        mesh, order = matrix.sharding.mesh, -1 if transposed else 1
+        n, d = matrix.shape[::order]
+        rows, features = map(as_axes, (*matrix.sharding.spec, None, None)[:2][::order])
         height = n // parts(mesh, rows)
         starts = tuple(range(0, n, height))
-        tiling = Tiling(mesh, rows, features, starts, (height,) * len(starts), d)
-        return cls(Dense.of(matrix, dtype).features, tiling)
+        counts = (height,) * len(starts)
+        tiling = Tiling(mesh, rows, features, starts, counts, d, transposed)
+        return cls(snapshots.snapshot(matrix, dtype), tiling)
 
     def __repr__(self) -> str:
-        tiling = self.tiling
-        grid = len(tiling.counts), parts(tiling.mesh, tiling.features)
-        return (
-            f"Sharded({self.dtype}{list(self.shape)} in {grid[0]} × {grid[1]} blocks)"
-        )
+        grid = " × ".join(map(str, self.tiling.grid))
+        return f"Sharded({self.dtype}{list(self.shape)} in {grid} blocks)"
 
     def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
         raise TypeError(
@@ -129,6 +91,27 @@ class Sharded:
     def times_sparse(self, coef: Array) -> Array:
         return self._over_samples(lambda X, c: X.times_sparse(self._own(c)), coef)
 
+    def scratch(self) -> Any:
+        """Each device's own, stacked along a first axis."""
+        if self.tiling.by_feature:
+            return None
+        return self._on_blocks(
+            lambda X: _stacked(X.scratch()), (), (), self.tiling.by_device
+        )
+
+    def times_kept(self, coef: Array, scratch: Any) -> tuple[Array, Any]:
+        if scratch is None:
+            return self.times_sparse(coef), None
+        tiling = self.tiling
+
+        def total(block: Dense, coef: Array, scratch: Any) -> tuple[Array, Any]:
+            own = jax.tree.map(lambda leaf: leaf[0], scratch)
+            product, own = block.times_kept(self._own(coef), own)
+            return lax.psum(product, tiling.features), _stacked(own)
+
+        takes, gives = (P(), tiling.by_device), (tiling.by_sample, tiling.by_device)
+        return self._on_blocks(total, (coef, scratch), takes, gives)
+
     def correlate(self, rows: Array) -> Array:
         return self._over_features(Dense.correlate, rows)
 
@@ -152,7 +135,22 @@ class Sharded:
             row = jnp.arange(tiling.height, dtype=count.dtype)
             return table[:, start + jnp.minimum(row, count - 1)], (row < count)[None]
 
-        return self._on_blocks(own_samples, table, P(), tiling.by_sample)
+        return self._on_blocks(own_samples, (table,), (P(),), tiling.by_sample)
+
+    def far_means(self) -> Array:
+        """Each column's shift, from the rows that one device would sample."""
+        n = self.shape[0]
+        rows = centring.sampled(n)
+        share = 1 / len(range(n)[rows])
+        chosen = jnp.arange(n, dtype=jnp.int32) % rows.step == 0
+        weights, real = self.spread(
+            jnp.where(chosen, share, 0).astype(self.dtype)[None]
+        )
+        weights = jnp.where(real, weights, 0)
+        mean = self.correlate(weights)[0]
+        mean += dataclasses.replace(self, shift=mean).correlate(weights)[0]  # Refined.
+        far = centring.is_far(mean, self.correlate_squares(weights)[0])
+        return jnp.where(far, mean, 0)
 
     def _first_feature(self) -> Array | int:
         axes = self.tiling.features
@@ -160,14 +158,14 @@ class Sharded:
 
     def _own(self, coef: Array) -> Array:
         tiling = self.tiling
-        padded = jnp.pad(coef, [(0, 0), (0, self.blocks.shape[0] - tiling.d)])
+        padded = jnp.pad(coef, [(0, 0), (0, tiling.width * tiling.grid[1] - tiling.d)])
         return lax.dynamic_slice_in_dim(padded, self._first_feature(), tiling.width, 1)
 
     def _over_samples(self, local: Callable[..., Array], operand: Array) -> Array:
         def total(block: Dense, operand: Array) -> Array:
             return lax.psum(local(block, operand), self.tiling.features)
 
-        return self._on_blocks(total, operand, P(), self.tiling.by_sample)
+        return self._on_blocks(total, (operand,), (P(),), self.tiling.by_sample)
 
     def _over_features(self, local: Callable[..., Array], rows: Array) -> Array:
         tiling = self.tiling
@@ -179,19 +177,28 @@ class Sharded:
             whole = lax.all_gather(own, tiling.features, axis=1, tiled=True)
             return whole[:, : tiling.d]
 
-        return self._on_blocks(total, rows, tiling.by_sample, P())
+        return self._on_blocks(total, (rows,), (tiling.by_sample,), P())
 
     def _on_blocks(
-        self, function: Callable[..., Any], operand: Array, takes: P, gives: P
+        self, function: Callable[..., Any], operands: Any, takes: Any, gives: Any
     ) -> Any:
         checks.refuse_explicit_mesh("a sharded X")
+
+        def on_block(block: Array, shift: Array | None, *operands: Any) -> Any:
+            own = None if shift is None else self._own(shift[None])[0]
+            return function(Dense(block, self.tiling.by_feature, own), *operands)
+
         return jax.shard_map(
-            lambda block, operand: function(Dense(block), operand),
+            on_block,
             mesh=self.tiling.mesh,
-            in_specs=(self.tiling.by_block, takes),
+            in_specs=(self.tiling.by_block, P(), *takes),
             out_specs=gives,
             check_vma=False,  # `Dense` is written for one device.
-        )(self.blocks, operand)
+        )(self.blocks, self.shift, *operands)
+
+
+def _stacked(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
 def is_sharded(matrix: Any) -> bool:

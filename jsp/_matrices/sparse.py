@@ -7,21 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array, lax
-from jax.experimental import sparse
 
-from jsp._base import checks, lanes
+from jsp._base import lanes
 from jsp._base.trees import take
 from jsp._core import selection
 
 _COLUMN_CHUNK = 128
 _ENTRY_CHUNK = 2048
-_LARGEST = np.iinfo(np.int32).max - _ENTRY_CHUNK
-
-
-def is_sparse(matrix: Any) -> bool:
-    return scipy.sparse.issparse(matrix) or isinstance(matrix, sparse.JAXSparse)
+LARGEST = np.iinfo(np.int32).max - _ENTRY_CHUNK
 
 
 @jax.tree_util.register_dataclass
@@ -37,45 +31,9 @@ class Sparse:
 
     cheap_rows = False
 
-    @classmethod
-    def of(cls, matrix: Any, dtype: np.dtype) -> "Sparse":
-        n, d = shape = int(matrix.shape[0]), int(matrix.shape[1])
-        stored = matrix.nnz if scipy.sparse.issparse(matrix) else matrix.data.size
-        if max(n, d, stored) > _LARGEST:
-            raise ValueError(
-                f"a sparse X can have at most {_LARGEST} rows, columns and non-zeros, "
-                f"got shape {shape} with {stored} non-zeros"
-            )
-        if isinstance(matrix, sparse.JAXSparse):
-            if any(map(checks.is_traced, jax.tree.leaves(matrix))):
-                return cls._of_traced(*_triplets(matrix), shape, dtype)
-            with jax.ensure_compile_time_eval():
-                data, sample, feature = map(np.asarray, _triplets(matrix))
-            matrix = scipy.sparse.coo_array(
-                (data.astype(dtype), (sample, feature)), shape
-            )
-        if matrix.nnz == 0:  # Nothing can be gathered from an empty array.
-            matrix = scipy.sparse.coo_array(([0.0], ([0], [0])), shape)
-        csc = matrix.tocsc(copy=True).astype(dtype, copy=False)
-        csc.sum_duplicates()
-        feature = np.repeat(np.arange(d, dtype=np.int32), np.diff(csc.indptr))
-        indices = [
-            jnp.asarray(a, jnp.int32) for a in (csc.indices, feature, csc.indptr)
-        ]
-        return cls(jnp.asarray(csc.data), indices[0], indices[1], indices[2], shape)
-
-    @classmethod
-    def _of_traced(
-        cls,
-        data: Array,
-        sample: Array,
-        feature: Array,
-        shape: tuple[int, int],
-        dtype: np.dtype,
-    ) -> "Sparse":
-        feature, sample, data = lax.sort((feature, sample, data.astype(dtype)))
-        starts = jnp.searchsorted(feature, jnp.arange(shape[1] + 1, dtype=jnp.int32))
-        return cls(data, sample, feature, starts.astype(jnp.int32), shape)
+    @property
+    def dtype(self) -> np.dtype:
+        return self.data.dtype
 
     @property
     def stored(self) -> int:
@@ -87,6 +45,12 @@ class Sparse:
 
     def times_sparse(self, coef: Array) -> Array:
         return _times_sparse(self, coef)
+
+    def scratch(self) -> None:
+        return None
+
+    def times_kept(self, coef: Array, scratch: Any) -> tuple[Array, None]:
+        return self.times_sparse(coef), None
 
     def correlate(self, rows: Array) -> Array:
         return _correlate(self, rows)
@@ -152,18 +116,3 @@ def _correlate(matrix: Sparse, rows: Array) -> Array:
 
     # One at a time, so that the scratch space stays the size of X's non-zeros.
     return lax.map(one_row, rows)
-
-
-def _triplets(matrix: Any) -> tuple[Array, Array, Array]:
-    """Values, rows and columns of a JAX sparse array; padding becomes zeros."""
-    if isinstance(matrix, sparse.BCSR):
-        matrix = matrix.to_bcoo()
-    if not isinstance(matrix, sparse.BCOO) or matrix.n_batch or matrix.n_dense:
-        raise TypeError(
-            "a JAX sparse X must be a BCOO or BCSR without batch or dense dimensions, "
-            f"got {matrix!r}"
-        )
-    indices = matrix.indices.astype(jnp.int32)
-    inside = jnp.all(indices < jnp.array(matrix.shape, jnp.int32), axis=1)
-    sample, feature = jnp.where(inside[:, None], indices, 0).T
-    return jnp.where(inside, matrix.data, 0), sample, feature

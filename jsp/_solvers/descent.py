@@ -1,7 +1,7 @@
 """Algorithm 1 as a solver: the core iteration, the best iterate and when to stop."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -54,7 +54,16 @@ class Descent:
         # Evaluated anew, the same point's loss can differ in its last bit.
         return fresh._replace(best_loss=jnp.minimum(fresh.loss, state.best_loss))
 
+    def scratch(self) -> Any:
+        """What the objective keeps from one step to the next, if anything."""
+        return getattr(self.objective, "scratch", lambda: None)()
+
     def step(self, state: DescentState, s: Array) -> DescentState:
+        return self.step_with(state, None, s)[0]
+
+    def step_with(
+        self, state: DescentState, scratch: Any, s: Array
+    ) -> tuple[DescentState, Any]:
         x, polyak = iteration.step(
             self.method,
             state.polyak,
@@ -64,7 +73,7 @@ class Descent:
             s,
             self.f_hat,
         )
-        loss, gradient = self.objective.value_and_grad(x)
+        loss, gradient, scratch = self._evaluate(x, scratch)
         better = (loss < state.best_loss) & jnp.isfinite(loss)
         after = state._replace(
             x=x,
@@ -75,7 +84,13 @@ class Descent:
             idle=jnp.where(self._is_idle(state, x, loss), state.idle + 1, 0),
             polyak=polyak,
         )
-        return self.judge(after)
+        return self.judge(after), scratch
+
+    def _evaluate(self, x: Array, scratch: Any) -> tuple[Array, Array, Any]:
+        objective: Any = self.objective
+        if scratch is None:
+            return *objective.value_and_grad(x), None
+        return objective.value_and_grad_with(x, scratch)
 
     def judge(self, state: DescentState) -> DescentState:
         """Set the status from the rest of the state and this call's settings."""

@@ -1,0 +1,163 @@
+"""Products with a row-major array, read where it lies.
+
+`down` sums over the array's rows and `across` along them. Between them they give Xθ and
+Xᵀr in either layout of X. The forms for a CPU are those that XLA runs fastest.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsp._base import lanes
+from jsp._base.numerics import matmul
+
+SMALL = 2**16  # Up to this many entries, no form is faster than the plainest.
+_CACHED = 2**22  # Up to this many, a plain product of one vector is as fast as any.
+_BLOCK = 2**18  # Entries that stay in a CPU's cache, and that XLA still splits in two.
+_BLOCKS = 8  # At least, so that a block takes little memory beside the array.
+_FOLDED = 8  # Blocks that one fused kernel adds up.
+_VECTOR = 16  # XLA's CPU products are up to twice as fast in multiples of this.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """The entries of `array` less `shift`, squared or not. They are never all stored."""
+
+    array: Array
+    shift: Array | None = None  # One row or one column.
+    squared: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def plain(self) -> bool:
+        return self.shift is None and not self.squared
+
+    @property
+    def sliceable(self) -> bool:
+        """To slice an array that it may have sharded, XLA would first gather it all."""
+        sharded = bool(jax.typeof(self.array).sharding.mesh.auto_axes)
+        return self.array.size > SMALL and not sharded
+
+    def whole(self) -> Array:
+        entries = self.array if self.shift is None else self.array - self.shift
+        return entries * entries if self.squared else entries
+
+    def rows(self, start: Array, count: int) -> Array:
+        shift = self.shift
+        if shift is not None and len(shift) > 1:
+            shift = part(shift, start, count)
+        return Table(part(self.array, start, count), shift, self.squared).whole()
+
+
+def part(array: Array, start: Array, count: int, axis: int = 0) -> Array:
+    """A slice, moved back if it would pass the end."""
+    return lax.dynamic_slice_in_dim(
+        array, start, count, axis, allow_negative_indices=False
+    )
+
+
+@lanes.share_matrix
+def down(table: Table, weights: Array) -> Array:
+    """`weights @ table`."""
+    return lax.platform_dependent(table, weights, cpu=_down_on_cpu, default=_down)
+
+
+@lanes.share_matrix
+def across(table: Table, vectors: Array) -> Array:
+    """`vectors @ table.T`."""
+    return lax.platform_dependent(table, vectors, cpu=_across_on_cpu, default=_across)
+
+
+def _down(table: Table, weights: Array) -> Array:
+    if table.plain or not table.sliceable:
+        return matmul(weights, table.whole())
+    return _down_by_blocks(table, weights, len(table.array))
+
+
+def _across(table: Table, vectors: Array) -> Array:
+    if table.plain or not table.sliceable:
+        return matmul(vectors, table.whole().T)
+    return _across_by_blocks(table, vectors, len(table.array), _across)
+
+
+def _down_on_cpu(table: Table, weights: Array) -> Array:
+    cached = table.plain and table.array.size <= _CACHED
+    if len(weights) == 1 and table.sliceable and not cached:
+        return _down_folded(table, weights)
+    if table.plain or not table.sliceable:
+        return matmul(weights, table.whole())
+    return _down_by_blocks(table, weights, _height(table, len(weights)))
+
+
+def _across_on_cpu(table: Table, vectors: Array) -> Array:
+    if not table.plain and table.sliceable:
+        height = _height(table, len(vectors))
+        return _across_by_blocks(table, vectors, height, _across_on_cpu)
+    if len(vectors) == 1:
+        return matmul(table.whole(), vectors[0])[None]
+    spare = -len(vectors) % _VECTOR if len(vectors) > _VECTOR else 0
+    padded = jnp.pad(vectors, ((0, spare), (0, 0)))
+    # The barriers keep XLA from folding the transposes into a slower product.
+    product = matmul(table.whole(), lax.optimization_barrier(padded.T))
+    return lax.optimization_barrier(product).T[: len(vectors)]
+
+
+def _height(table: Table, vectors: int) -> int:
+    """Rows in a block: enough that reading them outweighs reading the vectors."""
+    return max(-(-_BLOCK // table.array.shape[1]), 4 * vectors - 3)
+
+
+def _down_folded(table: Table, weights: Array) -> Array:
+    """One vector. Adding blocks entry by entry is a third faster than XLA's product."""
+    length, width = table.array.shape
+    turns = -(-length // (_FOLDED * _height(table, 1)))
+    height = -(-length // (_FOLDED * turns))
+
+    def add_blocks(turn: Array, total: Array) -> Array:
+        for block in range(_FOLDED):
+            start = (turn * _FOLDED + block) * height
+            own = _unused(weights, start, height)
+            total = total + own.T * table.rows(start, height)
+        return total
+
+    total = _repeat(turns, add_blocks, (height, width), weights)
+    return total if height == 1 else matmul(jnp.ones((1, height), total.dtype), total)
+
+
+def _down_by_blocks(table: Table, weights: Array, height: int) -> Array:
+    length, width = table.array.shape
+    height = min(height, -(-length // _BLOCKS))
+
+    def add_block(block: Array, total: Array) -> Array:
+        own = _unused(weights, block * height, height)
+        return total + matmul(own, table.rows(block * height, height))
+
+    return _repeat(-(-length // height), add_block, (len(weights), width), weights)
+
+
+def _across_by_blocks(table: Table, vectors: Array, height: int, product: Any) -> Array:
+    length = len(table.array)
+    height = min(height, -(-length // _BLOCKS))
+
+    def put_block(block: Array, result: Array) -> Array:
+        own = product(Table(table.rows(block * height, height)), vectors)
+        return lax.dynamic_update_slice_in_dim(result, own, block * height, 1)
+
+    return _repeat(-(-length // height), put_block, (len(vectors), length), vectors)
+
+
+def _unused(weights: Array, start: Array, count: int) -> Array:
+    """A block's weights. Where it was moved back, the rows used already get none."""
+    repeated = start + count - weights.shape[1]
+    own = part(weights, start, count, axis=1)
+    return jnp.where(jnp.arange(count, dtype=jnp.int32)[None] >= repeated, own, 0)
+
+
+def _repeat(turns: int, body: Any, shape: tuple[int, int], like: Array) -> Array:
+    return lax.fori_loop(
+        np.int32(0), np.int32(turns), body, jnp.zeros(shape, like.dtype)
+    )
