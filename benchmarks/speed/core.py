@@ -119,7 +119,8 @@ def selection_passes(size: int, dtype: Any) -> int:
 
     def passes(text: str) -> int:
         if loop := _LOOP.search(text):
-            (turns,) = re.findall(r"dense<(\d+)>", loop["cond"])  # Its fixed length.
+            bound = re.search(r"LT, %\w+, (%\w+)", loop["cond"])[1]
+            turns = re.search(rf"{bound} = stablehlo.constant dense<(\d+)>", text)[1]
             rest = text[: loop.start()] + text[loop.end() :]
             return int(turns) * passes(loop["body"]) + passes(rest)
         read = [math.prod(map(int, shape.split("x"))) for shape in _READ.findall(text)]

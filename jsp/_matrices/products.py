@@ -26,7 +26,7 @@ _VECTOR = 16  # XLA's CPU products are up to twice as fast in multiples of this.
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """The entries of `array` less `shift`, squared or not. They are never all stored."""
+    """The entries of `array` less `shift`, squared or not, and never all stored."""
 
     array: Array
     shift: Array | None = None  # One row or one column.
