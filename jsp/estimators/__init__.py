@@ -2,17 +2,29 @@
 
 import importlib.util
 
-if importlib.util.find_spec("sklearn") is None:
+if _absent := [n for n in ("sklearn", "narwhals") if not importlib.util.find_spec(n)]:
     raise ModuleNotFoundError(
-        "jsp.estimators needs scikit-learn, from the `sklearn` extra: run "
-        '`pip install ".[sklearn]"` in the checkout',
-        name="sklearn",
+        "jsp.estimators needs scikit-learn and narwhals, from the `sklearn` extra: "
+        'run `pip install ".[sklearn]"` in the checkout',
+        name=_absent[0],
     )
 
 from jsp.estimators._classifier import SparsePolyakClassifier
+from jsp.estimators._cox import SparsePolyakCox
+from jsp.estimators._ordinal import SparsePolyakOrdinal
 from jsp.estimators._regressor import SparsePolyakRegressor
+from jsp.estimators._selectors import SupportSelector
+from jsp.estimators._survival import SurvivalCurve
 
-__all__ = ["SparsePolyakClassifier", "SparsePolyakRegressor"]
+__all__ = [
+    "SparsePolyakClassifier",
+    "SparsePolyakCox",
+    "SparsePolyakOrdinal",
+    "SparsePolyakRegressor",
+    "SupportSelector",
+    "SurvivalCurve",
+]
 
 # Pickles then name the public module, and survive any move of the private ones.
-SparsePolyakClassifier.__module__ = SparsePolyakRegressor.__module__ = __name__
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.validation import check_is_fitted
 
+from jsp._compile import announcing
 from jsp.estimators import _routing, _scoring
 from jsp.estimators._data import features, inputs
 from jsp.estimators._data.task import MAX_PARAMETERS, Sample, Settings
@@ -78,7 +79,8 @@ class SparsePolyakModel(Reports, TableReader):
         self.__dict__.pop("coef_", None)  # A failed fit must not leave the old model.
         sample_groups = _routing.row_groups(self, sample_groups, metadata)
         sample, y, settings = self._task(X, y, sample_weight)
-        choice = self._choose(sample, y, settings, sample_groups)
+        with announcing(bool(self.verbose)):
+            choice = self._choose(sample, y, settings, sample_groups)
         if not choice.converged:
             warnings.warn(
                 "The search stopped before it converged, so a better model may exist. "
@@ -172,14 +174,21 @@ class SparsePolyakModel(Reports, TableReader):
     def _shaped(self, fit: Fit, y: np.ndarray) -> tuple[np.ndarray, Any]:
         """`coef_` and `intercept_`, shaped as in scikit-learn's linear models."""
         coef = fit.dense_coef(self._sources().size)
-        flat = y.ndim == 1 and not is_classifier(self)
-        return (coef[0], fit.intercept[0]) if flat else (coef, fit.intercept)
+        if self._is_flat(y):
+            return coef[0], fit.intercept[0]
+        return coef, fit.intercept
+
+    def _is_flat(self, y: np.ndarray) -> bool:
+        return y.ndim == 1 and not is_classifier(self)
 
     def _predictor(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
+        return self._encoded_predictor(self._read_again(X))
+
+    def _encoded_predictor(self, X: Any) -> np.ndarray:
         used = np.flatnonzero(np.atleast_2d(self.coef_).any(axis=0))
         fill = np.array([self._fill.get(i, np.nan) for i in used.tolist()])
-        X = features.imputed(self._read_again(X)[:, used], fill)
+        X = features.imputed(X[:, used], fill)
         return X @ self.coef_[..., used].T + self.intercept_
 
     def _report(self, message: str) -> None:

@@ -20,7 +20,7 @@ class TableReader(BaseEstimator):
 
     Attributes:
         _codings: How each of the user's columns is read; None if all are numbers.
-        _library: The name of X's library, if it was a table.
+        _library: The library in which `summary` answers.
     """
 
     always_select: Any
@@ -35,11 +35,11 @@ class TableReader(BaseEstimator):
 
     # These hold for a model that was pickled before they existed.
     _codings: list[encoding.Coding] | None = None
-    _library: str | None = None
+    _library = "pandas"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = tags.target_tags.required = True
         tags.input_tags.allow_nan = self.missing == "mean"
         return tags
 
@@ -62,8 +62,7 @@ class TableReader(BaseEstimator):
         **more_settings: Any,
     ) -> tuple[Any, Settings]:
         """`fit_intercept` is None where the family has a baseline of its own."""
-        frame = tables.as_frame(X)
-        self._library = None if frame is None else str(frame.implementation)
+        self._library = tables.library_of(X)
         X = features.opened(self, X, reset=True)
         check_consistent_length(X[0].values if isinstance(X, list) else X, weights)
         roles, positive = Roles.of(self), inputs.flag("positive", self.positive)

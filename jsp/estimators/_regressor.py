@@ -1,5 +1,7 @@
 """`SparsePolyakRegressor`."""
 
+import numbers
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -157,10 +159,21 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         return self._family().mean(self._predictor(X))
 
     def _family(self) -> families.Family:
-        return _FAMILIES[inputs.option("family", self.family, _FAMILIES)]()
+        if inputs.option("family", self.family, [*_FAMILIES, "quantile"]) in _FAMILIES:
+            return _FAMILIES[self.family]()
+        if not (isinstance(self.quantile, numbers.Real) and 0 < self.quantile < 1):
+            raise ValueError(
+                f"quantile must lie strictly between 0 and 1, got {self.quantile!r}"
+            )
+        return families.Quantile(float(self.quantile))
 
     def _task(self, X: Any, y: Any, sample_weight: Any) -> Task:
         family, delta = self._family(), self.huber_delta
+        if self.family != "quantile" and self.quantile != 0.5:
+            warnings.warn(
+                f"Ignoring quantile: family is {self.family!r}, not 'quantile'.",
+                stacklevel=3,
+            )
         if delta is not None:
             delta = inputs.number("huber_delta", delta, positive=True)
         y = validate_data(self, y=inputs.complete("y", y), multi_output=True)

@@ -22,7 +22,7 @@ class Reports:
     path_sizes_: np.ndarray
     _codings: list[encoding.Coding] | None
     _effects: dict[str, np.ndarray] | None
-    _library: str | None
+    _library: str
 
     @property
     def coef_names_(self) -> np.ndarray:
@@ -75,10 +75,9 @@ class Reports:
         table["coefficient"] = coef[:, terms].T.ravel()
         table["standardised"] = (coef[:, terms] * effects["spread"]).T.ravel()
         table["loss_added"] = effects["loss_added"].repeat(outputs)
-        library = self._library or "pandas"
-        if importlib.util.find_spec(library) is None:
+        if importlib.util.find_spec(self._library) is None:
             return table
-        return nw.from_dict(table, backend=library).to_native()  # type: ignore[arg-type]
+        return nw.from_dict(table, backend=self._library).to_native()  # type: ignore[arg-type]
 
     def plot_path(self, *, output: int = 0, ax: Any = None) -> Any:
         """Draw the coefficients against the size, and mark the size chosen.

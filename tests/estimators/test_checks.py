@@ -14,7 +14,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from jsp.estimators import SparsePolyakClassifier, SparsePolyakRegressor
+from jsp.estimators import (
+    SparsePolyakClassifier,
+    SparsePolyakRegressor,
+    SupportSelector,
+)
 
 both = pytest.mark.parametrize("kind", [SparsePolyakRegressor, SparsePolyakClassifier])
 
@@ -28,7 +32,14 @@ def table(kind):
 
 # Some checks set `cv` on any estimator that has it, and leave `criterion` alone.
 @pytest.mark.filterwarnings("ignore:Ignoring cv")
-@parametrize_with_checks([SparsePolyakRegressor(), SparsePolyakClassifier()])
+@pytest.mark.filterwarnings("ignore:No features were selected")
+@parametrize_with_checks(
+    [
+        SparsePolyakRegressor(),
+        SparsePolyakClassifier(),
+        SupportSelector(SparsePolyakRegressor()),
+    ]
+)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

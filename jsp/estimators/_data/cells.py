@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 NUMBER, DATE, DURATION, TEXT, MISSING = "number", "date", "duration", "text", "missing"
+TRUTH = {"false": 0.0, "true": 1.0}
 
 _DAY = datetime.timedelta(days=1)
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -37,6 +38,8 @@ def read(value: Any) -> tuple[str, float]:
             value = datetime.datetime.combine(value, datetime.time())
         moment = value if value.tzinfo else value.replace(tzinfo=datetime.UTC)
         return DATE, (moment - _EPOCH) / _DAY
+    if hasattr(value, "start_time"):  # A pandas Period.
+        return read(value.start_time)
     return TEXT, math.nan
 
 
@@ -80,6 +83,8 @@ def _text(value: Any) -> str:
 
 def _read_text(text: str) -> tuple[str, float]:
     """Only spellings that mean one thing everywhere are read."""
+    if text.lower() in TRUTH:
+        return NUMBER, TRUTH[text.lower()]
     try:
         if _ISO_DATE.match(text):
             return read(datetime.datetime.fromisoformat(text))

@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from jsp.estimators._data import cells
-from jsp.estimators._data.tables import FACTOR, FEW_LEVELS, Column
+from jsp.estimators._data.column import FACTOR, FEW_LEVELS, Column
 
 LEFT_OUT = "left out"
 _MANY_LEVELS = 100  # Text with more is seldom meant as a factor.

@@ -17,6 +17,8 @@ _MOST_NAMED = 8  # Columns that an error lists.
 def opened(model: Any, X: Any, *, reset: bool) -> Any:
     """X as a matrix of floats or a list of columns, with its names noted or checked."""
     X = _unmasked(_array_of_rows(X))
+    if not hasattr(X, "iloc") and (frame := tables.as_frame(X)) is not None:
+        X = frame.to_native()  # A batch of Arrow records becomes a table.
     if tables.is_numeric(X) and (reset or model._codings is None):
         return _numbers(model, X, reset)
     if tables.as_frame(X) is None and not (isinstance(X, np.ndarray) and X.ndim == 2):

@@ -13,6 +13,14 @@ from jsp.estimators._data import cells
 from jsp.estimators._data.task import MAX_PARAMETERS, Settings
 
 
+def required(model: Any, y: Any) -> Any:
+    if y is None:
+        raise ValueError(
+            f"{type(model).__name__} requires y to be passed, but the target y is None"
+        )
+    return y
+
+
 def complete(name: str, values: Any) -> Any:
     """Refuse the missing values that scikit-learn would overlook, or trip over."""
     if values is None or sparse.issparse(values):
@@ -96,9 +104,10 @@ def sizes(wanted: Any, settings: Settings, outputs: int) -> list[int] | None:
         raise ValueError("n_nonzero_coefs must not be an empty list")
     kind = "features" if total == settings.unit_of.size else "groups"
     if asked[-1] > total:
+        why = f"n_features = {total}" if kind == "features" else "a factor counts once"
         raise ValueError(
             f"n_nonzero_coefs = {asked[-1]} cannot be more than the number of {kind}: "
-            f"{total} (n_features = {settings.unit_of.size})"
+            f"{total} ({why})"
         )
     if asked[0] < fixed:
         raise ValueError(

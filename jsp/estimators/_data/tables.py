@@ -1,133 +1,28 @@
-"""The columns of a pandas, polars or Arrow table, or of an array of objects."""
+"""Taking apart a pandas, polars or Arrow table, or an array of objects."""
 
-import dataclasses
-import functools
-import re
+import sys
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jsp.estimators._data import cells
-
-FACTOR = "factor"
-FEW_LEVELS = 20  # Up to here, labels such as "18-25" or "3 kg" are taken for classes.
-
-_FORMATTED = re.compile(
-    r"""[-+−(]?[$€£¥]?\s?[-+−]?\d[\d\s.,'’]*[$€£¥%)]?    # 1,200   3,5   $4   15%
-    | \d{1,4}[./-]\d{1,2}[./-]\d{1,4}([\sT].*)?         # 01/02/2024 9:30""",
-    re.VERBOSE,
-)
-_MEASURED = re.compile(r"\W*\d[\d\W]*[^\W\d]{0,6}\W*")  # 12 kg   <0.5   1:30   2024-03
-
-
-@dataclasses.dataclass(frozen=True)
-class Column:
-    """One column, whichever library it came from.
-
-    Attributes:
-        categories: Those of a category's dtype, in order. Empty if it declares no
-            order, and None for other dtypes.
-        ordered: Whether that order is a ranking.
-    """
-
-    name: str
-    values: np.ndarray
-    categories: list[Any] | None = None
-    ordered: bool = False
-
-    def kind(self) -> str:
-        """A number, a date, a duration or a factor. A mixture is refused."""
-        if self.categories is not None:
-            return FACTOR
-        if kind := cells.kind_of(self.values.dtype):
-            return kind
-        kinds = set(self._cells[0]) - {cells.MISSING}
-        if cells.TEXT in kinds:
-            self._refuse_numbers_as_text()
-            return FACTOR
-        if len(kinds) > 1:
-            raise ValueError(
-                f"column {self.name!r} mixes {'s and '.join(sorted(kinds))}s, such as "
-                f"{' and '.join(repr(self._example(kind)) for kind in sorted(kinds))}"
-            )
-        return kinds.pop() if kinds else cells.NUMBER
-
-    def numbers(self, kind: str) -> np.ndarray:
-        """The values, which must be of this kind, with NaN for the missing."""
-        if cells.kind_of(self.values.dtype) == kind:
-            return self.values if kind == cells.NUMBER else cells.days(self.values)
-        kinds, numbers = self._cells
-        if others := set(kinds) - {kind, cells.MISSING}:
-            raise ValueError(
-                f"column {self.name!r} held {kind}s in fit, but holds "
-                f"{self._example(min(others))!r}"
-            )
-        return numbers[self._distinct[1]]
-
-    def levels(self) -> tuple[list[str | None], np.ndarray]:
-        """The levels in order, with None last for the missing, and each row's index."""
-        distinct, codes = self._distinct
-        labels = [cells.level(value) for value in distinct]
-        found = set(labels) - {None}
-        declared = dict.fromkeys(map(cells.level, self.categories or []))
-        order = [label for label in declared if label in found]
-        order += [*sorted(found - set(order), key=_natural_order), None]
-        index = {label: i for i, label in enumerate(order)}
-        return order, np.array([index[label] for label in labels], int)[codes]
-
-    @functools.cached_property
-    def _distinct(self) -> tuple[list[Any], np.ndarray]:
-        """The distinct values, and each row's index among them."""
-        if self.values.dtype != object:
-            distinct, codes = np.unique(self.values, return_inverse=True)
-            is_time = distinct.dtype.kind in "mM"  # `tolist` can make integers of them.
-            return list(distinct) if is_time else distinct.tolist(), codes
-        values = self.values.tolist()
-        try:
-            index = {value: i for i, value in enumerate(dict.fromkeys(values))}
-        except TypeError as error:
-            raise TypeError(
-                f"column {self.name!r} cannot be read: each argument must be a string, "
-                f"a number or a date ({error})"
-            ) from error
-        return list(index), np.fromiter(map(index.get, values), int, len(values))
-
-    @functools.cached_property
-    def _cells(self) -> tuple[list[str], np.ndarray]:
-        distinct = self._distinct[0]
-        if any(isinstance(value, complex) for value in distinct):
-            raise ValueError(f"Complex data not supported, in column {self.name!r}")
-        read = [cells.read(value) for value in distinct]
-        return [kind for kind, _ in read], np.array([number for _, number in read])
-
-    def _example(self, kind: str) -> Any:
-        return self._distinct[0][self._cells[0].index(kind)]
-
-    def _refuse_numbers_as_text(self) -> None:
-        """One "n/a" or "1,200" must not turn a measurement into a factor."""
-        (distinct, codes), kinds = self._distinct, np.array(self._cells[0])
-        given, text = kinds != cells.MISSING, kinds == cells.TEXT
-        patterns = [_FORMATTED] + [_MEASURED] * int(given.sum() > FEW_LEVELS)
-        numeric = given & ~text
-        for i in np.flatnonzero(text):
-            numeric[i] = any(p.fullmatch(str(distinct[i]).strip()) for p in patterns)
-        rows = np.bincount(codes)
-        if 2 * numeric.sum() > given.sum() or 2 * rows @ numeric > rows @ given:
-            unread = [distinct[i] for i in np.flatnonzero(text)[:3]]
-            raise ValueError(
-                f"column {self.name!r} looks like numbers or dates, but holds text "
-                f"such as {', '.join(map(repr, unread))}. Convert it (with NaN for "
-                "what is missing), or give it a category dtype if these are levels"
-            )
+from jsp.estimators._data.column import Column
 
 
 def as_frame(X: Any) -> nw.DataFrame | None:
     """X in narwhals, or None if it is no table."""
+    if (arrow := sys.modules.get("pyarrow")) and isinstance(X, arrow.RecordBatch):
+        X = arrow.table(X)
     frame = nw.from_native(X, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError(f"X is a lazy {type(X).__name__}: collect it first")
     return frame if isinstance(frame, nw.DataFrame) else None
+
+
+def library_of(X: Any) -> str:
+    """The name of X's library, or "pandas" if it is no table."""
+    frame = None if hasattr(X, "iloc") else as_frame(X)
+    return "pandas" if frame is None else str(frame.implementation)
 
 
 def is_numeric(X: Any) -> bool:
@@ -141,26 +36,48 @@ def is_numeric(X: Any) -> bool:
 
 def columns(X: Any, names: list[str]) -> list[Column]:
     """Of a table, or of a two-dimensional array."""
-    if (frame := as_frame(X)) is not None:
-        return list(map(column_of, names, frame.iter_columns()))
-    return list(map(Column, names, X.T))
+    if (frame := as_frame(X)) is None:
+        return list(map(Column, names, X.T))
+    if not hasattr(X, "iloc"):
+        return list(map(_column, names, frame.iter_columns()))
+    # pandas gives thousands of columns far sooner in one block than one by one.
+    floats = [
+        i for i, dtype in enumerate(X.dtypes) if dtype in (np.float64, np.float32)
+    ]
+    block = dict(zip(floats, X.iloc[:, floats].to_numpy().T, strict=True))
+    return [
+        Column(name, block[i]) if i in block else _column(name, frame[:, i])
+        for i, name in enumerate(names)
+    ]
 
 
-def column_of(name: str, series: nw.Series) -> Column:
-    if series.dtype not in (nw.Categorical, nw.Enum):
-        values = series.to_numpy()
-        if values.ndim != 1:
-            raise TypeError(f"column {name!r} holds several values in each row")
-        return Column(name, values)
-    ordered = nw.is_ordered_categorical(series)
-    # Only pandas keeps an order for unordered categories, rather than an accident.
-    declares = ordered or series.implementation.is_pandas_like()
-    categories = series.cat.get_categories().to_list() if declares else []
-    values = np.fromiter(series.to_list(), object, len(series))
-    return Column(name, values, categories, ordered)
+def declared_order(series: nw.Series) -> tuple[list[Any], bool]:
+    """The categories in the order of their dtype, and whether that is a ranking.
+
+    Outside pandas' own dtype, the order of unranked ones is an accident, and left out.
+    """
+    series = _in_arrow(series)
+    if isinstance(series.dtype, nw.Enum):
+        return list(series.dtype.categories), True
+    ranked = nw.is_ordered_categorical(series)
+    is_pandas = (
+        series.dtype == nw.Categorical and series.implementation.is_pandas_like()
+    )
+    return series.cat.get_categories().to_list() if ranked or is_pandas else [], ranked
 
 
-def _natural_order(label: Any) -> tuple[bool, float, str]:
-    """Numbers by their value, then text."""
-    number = cells.read(label)[1]
-    return (True, 0, label) if np.isnan(number) else (False, number, label)
+def _in_arrow(series: nw.Series) -> nw.Series:
+    """The Arrow array behind a pandas column, if there is one."""
+    if not hasattr(getattr(series.to_native(), "dtype", None), "pyarrow_dtype"):
+        return series
+    array = sys.modules["pyarrow"].table(series.to_frame().to_native()).column(0)
+    return nw.from_native(array, series_only=True)
+
+
+def _column(name: str, series: nw.Series) -> Column:
+    if series.dtype in (nw.Categorical, nw.Enum):
+        values = np.fromiter(series.to_list(), object, len(series))
+        return Column(name, values, *declared_order(series))
+    if (values := series.to_numpy()).ndim != 1:
+        raise TypeError(f"column {name!r} holds several values in each row")
+    return Column(name, values)
