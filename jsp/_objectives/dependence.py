@@ -3,6 +3,7 @@
 An operation that is not known here proves nothing, so a wrong guess costs only time.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jsp._objectives.programs import CALLS, inner_programs, moved, names, shape_of
+from jsp._objectives.equations import CALLS, inner_programs, moved, names, shape_of
 
 _ELEMENTWISE = names(
     "abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e "
@@ -22,9 +23,13 @@ _ELEMENTWISE = names(
 )
 _REDUCTIONS = names("reduce_sum reduce_max reduce_min reduce_prod")
 _LINEAR = names(
-    "add add_any broadcast_in_dim concatenate copy cumsum neg pad reduce_sum reshape "
-    "rev slice split squeeze stack sub transpose unstack"
+    "add add_any broadcast_in_dim complex concatenate conj copy cumsum fft imag neg pad "
+    "real reduce_sum reduce_window_sum reshape rev slice split squeeze stack sub tile "
+    "transpose unstack"
 )
+
+
+_NO_LABEL = -1
 
 
 class Form(NamedTuple):
@@ -49,16 +54,30 @@ def form_of(function: Callable[..., Any], *examples: jax.ShapeDtypeStruct) -> Fo
     def follow(labels: np.ndarray) -> tuple[bool, bool]:
         results = _follow(jaxpr, [_Dependence(True, True, labels), *others])
         first = results[0]
-        kept = first is None or not first.on_first or _same(first.labels, labels)
+        kept = (
+            not (first and first.on_first) or _merged(first.labels, labels) is not None
+        )
         return all(result.affine for result in results if result), kept
 
     affine, by_entry = follow(np.arange(examples[0].size).reshape(shape))
-    by_column = by_entry or follow(np.broadcast_to(np.arange(shape[-1]), shape))[1]
+    columns = np.broadcast_to(np.arange(shape[-1]), shape)
+    by_column = by_entry or (examples[0].size > shape[-1] and follow(columns)[1])
     return Form(affine, by_entry, by_column)
 
 
-def _same(labels: np.ndarray | None, others: np.ndarray) -> bool:
-    return labels is not None and (labels is others or np.array_equal(labels, others))
+def _merged(labels: np.ndarray | None, others: np.ndarray) -> np.ndarray | None:
+    """The labels of entries that depend on both, if each still has only one."""
+    if labels is None or labels is others:
+        return labels
+    agree = (labels == others) | (labels == _NO_LABEL) | (others == _NO_LABEL)
+    return np.asarray(np.maximum(labels, others)) if agree.all() else None
+
+
+def _padded(labels: np.ndarray, config: Sequence[Sequence[int]]) -> np.ndarray | None:
+    """The gradient of a slice is padded with entries that depend on nothing."""
+    if not config or any(min(low, high) < 0 or inner for low, high, inner in config):
+        return None
+    return np.pad(labels, [ends[:2] for ends in config], constant_values=_NO_LABEL)
 
 
 def _follow(
@@ -93,18 +112,21 @@ def _follow(
 def _is_linear(equation: core.JaxprEqn, operands: Sequence[Any]) -> bool:
     varies = [operand is not None for operand in operands]
     match equation.primitive.name:
-        case "mul" | "dot_general":
+        case "mul" | "dot_general" | "conv_general_dilated":
             return not all(varies)
         case "div" | "gather" | "dynamic_slice":
             return not any(varies[1:])
-        case "scatter-add":
+        case "scatter" | "scatter-add":
             return not varies[1]
+        case "dynamic_update_slice":
+            return not any(varies[2:])
         case "select_n":
             return not varies[0]
         case "integer_pow":
             return equation.params["y"] in (0, 1)
         case "convert_element_type":
-            return jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
+            dtype = equation.params["new_dtype"]  # One that rounds little.
+            return jnp.issubdtype(dtype, jnp.inexact) and dtype.itemsize >= 4
     return equation.primitive.name in _LINEAR
 
 
@@ -117,7 +139,13 @@ def _labels(equation: core.JaxprEqn, operands: list[Any]) -> np.ndarray | None:
         first, *rest = (
             a if a.shape == shape else np.broadcast_to(a, shape) for a in operands
         )
-        return first if all(_same(labels, first) for labels in rest) else None
+        return functools.reduce(_merged, rest, first)
+    if name == "pad" and first.shape == shape_of(equation.invars[0]):
+        return (
+            _padded(first, equation.params["padding_config"])
+            if len(operands) == 1
+            else None
+        )
     if name in _REDUCTIONS and first.size:
         axes = tuple(equation.params["axes"])
         least = np.asarray(first.min(axis=axes))

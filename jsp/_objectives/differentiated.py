@@ -2,25 +2,24 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
 from jsp._base.trees import Packing, take
+from jsp._objectives import dependence, probes
+from jsp._objectives.derivatives import hessian_product, in_batches
 from jsp._objectives.protocol import Objective, OffersObjective, Restriction
+from jsp._objectives.work import work_of
 
-_EXACT_DIAGONAL_WORK = 2**31
-_PRODUCT_BATCH_ENTRIES = 2**24
-
-
-def at_full_precision() -> Any:
-    """Full precision in products, unless the user has chosen one."""
-    chosen = getattr(jax.config, "jax_default_matmul_precision", None)
-    return jax.default_matmul_precision(chosen or "highest")
+# The exact diagonal takes one Hessian product for each parameter. It is computed if
+# they are no more than a round of the search takes, or cost a few tens of milliseconds.
+_FEW_PRODUCTS, _EXACT_DIAGONAL_WORK = 128, 2**28
+_RENEWED_DIAGONAL_WORK = 2**22  # About the fixed cost of a round.
+_BATCH_ENTRIES, _LARGEST_BATCH = 2**22, 512  # Of products made at a time.
 
 
 def objective_of(
@@ -30,7 +29,8 @@ def objective_of(
         return loss_fn.objective(packing)
 
     def loss(x: Array) -> Array:
-        with at_full_precision():
+        chosen = getattr(jax.config, "jax_default_matmul_precision", None)
+        with jax.default_matmul_precision(chosen or "highest"):
             value = loss_fn(packing.unpack(x), *args)
         if not (
             jnp.isscalar(value) and jnp.issubdtype(jnp.result_type(value), jnp.floating)
@@ -39,22 +39,43 @@ def objective_of(
             raise ValueError(f"loss_fn must return a real scalar, got shape {shapes}")
         return jnp.asarray(value, x.dtype)
 
-    return _Differentiated(jax.jit(loss), packing.zeros())
+    like = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
+    return Differentiated(jax.jit(loss), like)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Differentiated:
-    """Every operation by automatic differentiation."""
+class Differentiated:
+    """`loss` takes a flat vector shaped like `like`."""
 
     loss: Callable[[Array], Array]
-    origin: Array
-    quadratic = False
+    like: jax.ShapeDtypeStruct
+
     well_behaved = False
     outputs = 1
 
+    @functools.cached_property
+    def work(self) -> int:
+        return work_of(self.loss, self.like)
+
+    @functools.cached_property
+    def form(self) -> dependence.Form:
+        return dependence.form_of(jax.grad(self.loss), self.like)
+
+    @property
+    def quadratic(self) -> bool:
+        return self.form.affine
+
+    @functools.cached_property
+    def _diagonal_work(self) -> int:
+        if self.like.size <= _FEW_PRODUCTS:
+            return 0
+        return self.like.size * work_of(self.loss, self.like, batched=True)
+
     @property
     def cheap_diagonal(self) -> bool:
-        return self.origin.size <= 128 or self.origin.size * self.work <= 2**24
+        # A constant diagonal is computed only once.
+        limit = _EXACT_DIAGONAL_WORK if self.quadratic else _RENEWED_DIAGONAL_WORK
+        return self._diagonal_work <= limit
 
     def enter(self, x: Array) -> Array:
         return x
@@ -68,40 +89,39 @@ class _Differentiated:
     def affords_rows(self, count: int) -> bool:
         return True
 
-    @functools.cached_property
-    def work(self) -> int:
-        # The largest array that the loss touches is usually its data.
-        return max(_sizes(jax.make_jaxpr(self.loss)(self.origin).jaxpr))
-
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(self.loss)(x)
+
+    def product_at(self, x: Array) -> Callable[[Array], Array]:
+        return hessian_product(jax.grad(self.loss), x)
 
     def hessian_rows(
         self, x: Array, indices: Array, keep: Callable[[Array, Array], Array]
     ) -> Array:
         """`keep(row, index)` for each row, a batch of Hessian products at a time."""
-        _, product = jax.linearize(jax.grad(self.loss), x)
-        return lax.map(
-            lambda i: keep(product(self.origin.at[i].set(1, mode="drop")), i),
+        product, positions = self.product_at(x), jnp.arange(x.size, dtype=jnp.int32)
+        return in_batches(
+            lambda i: keep(product((positions == i).astype(x.dtype)), i),
             indices,
-            batch_size=min(indices.size, max(1, _PRODUCT_BATCH_ENTRIES // x.size), 512),
+            min(_BATCH_ENTRIES // x.size, _LARGEST_BATCH),
         )
 
-    def hessian_diagonal(self, x: Array) -> Array | None:
-        if x.size * self.work > _EXACT_DIAGONAL_WORK:
-            return None
+    def hessian_diagonal(self, x: Array) -> Array:
+        if self.form.by_entry:
+            return self.product_at(x)(jnp.ones_like(x))
+        if self._diagonal_work > _EXACT_DIAGONAL_WORK:
+            return probes.scales(self.product_at(x), x)
         # The barrier keeps XLA from working out all the products while it compiles.
         indices = lax.optimization_barrier(jnp.arange(x.size, dtype=jnp.int32))
         return self.hessian_rows(x, indices, lambda row, i: row[i])
 
-    def hessian_blocks(self, x: Array, members: Array) -> Array | None:
-        if x.size * self.work > _EXACT_DIAGONAL_WORK:
-            return None
-        width, indices = members.shape[1], lax.optimization_barrier(members.ravel())
-        unit_of = jnp.zeros(x.size, jnp.int32)
-        unit_of = unit_of.at[indices].set(
-            jnp.arange(indices.size) // width, mode="drop"
-        )
+    def hessian_blocks(self, x: Array, members: Array) -> Array:
+        width = members.shape[1]
+        if self.form.by_entry or self._diagonal_work > _EXACT_DIAGONAL_WORK:
+            return diagonal_blocks(self.hessian_diagonal(x), members)
+        indices = lax.optimization_barrier(members.ravel())
+        owners = jnp.arange(indices.size, dtype=jnp.int32) // width
+        unit_of = jnp.zeros(x.size, jnp.int32).at[indices].set(owners, mode="drop")
         rows = self.hessian_rows(
             x, indices, lambda row, i: take(row, members[unit_of[i]])
         )
@@ -111,37 +131,36 @@ class _Differentiated:
         return _Embedded(self, indices)
 
 
+def diagonal_blocks(diagonal: Array, members: Array) -> Array:
+    identity = jnp.eye(members.shape[1], dtype=diagonal.dtype)
+    return take(diagonal, members)[:, :, None] * identity[None]
+
+
 @dataclasses.dataclass(frozen=True)
 class _Embedded:
-    whole: _Differentiated
+    whole: Differentiated
     indices: Array
 
     def _embed(self, z: Array) -> Array:
-        return self.whole.origin.at[self.indices].set(z, mode="drop")
+        zeros = jnp.zeros(self.whole.like.shape, z.dtype)
+        return zeros.at[self.indices].set(z, mode="drop")
 
     def value_and_grad(self, z: Array) -> tuple[Array, Array]:
         value, grad = self.whole.value_and_grad(self._embed(z))
         return value, take(grad, self.indices)
 
     def hessian(self, z: Array) -> Array:
-        x = self._embed(z)
-        return self.whole.hessian_rows(
-            x, self.indices, lambda row, _: take(row, self.indices)
-        )
+        whole, x = self.whole, self._embed(z)
+        if whole.form.by_entry:
+            return jnp.diag(take(whole.hessian_diagonal(x), self.indices))
+        return whole.hessian_rows(x, self.indices, lambda r, _: take(r, self.indices))
 
     def full_grad(self, z: Array) -> Array:
         return self.whole.value_and_grad(self._embed(z))[1]
 
     def full_hessian_rows(self, z: Array) -> Array:
-        return self.whole.hessian_rows(self._embed(z), self.indices, lambda row, _: row)
-
-
-def _sizes(jaxpr: core.Jaxpr) -> Iterator[int]:
-    """The size of every array in a program, and in the programs that it calls."""
-    for equation in jaxpr.eqns:
-        for variable in equation.invars:
-            yield getattr(variable.aval, "size", 1)
-        for parameter in equation.params.values():
-            inner = getattr(parameter, "jaxpr", parameter)
-            if isinstance(inner, core.Jaxpr):
-                yield from _sizes(inner)
+        whole, x = self.whole, self._embed(z)
+        if whole.form.by_entry:
+            own = self.indices[:, None] == jnp.arange(x.size, dtype=jnp.int32)[None]
+            return jnp.where(own, whole.hessian_diagonal(x)[None], 0)
+        return whole.hessian_rows(x, self.indices, lambda row, _: row)

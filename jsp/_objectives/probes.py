@@ -1,4 +1,4 @@
-"""The diagonal of a matrix that is known only through its products."""
+"""The diagonal of a Hessian that is known only through its products."""
 
 from collections.abc import Callable
 
@@ -7,31 +7,72 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jsp._base.numerics import divide, norm
 from jsp._objectives.dependence import Form
 
-# An estimate is off by the norm of the rest of its row, over the root of this number.
-_RANDOM_PROBES = 16
+Product = Callable[[Array], Array]
+
+_PROBES = 8  # At a time. A mean of this many squares is off by about a half.
+_SWEEPS = 8  # Each halves the error in the scales' logarithms.
+# The variance that is left in those logarithms: a third of that of log χ²₈ / 8.
+_NOISE = 0.1
+_MOST_OUTPUTS = 32  # Whose exact probes are held at once.
 
 
-def diagonal(product: Callable[[Array], Array], like: Array, form: Form) -> Array:
-    """Exact where `form` allows, and else Hutchinson's estimate."""
+def diagonal(product: Product, like: Array, form: Form) -> Array:
+    """Exact where `form` allows, and else Hutchinson's estimate.
+
+    That is unbiased, and fit only to be summed over many entries.
+    """
     if form.by_entry:
         return product(jnp.ones_like(like))
-    if form.by_column:
+    if form.by_column and len(like) <= _MOST_OUTPUTS:
         rows = jnp.eye(len(like), dtype=like.dtype)[:, :, None]
         probes = jnp.broadcast_to(rows, (len(like), *like.shape))
         return jnp.sum(probes * jax.vmap(product)(probes), axis=0)
-    probes = signs(_RANDOM_PROBES, like)
+    probes = _signs(np.uint32(0), like)
     return jnp.maximum(jnp.mean(probes * jax.vmap(product)(probes), axis=0), 0)
 
 
-def signs(count: int, like: Array) -> Array:
-    """That many fixed arrays of ±1, shaped like `like`, which pass for random.
+def scales(product: Product, like: Array) -> Array:
+    """An estimate whose every entry is of the right size, however much they differ.
 
-    They are one hash (MurmurHash3's finaliser) of their positions: a single kernel.
+    It finds the D for which the rows of D^(−1/2) H D^(−1/2) have equal norms (Bradley
+    and Murray's matrix-free equilibration), and gives that matrix a mean diagonal of 1.
+    Hutchinson's estimate of a small entry would be lost among the large ones.
     """
-    bits = lax.iota(np.uint32, count * like.size) + np.uint32(1)
+
+    def sweep(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        inverse_root, probes = divide(1, jnp.sqrt(carry[0]))[None], _signs(turn, like)
+        images = inverse_root * jax.vmap(product)(inverse_root * probes)
+        norms = norm(images.T) / _PROBES**0.5
+        typical = jnp.exp(_mean(_log(norms), norms > 0))
+        trace = _mean(jnp.mean(probes * images, axis=0), norms > 0)
+        return carry[0] * norms, jnp.abs(trace) / typical
+
+    start = jnp.ones_like(like), jnp.ones((), like.dtype)
+    estimate, level = lax.fori_loop(0, _SWEEPS, sweep, start)
+    # Differences no larger than the noise would rank equal columns at random.
+    logs, live = _log(estimate), estimate > 0
+    centre = _mean(logs, live)
+    trust = jnp.maximum(1 - _NOISE / _mean((logs - centre) ** 2, live), 0)
+    return jnp.where(live, level * jnp.exp(centre + trust * (logs - centre)), 0)
+
+
+def _log(values: Array) -> Array:
+    return jnp.log(jnp.where(values > 0, values, 1))
+
+
+def _mean(values: Array, among: Array) -> Array:
+    return jnp.sum(jnp.where(among, values, 0)) / jnp.maximum(among.sum(), 1)
+
+
+def _signs(stream: Array | np.uint32, like: Array) -> Array:
+    """Arrays of ±1 shaped like `like`. A hash compiles far sooner than `jax.random`."""
+    count = _PROBES * like.size
+    first = jnp.asarray(stream, np.uint32) * np.uint32(count % 2**32) + np.uint32(1)
+    bits = first + lax.iota(np.uint32, count)
     for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 0x9E3779B1):
         bits = (bits ^ (bits >> np.uint32(shift))) * np.uint32(factor)
     one = jnp.ones((), like.dtype)
-    return jnp.where(bits >> np.uint32(31), one, -one).reshape(count, *like.shape)
+    return jnp.where(bits >> np.uint32(31), one, -one).reshape(_PROBES, *like.shape)

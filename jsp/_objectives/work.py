@@ -7,28 +7,30 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jsp._objectives.programs import inner_programs, names, shape_of
+from jsp._objectives.equations import inner_programs, names, shape_of
 
 # These move entries, which the compiler folds into whatever reads them.
 _FREE = names(
     "broadcast_in_dim convert_element_type copy iota reshape slice squeeze transpose"
 )
 _FACTORISATIONS = names("cholesky eig eigh lu qr schur svd triangular_solve")
+_BATCHED_SPEED = 8  # Of a matrix times many vectors at once, over one at a time.
 _TURNS = 10  # A guess, for a loop whose length depends on the data.
 
 
-def work_of(function: Callable[..., Any], *examples: Any) -> int:
-    """Roughly the multiplications in one evaluation."""
-    return max(_work(jax.make_jaxpr(function)(*examples).jaxpr), 1)
+def work_of(function: Callable[..., Any], *examples: Any, batched: bool = False) -> int:
+    """Roughly the multiplications in one evaluation, or in one of many made at once."""
+    jaxpr = jax.make_jaxpr(function)(*examples).jaxpr
+    return max(_work(jaxpr, _BATCHED_SPEED if batched else 1), 1)
 
 
-def _work(jaxpr: core.Jaxpr) -> int:
-    return sum(map(_work_of_equation, jaxpr.eqns))
+def _work(jaxpr: core.Jaxpr, speed: int) -> int:
+    return sum(_work_of_equation(equation, speed) for equation in jaxpr.eqns)
 
 
-def _work_of_equation(equation: core.JaxprEqn) -> int:
+def _work_of_equation(equation: core.JaxprEqn, speed: int) -> int:
     name, params = equation.primitive.name, equation.params
-    if inner := [_work(program) for program in inner_programs(equation)]:
+    if inner := [_work(program, speed) for program in inner_programs(equation)]:
         if name == "scan":
             return params["length"] * sum(inner)
         if name == "while":
@@ -42,7 +44,7 @@ def _work_of_equation(equation: core.JaxprEqn) -> int:
         return 0
     if name == "dot_general":
         contracted = params["dimension_numbers"][0][0]
-        return result * math.prod(shapes[0][axis] for axis in contracted)
+        return result * math.prod(shapes[0][axis] for axis in contracted) // speed
     if name == "conv_general_dilated":
         channels = shapes[1][params["dimension_numbers"].rhs_spec[0]]
         return result * math.prod(shapes[1]) // max(channels, 1)

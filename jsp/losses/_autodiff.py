@@ -12,6 +12,7 @@ from jax import Array
 
 from jsp._base.trees import PyTree
 from jsp._objectives import dependence, probes
+from jsp._objectives.derivatives import hessian_product
 from jsp._objectives.work import work_of
 from jsp.losses._datafit import Datafit, Pair, within_outputs
 
@@ -45,40 +46,41 @@ class Autodiff(Datafit):
         return [jax.ShapeDtypeStruct(shape, self.dtype) for shape in shapes]
 
     @functools.cached_property
-    def _form(self) -> dependence.Form:
+    def form(self) -> dependence.Form:
         return dependence.form_of(self.gradient, *self._examples())
 
     @property
     def quadratic(self) -> bool:
-        return self._form.affine
+        return self.form.affine
 
     @property
     def column_work(self) -> int | None:
-        if self._form.by_column:
+        if self.form.by_column:
             return None
         return _PRODUCT_COST * work_of(self.value, *self._examples())
 
     def _product(self, eta: Array, free: Array) -> Callable[..., Any]:
-        return jax.linearize(self.gradient, eta, free)[1]
+        return hessian_product(self.gradient, eta, free)
 
     def _curvature(self, eta: Array, free: Array) -> Array:
         product, still = self._product(eta, free), jnp.zeros_like(free)
-        return probes.diagonal(lambda move: product(move, still)[0], eta, self._form)
+        return probes.diagonal(lambda move: product(move, still)[0], eta, self.form)
 
     def diagonal(self, eta: Array, free: Array) -> Pair:
         if not free.size:
             return self._curvature(eta, free), free
-        among_free = jax.jacfwd(lambda free: self.gradient(eta, free)[1])(free)
+        product = hessian_product(lambda free: self.gradient(eta, free)[1], free)
+        among_free = jax.vmap(product)(jnp.eye(free.size, dtype=free.dtype))
         return self._curvature(eta, free), jnp.diag(among_free)
 
     def hessian_times(self, eta: Array, free: Array, directions: Pair) -> Pair:
-        if self._form.by_entry and not free.size:
+        if self.form.by_entry and not free.size:
             return self._curvature(eta, free)[None] * directions[0], directions[1]
         return jax.vmap(self._product(eta, free))(*directions)
 
     def hessian_among(
         self, eta: Array, free: Array, columns: Array, output: Array, picks: Array
     ) -> Array:
-        if self._form.by_entry and not free.size:
+        if self.form.by_entry and not free.size:
             return within_outputs(self._curvature(eta, free), columns, output)
         return super().hessian_among(eta, free, columns, output, picks)

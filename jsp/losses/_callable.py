@@ -76,18 +76,11 @@ class Loss:
         zeros = _zeros(model, () if outputs == 1 else (outputs,))
         return jax.tree.map(lambda leaf: snapshots.snapshot(leaf, model.dtype), zeros)
 
-    def _prepared(self, packing: Packing) -> "Loss":
-        """With any formula of the user's traced afresh, so that `jit` can take it."""
-        model = self._fitting(packing, "theta0")
-        if isinstance(model.datafit, UserFormula):
-            dtype = np.promote_types(packing.dtype, model.dtype)
-            shape = model.placement.outputs, model.design.shape[0]
-            datafit = model.datafit.traced(jax.ShapeDtypeStruct(shape, dtype))
-            model = dataclasses.replace(model, datafit=datafit)
-        return Loss(model)
+    def prepared(self, theta0: PyTree) -> "Loss":
+        return prepared(self, Packing.of(theta0))
 
     def objective(self, packing: Packing) -> Objective:
-        model = self._prepared(packing).model
+        model = prepared(self, packing).model
         return LinearObjective(model.promoted(packing.dtype), packing)
 
     def _fitting(self, packing: Packing, name: str) -> Model:
@@ -105,6 +98,17 @@ class Loss:
                 f"{jax.tree.map(np.shape, allowed[0])}: see loss.zeros()"
             )
         return model
+
+
+def prepared(loss: Loss, packing: Packing) -> Loss:
+    """With any formula of the user's traced afresh, so that `jit` can take it."""
+    model = loss._fitting(packing, "theta0")
+    if isinstance(model.datafit, UserFormula):
+        dtype = np.promote_types(packing.dtype, model.dtype)
+        shape = model.placement.outputs, model.design.shape[0]
+        datafit = model.datafit.traced(jax.ShapeDtypeStruct(shape, dtype))
+        model = dataclasses.replace(model, datafit=datafit)
+    return Loss(model)
 
 
 def _zeros(model: Model, tail: tuple[int, ...]) -> PyTree:

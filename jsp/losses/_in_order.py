@@ -35,6 +35,10 @@ class _InOrder:
         return self.padded.shape
 
     @property
+    def dtype(self) -> np.dtype:
+        return self.padded.dtype
+
+    @property
     def stored(self) -> int:
         return self.padded.stored
 
@@ -47,6 +51,13 @@ class _InOrder:
 
     def times_sparse(self, coef: Array) -> Array:
         return self.padded.times_sparse(coef)[:, self.slot]
+
+    def scratch(self) -> Any:
+        return self.padded.scratch()
+
+    def times_kept(self, coef: Array, scratch: Any) -> tuple[Array, Any]:
+        product, scratch = self.padded.times_kept(coef, scratch)
+        return product[:, self.slot], scratch
 
     def correlate(self, rows: Array) -> Array:
         return self.padded.correlate(take(rows.T, self.sample).T)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsp._base.trees import Packing, PyTree
-from jsp._objectives.differentiated import at_full_precision
+from jsp._compile import trace
 from jsp.losses._autodiff import Autodiff
 from jsp.losses._datafit import Datafit
 
@@ -40,7 +40,9 @@ class UserFormula(Datafit):
         if self.free is not None:
             like = jax.tree.map(lambda leaf: leaf.astype(eta.dtype), self.free)
             named = {"free": Packing.of(like).unpack(free)}
-        with at_full_precision():
+        # Full precision in products, unless the user has chosen one.
+        chosen = getattr(jax.config, "jax_default_matmul_precision", None)
+        with jax.default_matmul_precision(chosen or "highest"):
             losses = self.formula(predictors, *self.data, **named)
         _check(losses, predictors.shape, weighted=self.shares is not None)
         losses = jnp.asarray(losses, eta.dtype)
@@ -57,7 +59,7 @@ class UserFormula(Datafit):
 
     def traced(self, eta: jax.ShapeDtypeStruct) -> Autodiff:
         free = self.free_like(eta)
-        function = jax.tree_util.Partial(UserFormula.value, self)
+        function = trace(self.value, eta, free)
         return Autodiff(function, self.free, eta.shape, free.size, eta.dtype)
 
 

@@ -1,0 +1,91 @@
+"""The sum of two objectives: a fit to the data, and a penalty."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsp._base.trees import PyTree
+from jsp._objectives.differentiated import Differentiated
+from jsp._objectives.protocol import Restriction
+
+
+def _added(first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, first, second)
+
+
+@dataclasses.dataclass(frozen=True)
+class Penalised:
+    """`fit` is a linear objective in the user's coordinates, and does most work."""
+
+    fit: Any
+    penalty: Differentiated
+
+    well_behaved = False
+    outputs = 1
+
+    @property
+    def work(self) -> int:
+        return self.fit.work + self.penalty.work
+
+    @property
+    def quadratic(self) -> bool:
+        return self.fit.quadratic and self.penalty.quadratic
+
+    @property
+    def cheap_diagonal(self) -> bool:
+        return self.penalty.form.by_entry or self.penalty.cheap_diagonal
+
+    def enter(self, x: Array) -> Array:
+        return x
+
+    def leave(self, x: Array) -> Array:
+        return x
+
+    def single_output(self) -> None:
+        return None
+
+    def affords_rows(self, count: int) -> bool:
+        return self.fit.affords_rows(count)
+
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+        return _added(self.fit.value_and_grad(x), self.penalty.value_and_grad(x))
+
+    def scratch(self) -> PyTree:
+        return self.fit.scratch()
+
+    def value_and_grad_with(
+        self, x: Array, scratch: PyTree
+    ) -> tuple[Array, Array, PyTree]:
+        value, grad, scratch = self.fit.value_and_grad_with(x, scratch)
+        return *_added((value, grad), self.penalty.value_and_grad(x)), scratch
+
+    def hessian_diagonal(self, x: Array) -> Array:
+        return self.fit.hessian_diagonal(x) + self.penalty.hessian_diagonal(x)
+
+    def hessian_blocks(self, x: Array, members: Array) -> Array:
+        fit, penalty = self.fit, self.penalty
+        return fit.hessian_blocks(x, members) + penalty.hessian_blocks(x, members)
+
+    def restrict(self, indices: Array) -> Restriction:
+        return _Both(self.fit.restrict(indices), self.penalty.restrict(indices))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Both:
+    fit: Restriction
+    penalty: Restriction
+
+    def value_and_grad(self, z: Array) -> tuple[Array, Array]:
+        return _added(self.fit.value_and_grad(z), self.penalty.value_and_grad(z))
+
+    def hessian(self, z: Array) -> Array:
+        return self.fit.hessian(z) + self.penalty.hessian(z)
+
+    def full_grad(self, z: Array) -> Array:
+        return self.fit.full_grad(z) + self.penalty.full_grad(z)
+
+    def full_hessian_rows(self, z: Array) -> Array:
+        return self.fit.full_hessian_rows(z) + self.penalty.full_hessian_rows(z)

@@ -1,0 +1,38 @@
+"""Choosing how the solver evaluates a loss."""
+
+import jax
+from jax import Array
+
+from jsp._base.trees import Packing
+from jsp._compile import Traced
+from jsp._objectives.differentiated import Differentiated
+from jsp._objectives.protocol import Objective
+from jsp.losses._callable import Loss, prepared
+from jsp.losses._linear import LinearObjective
+from jsp.losses._recognition import recognised
+
+__all__ = ["objective_for", "prepared", "route"]
+
+
+def objective_for(loss: Loss | Traced, packing: Packing) -> Objective:
+    """A `Loss` has been prepared, and any other function traced on θ's leaves."""
+    if isinstance(loss, Loss):
+        return LinearObjective(loss.model.promoted(packing.dtype), packing)
+    return recognised(loss, packing) or differentiated(loss, packing)
+
+
+def differentiated(loss: Traced, packing: Packing) -> Differentiated:
+    @jax.jit  # So that its derivatives are traced once, however often they are used.
+    def of_vector(x: Array) -> Array:
+        return loss(jax.tree.leaves(packing.unpack(x))).astype(x.dtype)
+
+    return Differentiated(
+        of_vector, jax.ShapeDtypeStruct((packing.size,), packing.dtype)
+    )
+
+
+def route(loss: Loss | Traced, objective: Objective) -> str:
+    """The name that a `Solution` gives to `objective_for`'s choice."""
+    if isinstance(loss, Loss):
+        return "built-in"
+    return "differentiated" if isinstance(objective, Differentiated) else "recognised"

@@ -1,0 +1,86 @@
+"""From a plain function to the objective of a linear model, where it is one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from jsp._base.trees import Packing
+from jsp._compile import bind
+from jsp._compile.jaxprs import opened
+from jsp._matrices import as_design
+from jsp._objectives.differentiated import Differentiated
+from jsp._objectives.protocol import Objective
+from jsp._objectives.sums import Penalised
+from jsp.losses._autodiff import Autodiff
+from jsp.losses._linear import LinearObjective
+from jsp.losses._predictor import Model
+from jsp.losses._recognition.products import Product, Program, largest_products
+from jsp.losses._recognition.terms import Term, Terms
+
+# Of parameters outside Xθ. Each costs a Hessian product for the diagonal, and a loss
+# with more, such as a network's, is not mainly a linear model.
+_MOST_FREE = 256
+
+
+def recognised(
+    loss: Callable[[list[Array]], Array], packing: Packing
+) -> Objective | None:
+    """None unless `loss`, of the parameters' leaves, has the form g(Xθ) + h(θ)."""
+    if any(dtype != packing.dtype for dtype in packing.dtypes):  # Narrow or complex.
+        return None
+    leaves = [jax.ShapeDtypeStruct(shape, packing.dtype) for shape in packing.shapes]
+    nested = jax.make_jaxpr(loss)(leaves)
+    if nested.effects:  # Parting the program would repeat or drop them.
+        return None
+    program = Program.of(jax.make_jaxpr(lambda *a: _inlined(nested, a))(*leaves))
+    products = largest_products(program)
+    if not products or packing.size - products[0].placement.size > _MOST_FREE:
+        return None
+    terms = Terms.of(program, products)
+    if terms is None:
+        return None
+    fit = _fit(terms, products[0], packing)
+    if terms.result == Term.FIT:
+        return fit
+    like = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
+    penalty = jax.jit(lambda x: terms.penalty(x).astype(x.dtype))
+    return Penalised(fit, Differentiated(penalty, like))
+
+
+def _fit(terms: Terms, product: Product, packing: Packing) -> LinearObjective:
+    placement, dtype = product.placement, np.dtype(product.dtype)
+    shape = product.samples, placement.features
+    matrix = jnp.reshape(product.matrix, shape[::-1] if product.transposed else shape)
+    design = as_design(matrix, dtype, transposed=product.transposed)
+    datafit = Autodiff(
+        jax.jit(lambda eta, free: terms.fit(eta, free).astype(dtype)),
+        None,
+        (placement.outputs, product.samples),
+        packing.size - placement.size,
+        dtype,
+    )
+    no_ridge: Any = np.zeros((), dtype)
+    return LinearObjective(Model(design, datafit, placement, no_ridge), packing)
+
+
+def _inlined(closed: Any, arguments: Sequence[Any]) -> list[Any]:
+    """The program's results, with the bodies of its `jit`s in place of their calls."""
+    jaxpr, constants = opened(closed)
+    inputs = *jaxpr.constvars, *jaxpr.invars
+    known = dict(zip(map(id, inputs), (*constants, *arguments), strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [a.val if isinstance(a, core.Literal) else known[id(a)] for a in atoms]
+
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in ("jit", "pjit"):
+            results = _inlined(equation.params["jaxpr"], read(equation.invars))
+        else:
+            results = bind(equation, read(equation.invars))
+        known.update(zip(map(id, equation.outvars), results, strict=True))
+    return read(jaxpr.outvars)

@@ -1,0 +1,167 @@
+"""Finding the product of a constant matrix with a run of the parameters."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from jsp._compile import bind
+from jsp._objectives.equations import moved, shape_of
+from jsp.losses._predictor import Placement
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A function of the parameters' leaves, with its constant part computed.
+
+    Attributes:
+        equations: Those that depend on the parameters, and do more than move them.
+        views: For each variable that only rearranges parameters, their flat indices.
+        values: Of the variables that do not depend on the parameters.
+        transposes: For each constant that is another matrix transposed, that other.
+    """
+
+    equations: list[core.JaxprEqn]
+    result: Any
+    views: dict[int, np.ndarray]
+    values: dict[int, Any]
+    transposes: dict[int, Any]
+
+    @classmethod
+    def of(cls, closed: Any) -> "Program":
+        jaxpr, views, start = closed.jaxpr, {}, 0
+        for leaf in jaxpr.invars:
+            size = math.prod(shape_of(leaf))
+            views[id(leaf)] = np.arange(start, start + size).reshape(shape_of(leaf))
+            start += size
+        values = dict(zip(map(id, jaxpr.constvars), closed.consts, strict=True))
+        program = cls([], jaxpr.outvars[0], views, values, {})
+        for equation in jaxpr.eqns:
+            program._add(equation)
+        return program
+
+    def is_constant(self, atom: Any) -> bool:
+        return isinstance(atom, core.Literal) or id(atom) in self.values
+
+    def constant(self, atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else self.values[id(atom)]
+
+    def _add(self, equation: core.JaxprEqn) -> None:
+        if all(map(self.is_constant, equation.invars)):
+            operands = list(map(self.constant, equation.invars))
+            results = (
+                operands if _changes_nothing(equation) else bind(equation, operands)
+            )
+            self.values.update(zip(map(id, equation.outvars), results, strict=True))
+            if equation.params.get("permutation") == (1, 0):
+                self.transposes[id(equation.outvars[0])] = equation.invars[0]
+        elif (view := self._view(equation)) is not None:
+            self.views[id(equation.outvars[0])] = view
+        else:
+            self.equations.append(equation)
+
+    def _view(self, equation: core.JaxprEqn) -> np.ndarray | None:
+        source, *others = equation.invars
+        if (indices := self.views.get(id(source))) is None:
+            return None
+        if equation.primitive.name == "convert_element_type":
+            old, new = source.aval.dtype, equation.params["new_dtype"]  # type: ignore[union-attr]
+            return indices if new in (old, np.float64) else None
+        return None if others else moved(equation, indices)
+
+
+def _changes_nothing(equation: core.JaxprEqn) -> bool:
+    """Whether this copies its operand, as `jnp.asarray` and `jnp.array` may."""
+    name = equation.primitive.name
+    before, after = (
+        [v.aval for v in part] for part in (equation.invars, equation.outvars)
+    )
+    return name in ("copy", "convert_element_type", "device_put") and before == after
+
+
+class Product(NamedTuple):
+    """One `dot_general`, as the predictors of a linear model."""
+
+    equation: core.JaxprEqn
+    matrix: (
+        Any  # Its axes are the samples' and then the features', unless `transposed`.
+    )
+    transposed: bool
+    placement: Placement
+    samples_first: bool  # In the result, before the outputs.
+
+    @property
+    def samples(self) -> int:
+        return self.matrix.size // self.placement.features
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+
+    def repeats(self, other: "Product") -> bool:
+        same = self.transposed, self.placement, self.dtype
+        return self.matrix is other.matrix and same == (
+            other.transposed,
+            other.placement,
+            other.dtype,
+        )
+
+    def result(self, eta: Array) -> Array:
+        """The equation's result, from the predictors as (outputs, samples)."""
+        shape = shape_of(self.equation.outvars[0])
+        return (eta.T if self.samples_first else eta).reshape(shape)
+
+
+def largest_products(program: Program) -> list[Product]:
+    """The product with the largest matrix, each time that the program computes it."""
+    found = [
+        product
+        for equation in program.equations
+        if equation.primitive.name == "dot_general"
+        for side in (0, 1)
+        if (product := _product(program, equation, side))
+    ]
+    largest = max(found, key=lambda product: product.matrix.size, default=None)
+    return [product for product in found if largest and product.repeats(largest)]
+
+
+def _product(program: Program, equation: core.JaxprEqn, side: int) -> Product | None:
+    """If the operand on that side is a constant matrix, and the other a table of θ."""
+    matrix, table = equation.invars[side], equation.invars[1 - side]
+    contracted, batched = equation.params["dimension_numbers"]
+    if batched[0] or not program.is_constant(matrix) or id(table) not in program.views:
+        return None
+    axes, rank = tuple(contracted[side]), len(shape_of(matrix))
+    if not 0 < len(axes) < rank or 0 in shape_of(matrix) + shape_of(table):
+        return None
+    if axes not in (tuple(range(len(axes))), tuple(range(rank - len(axes), rank))):
+        return None
+    transposed = axes[0] == 0
+    while id(matrix) in program.transposes:
+        matrix, transposed = program.transposes[id(matrix)], not transposed
+    placement = _placement(program.views[id(table)], contracted[1 - side])
+    if placement is None:
+        return None
+    product = Product(
+        equation, program.constant(matrix), transposed, placement, side == 0
+    )
+    return product if product.dtype in (np.float32, np.float64) else None
+
+
+def _placement(indices: np.ndarray, contracted: Sequence[int]) -> Placement | None:
+    features = math.prod(indices.shape[axis] for axis in contracted)
+    table = np.moveaxis(indices, contracted, range(len(contracted))).reshape(
+        features, -1
+    )
+    for by_feature in True, False:
+        if is_run(table if by_feature else table.T):
+            return Placement(*table.shape, False, int(table[0, 0]), by_feature)
+    return None
+
+
+def is_run(indices: np.ndarray) -> bool:
+    return bool(np.all(np.diff(indices.ravel()) == 1))
