@@ -23,9 +23,9 @@ _ELEMENTWISE = names(
 )
 _REDUCTIONS = names("reduce_sum reduce_max reduce_min reduce_prod")
 _LINEAR = names(
-    "add add_any broadcast_in_dim complex concatenate conj copy cumsum fft imag neg pad "
-    "real reduce_sum reduce_window_sum reshape rev slice split squeeze stack sub tile "
-    "transpose unstack"
+    "add add_any broadcast_in_dim complex concatenate conj copy cumsum fft imag neg "
+    "pad real reduce_sum reduce_window_sum reshape rev slice split squeeze stack sub "
+    "tile transpose unstack"
 )
 
 

@@ -90,7 +90,7 @@ NEAR_MISSES = {
 
 
 def check_operations(loss, theta):
-    """Every operation of the objective, against the dense Hessian. Returns the route."""
+    """Each operation against the dense Hessian. Returns the route."""
     size, routes = Packing.of(theta).size, []
     indices = np.array([size - 1, 0, size, 3, 4], np.int32)  # One is padding.
     z = np.float32([0.3, -0.2, 0.0, 0.5, 0.1])

@@ -16,8 +16,8 @@ from jsp.losses._recognition.products import Product, Program, is_run
 
 # Each of these is linear in all its operands together.
 _ADDITIVE = names(
-    "add add_any broadcast_in_dim concatenate copy neg reduce_sum reshape squeeze stack "
-    "sub transpose"
+    "add add_any broadcast_in_dim concatenate copy neg reduce_sum reshape squeeze "
+    "stack sub transpose"
 )
 
 
