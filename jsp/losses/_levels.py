@@ -33,7 +33,7 @@ def of(y: Any, n_levels: int | None, weights: Any, shape: tuple[int, ...]) -> Le
     codes, count = _codes(y, n_levels, shape)
     weights = _inputs.shares_of(_inputs.checked_weights(weights, shape))
     xp = namespace(codes, weights)
-    # A bad traced code is NaN by now, and must reach the loss.
+    # A bad traced code is NaN by now. Then no level is used, and the loss is NaN.
     weights = weights + 0 * codes
     codes, dtype = xp.asarray(codes).astype(np.int32), weights.dtype
     level = xp.arange(count, dtype=np.int32)
@@ -42,7 +42,6 @@ def of(y: Any, n_levels: int | None, weights: Any, shape: tuple[int, ...]) -> Le
     lowest, highest = xp.argmax(used), count - 1 - xp.argmax(used[::-1])
     if xp is np and lowest == highest:
         raise ValueError("y must have at least 2 levels with rows of positive weight")
-    weights = xp.where(lowest < highest, weights, np.nan)
 
     # A level's lower cut point is the upper one of the nearest level below with rows.
     below = xp.where(used[None] & (level[None] < level[:, None]), level[None], -1)
@@ -64,7 +63,7 @@ def of(y: Any, n_levels: int | None, weights: Any, shape: tuple[int, ...]) -> Le
     start = start + _EMPTY_WIDTH * (level[:-1] - below[1:]) * empty
     return Levels(
         xp.stack(sides, axis=1),
-        xp.stack(shares),
+        xp.where(used.sum() > 1, xp.stack(shares), np.nan),
         gaps.T,
         totals[1:-1] * real,
         _PULL * ~real,

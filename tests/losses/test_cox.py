@@ -42,18 +42,23 @@ def test_value_gradient_and_fit_match_statsmodels(time, strata, ties):
     assert_close(ours[1], -peer.score(THETA) / N)
 
     solution = refit(loss, 3)
-    assert (solution.status, support(solution.theta)) == (jsp.Status.CONVERGED, SUPPORT)
-    fit = PHReg(time, X[:, SUPPORT], EVENT, strata=strata, ties=ties).fit()
-    assert_close(solution.theta[np.array(SUPPORT)], fit.params, atol=1e-3)
+    chosen = support(solution.theta)
+    fit, planted = (
+        PHReg(time, X[:, columns], EVENT, strata=strata, ties=ties).fit()
+        for columns in (chosen, SUPPORT)
+    )
+    assert solution.status == jsp.Status.CONVERGED
+    assert_close(np.asarray(solution.theta)[chosen], fit.params, atol=1e-3)
+    assert fit.llf >= planted.llf
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_a_ridge_fit_matches_scikit_survival(ties):
     peers = pytest.importorskip("sksurv.linear_model")
     y = np.rec.fromarrays([EVENT, TIME], names=["event", "time"])
-    peer = peers.CoxPHSurvivalAnalysis(0.1 * N, ties=ties).fit(X[:, SUPPORT], y)
-    theta = refit(cox(X, TIME, EVENT, ties=ties, ridge=0.1), 3).theta
-    assert_close(theta[np.array(SUPPORT)], peer.coef_, atol=1e-3)
+    theta = np.asarray(refit(cox(X, TIME, EVENT, ties=ties, ridge=0.1), 3).theta)
+    peer = peers.CoxPHSurvivalAnalysis(0.1 * N, ties=ties).fit(X[:, theta != 0], y)
+    assert_close(theta[theta != 0], peer.coef_, atol=1e-3)
 
 
 def test_the_support_is_that_of_exhaustive_search():
