@@ -130,11 +130,19 @@ def _is_linear(equation: core.JaxprEqn, operands: Sequence[Any]) -> bool:
     return equation.primitive.name in _LINEAR
 
 
+def _only_multiplies(equation: core.JaxprEqn) -> bool:
+    """Whether a product is elementwise, as the gradient of `r @ r` is."""
+    contracted, batched = equation.params["dimension_numbers"]
+    every = tuple(range(len(shape_of(equation.outvars[0]))))
+    scales = not all(map(shape_of, equation.invars))
+    return not contracted[0] and (scales or all(tuple(b) == every for b in batched))
+
+
 def _labels(equation: core.JaxprEqn, operands: list[Any]) -> np.ndarray | None:
     if not operands or any(labels is None for labels in operands):
         return None
     name, first = equation.primitive.name, operands[0]
-    if name in _ELEMENTWISE:
+    if name in _ELEMENTWISE or (name == "dot_general" and _only_multiplies(equation)):
         shape = shape_of(equation.outvars[0])
         first, *rest = (
             a if a.shape == shape else np.broadcast_to(a, shape) for a in operands
