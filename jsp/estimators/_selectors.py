@@ -7,10 +7,10 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from jsp.estimators import _routing
-from jsp.estimators._data import tables
+from jsp.estimators._data import features, tables
 
 
 class Selector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
@@ -49,7 +49,7 @@ class Selector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         frame = tables.as_frame(X)
         if tables.is_numeric(X) and not np.ma.isMaskedArray(X):
             return super().transform(X)
-        validate_data(self, X, reset=False, skip_check_array=True)
+        features.check_names(self, X, reset=False)
         if frame is None:
             return X[:, self.support_]
         return frame[:, self.support_.tolist()].to_native()

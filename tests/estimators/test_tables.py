@@ -260,8 +260,9 @@ def test_levels_are_matched_by_name_at_predict():
         in_arrow.to_pandas(types_mapper=pd.ArrowDtype),
     ):
         assert_allclose(model.predict(given[:7]), model.predict(X)[:7])
-    with pytest.raises(ValueError, match="feature names"):
-        model.predict(X.iloc[:, ::-1])
+    for reordered in X.iloc[:, ::-1], in_polars[:, ::-1]:
+        with pytest.raises(ValueError, match="feature names"):
+            model.predict(reordered)
 
 
 def test_a_level_with_no_weight_is_no_level():

@@ -25,7 +25,9 @@ def read(value: Any) -> tuple[str, float]:
     if isinstance(value, str | bytes):
         return _read_text(_text(value))
     if isinstance(value, np.datetime64 | np.timedelta64):
-        return kind_of(value.dtype), float(days(np.asarray(value)))
+        return DATE if value.dtype.kind == "M" else DURATION, float(
+            days(np.asarray(value))
+        )
     if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
         return NUMBER, float(value)  # type: ignore[arg-type]
     if isinstance(value, datetime.timedelta):

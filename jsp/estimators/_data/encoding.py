@@ -13,6 +13,8 @@ LEFT_OUT = "left out"
 _MANY_LEVELS = 100  # Text with more is seldom meant as a factor.
 _MOST_LEVELS = 1000  # Each is a dense column, and the solver holds 4096.
 
+Unseen = dict[str, list[str | None]]  # For some columns, their levels not seen in fit.
+
 
 class Coding(TypedDict):
     """How a column is read. Plain data, so that a pickle names no class of ours.
@@ -59,7 +61,7 @@ def learn(column: Column, weights: np.ndarray, every_level: bool) -> Coding:
 
 def encode(
     columns: Sequence[Column], codings: Sequence[Coding]
-) -> tuple[np.ndarray, np.ndarray, dict[str, list[str | None]]]:
+) -> tuple[np.ndarray, np.ndarray, Unseen]:
     """The matrix, a mask of the columns with gaps, and the levels not seen in `learn`.
 
     A missing number is NaN. So are the indicators of an unseen level, whose means then
@@ -67,7 +69,8 @@ def encode(
     """
     edges = np.cumsum([0, *widths(codings)])
     matrix = np.zeros((len(columns[0].values), edges[-1]), order="F")
-    gaps, unseen = np.zeros(len(columns), bool), {}
+    gaps = np.zeros(len(columns), bool)
+    unseen: Unseen = {}
     for i, (column, coding) in enumerate(zip(columns, codings, strict=True)):
         block = matrix[:, edges[i] : edges[i + 1]]
         if coding["kind"] == FACTOR:

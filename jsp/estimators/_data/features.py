@@ -1,5 +1,6 @@
 """Reading X, in `fit` and afterwards. An array of floats passes through uncopied."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,16 +18,32 @@ _MOST_NAMED = 8  # Columns that an error lists.
 def opened(model: Any, X: Any, *, reset: bool) -> Any:
     """X as a matrix of floats or a list of columns, with its names noted or checked."""
     X = _unmasked(_array_of_rows(X))
-    if not hasattr(X, "iloc") and (frame := tables.as_frame(X)) is not None:
-        X = frame.to_native()  # A batch of Arrow records becomes a table.
     if tables.is_numeric(X) and (reset or model._codings is None):
         return _numbers(model, X, reset)
     if tables.as_frame(X) is None and not (isinstance(X, np.ndarray) and X.ndim == 2):
         X = check_array(X, dtype=None, ensure_all_finite=False)
-    validate_data(model, X, reset=reset, skip_check_array=True)
+    check_names(model, X, reset=reset)
     if 0 in X.shape:
         raise ValueError(f"X has {X.shape[0]} samples and {X.shape[1]} features")
     return tables.columns(X, names(model))
+
+
+def check_names(model: Any, X: Any, *, reset: bool) -> None:
+    """Note the names and number of X's columns, or check them against those noted."""
+    frame = None if hasattr(X, "iloc") else tables.as_frame(X)
+    # Older versions of scikit-learn do not find the names in every library's tables.
+    if frame is None or not (reset or hasattr(model, "feature_names_in_")):
+        validate_data(model, X, reset=reset, skip_check_array=True)
+    elif reset:
+        model.feature_names_in_ = np.array(frame.columns, object)
+        model.n_features_in_ = frame.shape[1]
+    elif frame.columns != names(model):
+        pairs = itertools.zip_longest(frame.columns, names(model))
+        given, expected = next(pair for pair in pairs if pair[0] != pair[1])
+        raise ValueError(
+            "The feature names should match those that were passed during fit, in the "
+            f"same order, but X has {given!r} in place of {expected!r}"
+        )
 
 
 def names(model: Any) -> list[str]:
@@ -57,7 +74,8 @@ def learn(
 def matrix(model: Any, X: Any, *, warn_of_unseen: bool) -> Any:
     """What `opened` gave, in the model's columns. Missing values are NaN."""
     imputes = inputs.option("missing", model.missing, ("error", "mean")) == "mean"
-    gaps, unseen = np.zeros(model.n_features_in_, bool), {}
+    gaps = np.zeros(model.n_features_in_, bool)
+    unseen: encoding.Unseen = {}
     if tabular := isinstance(X, list):
         codings = model._codings or [encoding.plain()] * len(X)
         X, gaps, unseen = encoding.encode(X, codings)
@@ -104,7 +122,7 @@ def _numbers(model: Any, X: Any, reset: bool) -> Any:
     frame = None if hasattr(X, "iloc") else tables.as_frame(X)
     if frame is None:
         return validate_data(model, X, reset=reset, **options)
-    validate_data(model, X, reset=reset, skip_check_array=True)
+    check_names(model, X, reset=reset)
     return check_array(frame.to_numpy(), **options)
 
 

@@ -39,7 +39,7 @@ def columns(X: Any, names: list[str]) -> list[Column]:
     if (frame := as_frame(X)) is None:
         return list(map(Column, names, X.T))
     if not hasattr(X, "iloc"):
-        return list(map(_column, names, frame.iter_columns()))
+        return [_column(name, frame[:, i]) for i, name in enumerate(names)]
     # pandas gives thousands of columns far sooner in one block than one by one.
     floats = [
         i for i, dtype in enumerate(X.dtypes) if dtype in (np.float64, np.float32)
