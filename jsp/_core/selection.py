@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jsp._base.numerics import reduce_together
+
 # On an accelerator. With two passes for ties and one for the mask, ten in all.
 _MOST_DIGITS = 7
 _DIGIT_BITS = 6  # At least: counting against 63 levels costs little more than reading.
@@ -57,7 +59,7 @@ def _cut_by_bisection(bits: Array, s: Array) -> tuple[Array, Array]:
         level = high - ((high - low) >> 1)
         trial = jnp.where(tied, end - ((end - short) >> 1), end)
         kept = _kept(bits, level, trial)
-        count, least_kept, most_dropped = _reduce_together(
+        count, least_kept, most_dropped = reduce_together(
             (kept.astype(bits.dtype), lax.add, 0),
             (lax.select(kept, bits, jnp.full_like(bits, top)), lax.min, top),
             (lax.select(kept, jnp.zeros_like(bits), bits), lax.max, 0),
@@ -111,23 +113,6 @@ def _end_of_first(mask: Array, count: Array) -> Array:
     return row * side + jnp.sum(seen <= left, dtype=jnp.int32)
 
 
-def _reduce_together(
-    *reductions: tuple[Array, Callable[[Array, Array], Array], int],
-) -> tuple[Array, ...]:
-    """Several (terms, operation, identity) along the last axis, as one reduction.
-
-    XLA's CPU backend runs this as one fused kernel. It splits a lone reduction into
-    three or four, and stores the terms first.
-    """
-    terms, operations, identities = zip(*reductions, strict=True)
-    return lax.reduce(
-        terms,
-        tuple(np.array(i, t.dtype) for i, t in zip(identities, terms, strict=True)),
-        lambda a, b: tuple(f(x, y) for f, x, y in zip(operations, a, b, strict=True)),
-        (terms[0].ndim - 1,),
-    )
-
-
 def enumerate_true(mask: Array) -> tuple[Array, Callable[[Array], Array]]:
     """Count a mask's true entries, and give a map from ranks to their positions.
 
@@ -162,7 +147,7 @@ def _running_totals(counts: Array) -> tuple[Array, Array]:
         ends = jnp.cumsum(counts)
         return ends, ends[-1]
     table = jnp.broadcast_to(counts, (counts.size, counts.size))
-    ends, totals = _reduce_together((jnp.tril(table), lax.add, 0), (table, lax.add, 0))
+    ends, totals = reduce_together((jnp.tril(table), lax.add, 0), (table, lax.add, 0))
     return ends, totals[0]
 
 
@@ -172,7 +157,7 @@ def _locate(ends: Array, ranks: Array) -> tuple[Array, Array]:
         passed = jnp.searchsorted(ends, ranks, side="right").astype(jnp.int32)
         return passed, jnp.where(passed > 0, ends[passed - 1], 0)
     flags = (ends[None] <= ranks[:, None]).astype(jnp.int32)
-    passed, last = _reduce_together(
+    passed, last = reduce_together(
         (flags, lax.add, 0), (flags * ends[None], lax.max, 0)
     )
     return passed, last

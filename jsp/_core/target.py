@@ -15,6 +15,7 @@ _FIRST = 1e-2  # Of `_extent`. Too small a start costs a few steps, no more.
 _WIDEST = 5.0  # Of `_extent`. It keeps θ finite when the loss has no minimum.
 _WIDEN = 1.5
 _NARROW = 0.65  # At most 1 / _WIDEN, or a bounce about the minimum never dies down.
+_RETREAT = 0.25  # After a step out of the loss's domain. Well below 1 / _WIDEN.
 
 
 def first_depth(x: Array, grad: Array) -> Array:
@@ -30,6 +31,11 @@ def next_radius(
         [loss <= best, loss > last], [_WIDEN * radius, _NARROW * radius], radius
     )
     return jnp.where(radius > 0, jnp.minimum(radius, _WIDEST * extent), _FIRST * extent)
+
+
+def nearer(radius: Array, loss: Array, best: Array) -> tuple[Array, Array]:
+    """A radius and a best loss that put the target nearer to `loss`."""
+    return _RETREAT * radius, loss - _RETREAT * (loss - best)
 
 
 def _extent(x: Array) -> Array:

@@ -1,4 +1,9 @@
-"""Algorithm 1 as a solver: the core iteration, the best iterate and when to stop."""
+"""Algorithm 1 as a solver: the core iteration, the best iterate and when to stop.
+
+Without f̂ it does two things more. A step that leaves the loss's domain is taken again,
+shorter. And once the support has settled, steps follow the gradient on it alone: no
+operator then shrinks anything, so they converge to the minimum on that support.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,11 +11,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jsp._base.numerics import ROUNDINGS, largest_magnitudes, rounding
+from jsp._base.trees import select
+from jsp._core import target
 from jsp._objectives.protocol import Objective
-from jsp._solvers import iteration, loop
+from jsp._solvers import iteration, loop, start
+from jsp._solvers.streaks import PATIENCE, RETRIES, SETTLED, Streaks
 
-_PATIENCE = 20  # Idle steps in a row before a run counts as converged.
-_FAST = 0.1
+_FAST = 0.1  # Of its size: a θ that moves further is not idle, whatever the loss does.
 
 
 class DescentState(NamedTuple):
@@ -20,7 +28,7 @@ class DescentState(NamedTuple):
     best_x: Array
     best_loss: Array
     first_loss: Array
-    idle: Array
+    idle: Array  # A `Streaks`, packed.
     status: Array
     polyak: iteration.PolyakState
 
@@ -41,8 +49,12 @@ class Descent:
     tol: Array
 
     def init(self, x: Array, s: Array) -> DescentState:
-        x = iteration.admit(self.method, x, s)
-        loss, gradient = self.objective.value_and_grad(x)
+        def admit(x: Array) -> Array:
+            return iteration.admit(self.method, x, s)
+
+        x, loss, gradient = start.first_point(
+            self.objective, self.method.layout, admit, x, self.f_hat
+        )
         zero, polyak = jnp.int32(0), iteration.init(x.dtype)
         return self.judge(
             DescentState(x, loss, gradient, x, loss, loss, zero, zero, polyak)
@@ -64,6 +76,8 @@ class Descent:
     def step_with(
         self, state: DescentState, scratch: Any, s: Array
     ) -> tuple[DescentState, Any]:
+        if self.f_hat is None:
+            return self._step_without_target(state, scratch, s)
         x, polyak = iteration.step(
             self.method,
             state.polyak,
@@ -73,50 +87,109 @@ class Descent:
             s,
             self.f_hat,
         )
-        loss, gradient, scratch = self._evaluate(x, scratch)
-        better = (loss < state.best_loss) & jnp.isfinite(loss)
-        after = state._replace(
-            x=x,
-            loss=loss,
-            gradient=gradient,
-            best_x=jnp.where(better, x, state.best_x),
-            best_loss=jnp.where(better, loss, state.best_loss),
-            idle=jnp.where(self._is_idle(state, x, loss), state.idle + 1, 0),
-            polyak=polyak,
+        after, scratch = self._moved(state, x, polyak, scratch)
+        idle = self._is_idle(state, after, *largest_magnitudes(x - state.x, x))
+        streaks = Streaks((Streaks.unpack(state.idle).idle + 1) * idle)
+        return self.judge(after._replace(idle=streaks.pack())), scratch
+
+    def _step_without_target(
+        self, state: DescentState, scratch: Any, s: Array
+    ) -> tuple[DescentState, Any]:
+        streaks, stops = Streaks.unpack(state.idle), self.tol > 0
+        settled = stops & (streaks.steady == SETTLED)
+        gradient = jnp.where(settled & (state.x == 0), 0, state.gradient)
+        x, polyak = iteration.step(
+            self.method, state.polyak, state.x, state.loss, gradient, s, None
+        )
+        # It is the best iterate's support that the run keeps to.
+        settles = stops & (streaks.steady == SETTLED - 1)
+        x = jnp.where(settles, state.best_x, x)
+        after, scratch = self._moved(state, x, polyak, scratch)
+        move, size, swapped, steepest = largest_magnitudes(
+            x - state.x, x, (x == 0) != (state.x == 0), after.gradient
+        )
+        # A rule that ignores the target, as a fixed step does, never starts a streak.
+        adapts = (polyak.step_size != state.step_size) & (state.steps > 0)
+        steady = settles | ((swapped == 0) & (adapts | (streaks.steady > 0)))
+        # The target keeps probing, so at a minimum θ never quite comes to rest.
+        no_gain = after.best_loss >= state.best_loss - rounding(after.loss)
+        hovers = no_gain & (after.loss <= self._near(after.best_loss, after))
+        idle = self._is_idle(state, after, move, size, settled & hovers)
+        # Until it settles, θ may rest where the operator's shrinking undoes each step.
+        idle &= settled | ~steady
+        streaks = Streaks((streaks.idle + 1) * idle, (streaks.steady + 1) * steady)
+        after = after._replace(idle=streaks.pack())
+        broken = ~jnp.isfinite(after.loss + steepest)
+        after = select(
+            broken & _may_retry(state, after, move, size), _retry(state, after), after
         )
         return self.judge(after), scratch
 
-    def _evaluate(self, x: Array, scratch: Any) -> tuple[Array, Array, Any]:
+    def _moved(
+        self, state: DescentState, x: Array, polyak: iteration.PolyakState, scratch: Any
+    ) -> tuple[DescentState, Any]:
         objective: Any = self.objective
         if scratch is None:
-            return *objective.value_and_grad(x), None
-        return objective.value_and_grad_with(x, scratch)
+            loss, gradient = objective.value_and_grad(x)
+        else:
+            loss, gradient, scratch = objective.value_and_grad_with(x, scratch)
+        better = (loss < state.best_loss) & jnp.isfinite(loss)
+        best_x, best_loss = select(better, (x, loss), (state.best_x, state.best_loss))
+        point = {"x": x, "loss": loss, "gradient": gradient, "polyak": polyak}
+        return state._replace(**point, best_x=best_x, best_loss=best_loss), scratch
 
     def judge(self, state: DescentState) -> DescentState:
         """Set the status from the rest of the state and this call's settings."""
         x, loss, gradient = state.x, state.loss, state.gradient
         slope = self.method.layout.movable(gradient, x)
-        # One sum shows a zero gradient, and through 0 × ∞ any entry that is not finite.
-        steepness = jnp.sum(jnp.minimum(jnp.abs(slope), 1) + 0 * gradient + 0 * x)
-        idle = (state.idle >= _PATIENCE) & (self.tol > 0)
-        target = self.f_hat
-        if target is not None:
+        # Through 0 × ∞, the second shows any entry that is not finite.
+        steepness, broken = largest_magnitudes(slope, 0 * gradient + 0 * x)
+        idle = (Streaks.unpack(state.idle).idle >= PATIENCE) & (self.tol > 0)
+        goal = self.f_hat
+        if goal is not None:
             # A damped step only ever approaches its target, so close enough counts.
-            target, tol = (jnp.asarray(v, loss.dtype) for v in (target, self.tol))
-            slack = tol * (state.first_loss - target) + 16 * _rounding(loss)
-            target = target + jnp.where(idle, slack, 0)
-        finite = jnp.isfinite(loss + steepness) & ~jnp.isnan(self.tol)
-        status = loop.status_of(finite, loss, target, idle | (steepness == 0))
+            goal = jnp.asarray(goal, loss.dtype)
+            goal = jnp.where(idle, self._near(goal, state), goal)
+        finite = jnp.isfinite(loss + broken) & ~jnp.isnan(self.tol)
+        status = loop.status_of(finite, loss, goal, idle | (steepness == 0))
         return state._replace(status=status)
 
-    def _is_idle(self, before: DescentState, x: Array, loss: Array) -> Array:
+    def _near(self, level: Array, state: DescentState) -> Array:
+        """The highest loss that is as good as `level`."""
+        slack = jnp.asarray(self.tol, level.dtype) * (state.first_loss - level)
+        return level + (slack + ROUNDINGS * rounding(state.loss))
+
+    def _is_idle(
+        self,
+        before: DescentState,
+        after: DescentState,
+        move: Array,
+        size: Array,
+        flat: Array | bool = False,
+    ) -> Array:
         """Whether θ barely moved, or the loss changed by no more than rounding."""
-        tol = jnp.asarray(self.tol, x.dtype)
-        move, size = jnp.max(jnp.abs(x - before.x)), jnp.max(jnp.abs(x))
-        flat = jnp.abs(loss - before.loss) <= _rounding(loss)
+        tol = jnp.asarray(self.tol, move.dtype)
+        flat = flat | (jnp.abs(after.loss - before.loss) <= rounding(after.loss))
         # A θ that grows fast is on its way to a scale at which the loss will notice.
         return (move <= tol * size) | (flat & (move <= _FAST * size))
 
 
-def _rounding(loss: Array) -> Array:
-    return jnp.finfo(loss.dtype).eps * jnp.abs(loss)
+def _may_retry(
+    before: DescentState, broken: DescentState, move: Array, size: Array
+) -> Array:
+    """Not if θ is at the domain's very edge, nor if the last retry was no shorter."""
+    failed = Streaks.unpack(before.idle).failed
+    shorter = (failed == 0) | (broken.step_size < before.step_size)
+    return shorter & (failed < RETRIES) & ~(move <= ROUNDINGS * rounding(size))
+
+
+def _retry(before: DescentState, broken: DescentState) -> DescentState:
+    """Stay in place, and aim less far."""
+    polyak, streaks = broken.polyak, Streaks.unpack(before.idle)
+    radius, best = target.nearer(polyak.radius, before.loss, polyak.best_loss)
+    return before._replace(
+        best_x=broken.best_x,
+        best_loss=broken.best_loss,
+        idle=streaks._replace(idle=0, failed=streaks.failed + 1).pack(),
+        polyak=polyak._replace(radius=radius, best_loss=best),
+    )
