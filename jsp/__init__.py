@@ -1,20 +1,24 @@
 """Sparse estimation in JAX: minimise a loss with at most s non-zeros."""
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from jsp import losses, steps, structures
-from jsp._api.optimiser import sparse_polyak
 from jsp._api.path import path
 from jsp._api.solve import solve
+from jsp._compile.folder import clear_cache
 from jsp._core.thresholds import hard_threshold, lq_threshold, reciprocal_threshold
 from jsp._solvers.solution import History, Solution, Status
 from jsp.steps import polyak_step
+
+if TYPE_CHECKING:
+    from jsp._api.optimiser import sparse_polyak
 
 __all__ = [
     "History",
     "Solution",
     "Status",
+    "clear_cache",
     "hard_threshold",
     "losses",
     "lq_threshold",
@@ -31,7 +35,13 @@ __all__ = [
 _LAZY = ("datasets", "estimators", "experiments", "plots", "sharding")
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
+    if name == "sparse_polyak":  # optax takes as long to import as all the rest.
+        return importlib.import_module("jsp._api.optimiser").sparse_polyak
     if name in _LAZY:
         return importlib.import_module(f"jsp.{name}")
     raise AttributeError(f"module 'jsp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

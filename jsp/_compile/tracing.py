@@ -32,13 +32,17 @@ class Traced:
     result: Skeleton = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.result.fill(self.arrays(*arguments))
+
+    def arrays(self, *arguments: PyTree) -> list[Any]:
+        """The arrays in the result, which `self.result.fill` makes whole."""
         inputs = jax.tree.leaves(arguments)
         if not self.takes(*inputs):
             raise TypeError(
                 f"a function traced for {self._input_types()} was called with "
                 f"{[jax.typeof(value) for value in inputs]}"
             )
-        return self.result.fill(self.structure(self.constants, inputs))
+        return self.structure(self.constants, inputs)
 
     def takes(self, *arguments: PyTree) -> bool:
         given = map(jax.typeof, jax.tree.leaves(arguments))
@@ -97,15 +101,16 @@ class _Partial:
     args: tuple[Any, ...]
     keywords: dict[str, Any]
 
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*self.args, *args, **self.keywords)
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self.function(*self.args, *args, **self.keywords | keywords)
 
 
 def _as_pytree(function: Any) -> Any:
     if isinstance(function, _JITTED) and hasattr(function, "__wrapped__"):
         return _as_pytree(function.__wrapped__)  # `jit` remembers its first trace.
     if type(function) is functools.partial:
-        return _Partial(_as_pytree(function.func), function.args, function.keywords)
+        args = tuple(map(_as_pytree, function.args))
+        return _Partial(_as_pytree(function.func), args, function.keywords)
     return function
 
 

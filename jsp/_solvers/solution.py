@@ -12,7 +12,20 @@ from jsp._base.trees import PyTree
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. `solution.status` is an array that compares equal to one."""
+    """Why a run ended. `solution.status` is an array that compares equal to one.
+
+    Attributes:
+        REACHED_TARGET: The loss is at or below f̂.
+        CONVERGED: The solver found no way to lower the loss further.
+        MAX_STEPS: The steps ran out. `resume` carries on.
+        NOT_FINITE: The loss, its gradient or a traced setting was NaN or infinite.
+
+    Examples:
+        >>> import jsp
+        >>> solution = jsp.solve(lambda theta: (theta**2).sum(), [0.0, 0.0], 1, 0.0)
+        >>> jsp.Status(int(solution.status)).name
+        'REACHED_TARGET'
+    """
 
     REACHED_TARGET = 0
     CONVERGED = 1
@@ -27,6 +40,13 @@ class History(NamedTuple):
         value: The loss.
         step_size: The γ of the step that leaves θ_t.
         recorded: What the function passed as `history` returned, or None.
+
+    Examples:
+        >>> import jsp
+        >>> loss_fn = lambda theta: (theta[0] - 1) ** 2
+        >>> solution = jsp.solve(loss_fn, [0.0], 1, 0.0, max_steps=2, history=True)
+        >>> print(solution.history.value.round(2))
+        [1.   0.81]
     """
 
     value: Array
@@ -46,6 +66,15 @@ class Solution:
         status: Why the run ended: a `Status`, as an integer array.
         history: A `History` of length `max_steps` if one was asked for, else None.
         state: A pytree of arrays from which `solve(..., resume=state)` carries on.
+        aux: With `has_aux=True`, the loss's second result at `theta`, else None.
+        route: How the solver reached the loss: "built-in" for one from `jsp.losses`,
+            "recognised" for a function of the form g(Xθ) + h(θ), which runs as fast,
+            and "differentiated" for any other.
+
+    Examples:
+        >>> import jsp
+        >>> jsp.solve(lambda theta: (theta**2).sum(), [0.0, 0.0], 1, 0.0)
+        Solution(REACHED_TARGET, value=0, steps=0, nonzeros=0/2)
     """
 
     theta: PyTree
@@ -54,9 +83,11 @@ class Solution:
     status: Array
     history: History | None
     state: Any
+    aux: PyTree = None
+    route: str | None = dataclasses.field(default=None, metadata={"static": True})
 
     def __repr__(self) -> str:
-        leaves = jax.tree.leaves(self.theta)
+        leaves = [leaf for leaf in jax.tree.leaves(self.theta) if _is_solved(leaf)]
         if not all(map(_is_readable, [self.value, self.steps, self.status, *leaves])):
             return f"Solution(value={self.value!r})"
         if np.ndim(self.value):
@@ -72,7 +103,15 @@ class Solution:
         )
 
 
+def _is_solved(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, np.inexact)
+
+
 def _is_readable(leaf: Any) -> bool:
     if isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer):
         return leaf.is_fully_addressable or leaf.is_fully_replicated
     return isinstance(leaf, np.ndarray | np.generic)
+
+
+for _public in History, Solution, Status:
+    _public.__module__ = "jsp"  # Pickles then name no private module.

@@ -1,0 +1,159 @@
+"""The user's loss, operator, step formula and history function, traced for one call."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsp._api.parameters import Parameters
+from jsp._base.trees import PyTree
+from jsp._compile import Traced, is_ours, trace
+from jsp._core.thresholds import Threshold
+from jsp._solvers import iteration
+from jsp.losses import Loss
+from jsp.steps import Point, StepRule
+from jsp.structures._layout import Layout
+
+
+def traced_loss(
+    loss_fn: Callable[..., Any], parameters: Parameters, args: Any, has_aux: bool
+) -> tuple[Loss | Traced, Traced | None]:
+    """The loss, and with `has_aux` the function that gives the rest."""
+    if not callable(loss_fn):
+        raise TypeError(f"loss_fn must be a function of theta, got {loss_fn!r}")
+    if isinstance(loss_fn, Loss) and isinstance(args, tuple) and not (args or has_aux):
+        return loss_fn.prepared(parameters.merged(parameters.floats)), None
+    leaves = parameters.leaves
+    checked = _as_pair if has_aux else _as_scalar
+    whole = trace(_composed(loss_fn, parameters.merged, checked), leaves, args=args)
+    if not has_aux:
+        return whole, None
+    value = trace(lambda leaves: whole(leaves)[0], leaves)
+    return value, trace(lambda leaves: whole(leaves)[1], leaves)
+
+
+def traced_history(history: Any, parameters: Parameters) -> bool | Traced:
+    if isinstance(history, bool):
+        return history
+    if not callable(history):
+        raise TypeError(f"history must be True, False or a function, got {history!r}")
+    return trace(_composed(history, parameters.merged, _unchanged), parameters.leaves)
+
+
+def traced_method(
+    threshold: Threshold, rule: StepRule, layout: Layout, x: Any, s: Any
+) -> iteration.Method:
+    """A method that can be passed to `jit`, for a flat vector shaped like `x`."""
+    return iteration.Method(
+        traced_operator(threshold, layout, x, s), traced_rule(rule, layout, x, s), layout
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Operator:
+    """A function of jsp's own, or else one trace for each length that it will meet."""
+
+    traces: tuple[Traced, ...]
+    function: Threshold | None = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, x: Array, s: Array) -> Array:
+        if self.function is not None:
+            return self.function(x, s)
+        return next(each for each in self.traces if each.takes(x, s))(x, s)
+
+
+def traced_operator(threshold: Threshold, layout: Layout, x: Any, s: Any) -> Operator:
+    """An operator that needs a Python integer for s is given one, if s is known."""
+    if is_ours(threshold):
+        return Operator((), threshold)
+
+    def with_known_level(values: Array, _: Array) -> Array:
+        return threshold(values, min(int(s), values.size))
+
+    def traced(example: tuple[Any, Any]) -> Traced:
+        try:
+            return trace(threshold, *example)
+        except (TypeError, ValueError, IndexError):
+            if not isinstance(s, np.integer):
+                raise
+        return trace(with_known_level, *example)
+
+    examples = _operator_inputs.eval_shape(layout, x, _outline(s))
+    return Operator(tuple(map(traced, examples)), None)
+
+
+def traced_rule(rule: StepRule, layout: Layout, x: Any, s: Any) -> StepRule:
+    if is_ours(rule.formula) and rule.formula is not _replayed:
+        return rule
+
+    def formula(gap: Array, slope: Array, s: Array, count: Array, *rest: Any) -> Any:
+        layout, function, *settings = rest
+        return function(iteration.point(layout, gap, slope, s, count), *settings)
+
+    gap, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (x.dtype, np.int32))
+    rest = layout, rule.formula, *rule.settings
+    return StepRule(_replayed, (trace(formula, gap, x, _outline(s), count, args=rest),))
+
+
+def _replayed(point: Point, formula: Traced) -> Array:
+    gap = jnp.asarray(point.gap, point.grad.dtype)
+    return formula(gap, point.grad, point.s, jnp.asarray(point.count, jnp.int32))
+
+
+@jax.jit
+def _operator_inputs(layout: Layout, x: Array, s: Array) -> list[tuple[Array, Array]]:
+    """Examples of the arguments with which `layout` calls an operator."""
+    seen = {}
+
+    def note(values: Array, level: Array) -> Array:
+        seen[values.shape] = values.dtype, level.dtype
+        return values
+
+    layout.threshold(note, x, s)
+    return [(jnp.zeros(shape, a), jnp.zeros((), b)) for shape, (a, b) in seen.items()]
+
+
+def _outline(s: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(np.shape(s), np.int32)
+
+
+def _composed(function: Any, before: Any, after: Any) -> Any:
+    """`after(function(before(θ), *args))`, with the arrays in `function` still traced."""
+    return functools.partial(_compose, before, after, function)
+
+
+def _compose(before: Any, after: Any, function: Any, leaves: Any, *args: Any) -> Any:
+    return after(function(before(leaves), *args))
+
+
+def _unchanged(result: PyTree) -> PyTree:
+    return result
+
+
+def _as_scalar(value: Any) -> Array:
+    if jnp.isscalar(value) and jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        return jnp.asarray(value)
+    is_pair = isinstance(value, tuple | list) and len(value) == 2
+    hint = ": for a pair (value, aux), pass has_aux=True" if is_pair else ""
+    raise ValueError(f"loss_fn must return a real scalar, got {_shapes(value)}{hint}")
+
+
+def _as_pair(result: Any) -> tuple[Array, PyTree]:
+    if not (isinstance(result, tuple | list) and len(result) == 2):
+        raise ValueError(
+            "with has_aux=True, loss_fn must return a pair (value, aux), got "
+            f"{_shapes(result)}"
+        )
+    return _as_scalar(result[0]), result[1]
+
+
+def _shapes(result: PyTree) -> str:
+    dtype = getattr(result, "dtype", None)
+    shapes = f"shape {jax.tree.map(np.shape, result)}"
+    return shapes if dtype is None else f"{shapes} and dtype {dtype}"

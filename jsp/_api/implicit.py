@@ -1,0 +1,161 @@
+"""Derivatives of a solution, by the implicit function theorem on its support.
+
+At a minimum, the gradient vanishes in the set A of entries that are in the support and
+off their bounds. For a change ċ in the loss's data, θ̇_A solves
+
+    H_AA θ̇_A = −(∂∇f/∂c ċ + H θ̇_B)_A,
+
+where the entries B on a bound move with it, and all others stay at zero.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jsp._api.problem import Problem
+from jsp._base import numerics
+from jsp._base.trees import PyTree
+from jsp._solvers.solution import Solution
+from jsp.structures._layout import Layout
+
+_STEPS_PER_UNKNOWN = 10  # Exact arithmetic would need one.
+_UNSOLVED = 1e-2  # A larger share of the residual is left only by a singular Hessian.
+
+
+def differentiable(run: Callable[..., Solution]) -> Callable[..., Solution]:
+    """Give `run(problem, *rest)` its derivative. It may return a stack of solutions."""
+    call = jax.custom_jvp(run)
+
+    def jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+        problem, change = primals[0], tangents[0]
+        moves = _is_perturbed((change.loss, change.method.layout))
+        has_support = hasattr(problem.method.layout.units, "members")
+        if problem.slots is None and not (moves and has_support):
+            return _jvp(run, primals, tangents)
+        solution = call(*primals)
+        result = zero_from_primal(solution, symbolic_zeros=True)
+        if solution.history is not None:
+            recorded = _jvp(lambda *given: run(*given).history, primals, tangents)[1]
+            result = dataclasses.replace(result, history=recorded)
+        if moves:
+
+            def at(theta: PyTree) -> tuple[PyTree, Array]:
+                return _tangents(problem, change, theta)
+
+            theta, value = (jax.vmap(at) if solution.value.ndim else at)(solution.theta)
+            result = dataclasses.replace(result, theta=theta, value=value)
+        return solution, result
+
+    call.defjvp(jvp, symbolic_zeros=True)
+    return call
+
+
+def _tangents(problem: Problem, change: Problem, theta: PyTree) -> tuple[PyTree, Array]:
+    """The changes in θ and in the loss there."""
+    packing, layout = problem.packing, problem.method.layout
+    x = packing.pack(theta)
+
+    def value_and_grad(x: Array, loss: Any) -> tuple[Array, Array]:
+        return jax.value_and_grad(lambda x: loss(packing.unpack(x)).astype(x.dtype))(x)
+
+    active, pushed = _in_support(layout, x), zero_from_primal(x, symbolic_zeros=True)
+    if (bounds := layout.bounds(x)) is not None:
+        # A bound of zero holds an entry outside the support just as well.
+        at_lower, at_upper = (active & (x == bound) for bound in bounds)
+        active &= ~(at_lower | at_upper)
+        if _is_perturbed(change.method.layout):
+            lower, upper = _jvp(Layout.bounds, (layout, x), (change.method.layout, pushed))[1]
+            pushed = jnp.where(at_lower, lower, jnp.where(at_upper, upper, 0))
+    value, slope = _jvp(value_and_grad, (x, problem.loss), (pushed, change.loss))[1]
+    _, product = jax.linearize(lambda x: value_and_grad(x, problem.loss)[1], x)
+    moved = _solve_within(active, product, -slope)
+    if not isinstance(pushed, SymbolicZero):
+        moved += pushed
+    return packing.unpack(moved), value
+
+
+def _in_support(layout: Layout, x: Array) -> Array:
+    """The entries that are free, or belong to a unit in use."""
+    units: Any = layout.units
+    used = units.to_entries(layout.magnitudes(x)) != 0
+    head = used if layout.free is None else used | layout.free
+    return jnp.pad(head, (0, x.size - layout.head), constant_values=True)
+
+
+def _solve_within(active: Array, product: Callable[[Array], Array], b: Array) -> Array:
+    """H_AA⁻¹ b_A, with zeros elsewhere. H is known only by its products."""
+
+    def within(v: Array) -> Array:
+        return jnp.where(active, product(jnp.where(active, v, 0)), v)
+
+    count, scale = active.sum(dtype=jnp.int32), _inverse_diagonal(active, within, b)
+
+    def solve(times: Callable[[Array], Array], b: Array) -> Array:
+        # Scaled to a unit diagonal and length, so that no column's units matter.
+        root, size = jnp.sqrt(scale), numerics.norm(jnp.sqrt(scale) * b)
+        unit = numerics.divide(root * b, size)
+        steps = _STEPS_PER_UNKNOWN * count
+        found = _conjugate_gradients(lambda v: root * times(root * v), unit, steps)
+        left = numerics.norm(root * times(root * found) - unit)
+        return jnp.where(active, jnp.where(left > _UNSOLVED, jnp.nan, size * root * found), b)
+
+    return lax.custom_linear_solve(within, jnp.where(active, b, 0), solve, symmetric=True) 
+
+
+def _inverse_diagonal(active: Array, times: Any, like: Array) -> Array:
+    """1 / |Hᵢᵢ| for the active entries, from one product each."""
+
+    def measure(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, diagonal = carry
+        chosen = jnp.arange(left.size) == jnp.argmax(left)
+        column = times(chosen.astype(diagonal.dtype))
+        return left & ~chosen, jnp.where(chosen, lax.stop_gradient(column), diagonal)
+
+    start = active, jnp.ones(like.shape, like.dtype)
+    diagonal = jnp.abs(lax.while_loop(lambda c: c[0].any(), measure, start)[1])
+    return 1 / jnp.where(diagonal > 0, diagonal, 1)
+
+
+def _conjugate_gradients(times: Any, b: Array, most_steps: Array) -> Array:
+    """The iterate of least residual, for a right-hand side of length at most 1."""
+    enough = jnp.finfo(b.dtype).eps ** 2
+
+    def unfinished(carry: Any) -> Array:
+        _, _, _, squared, _, _, steps = carry
+        return (squared > enough) & (steps < most_steps)
+
+    def step(carry: Any) -> Any:
+        x, residual, direction, squared, best, least, steps = carry
+        image = times(direction)
+        length = numerics.divide(squared, jnp.sum(direction * image))
+        x, residual = x + length * direction, residual - length * image
+        after = jnp.sum(residual**2)
+        direction = residual + after / squared * direction
+        best, least = jnp.where(after < least, x, best), jnp.fmin(after, least)
+        return x, residual, direction, after, best, least, steps + 1
+
+    zeros, squared = jnp.zeros_like(b), jnp.sum(b**2)
+    start = zeros, b, b, squared, zeros, squared, jnp.int32(0)
+    return lax.while_loop(unfinished, step, start)[4]
+
+
+def _is_perturbed(tangents: PyTree) -> bool:
+    return not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents))
+
+
+def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` in the perturbed leaves alone: zeros the size of X would be dear."""
+    leaves, treedef = jax.tree.flatten(primals)
+    changes = dict(enumerate(jax.tree.leaves(tangents)))
+    changes = {place: t for place, t in changes.items() if _is_perturbed(t)}
+
+    def of_moving(moving: dict[int, Array]) -> Any:
+        merged = (moving.get(place, leaf) for place, leaf in enumerate(leaves))
+        return function(*treedef.unflatten(merged))
+
+    return jax.jvp(of_moving, [{place: leaves[place] for place in changes}], [changes])
