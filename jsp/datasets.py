@@ -4,7 +4,6 @@ They work under `jit` and `vmap`. Only n and d fix shapes; the rest may be trace
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ from jax.typing import ArrayLike
 from jsp import losses
 from jsp._base import checks
 from jsp._base.numerics import matmul
+from jsp._compile import program
 
 __all__ = ["Dataset", "linear", "logistic"]
 
@@ -31,6 +31,11 @@ class Dataset:
         theta_star: The parameter θ* that they were drawn from.
         f_star: The loss at θ*, which is the paper's target f̂.
         family: The function that makes a loss of X and y, such as `losses.squared`.
+
+    Examples:
+        >>> data = linear(jax.random.key(0), n=20, d=50, s_star=3)
+        >>> print(jnp.allclose(data.loss()(data.theta_star), data.f_star))
+        True
     """
 
     X: Array
@@ -40,7 +45,14 @@ class Dataset:
     family: Callable[..., Any] = dataclasses.field(metadata={"static": True})
 
     def loss(self, **options: Any) -> Any:
-        """`family(X, y, **options)`, for `solve`. `f_star` is for no options."""
+        """The loss on this data, for `solve`.
+
+        Args:
+            **options: Passed to `family`, such as `ridge`. `f_star` is for none.
+
+        Returns:
+            `family(X, y, **options)`.
+        """
         return self.family(self.X, self.y, **options)
 
 
@@ -67,9 +79,16 @@ def linear(
         correlation: ω, in (−1, 1).
         noise: The standard deviation of the noise.
 
-    >>> data = linear(jax.random.key(0), n=20, d=50, s_star=3)
-    >>> print(data.X.shape, jnp.count_nonzero(data.theta_star))
-    (20, 50) 3
+    Returns:
+        A `Dataset` whose loss is `losses.squared`.
+
+    Raises:
+        ValueError: If a concrete argument is out of range.
+
+    Examples:
+        >>> data = linear(jax.random.key(0), n=20, d=50, s_star=3)
+        >>> print(data.X.shape, jnp.count_nonzero(data.theta_star))
+        (20, 50) 3
     """
     noise = checks.nonnegative("noise", noise)
     return _linear(key, *_checked(n, d, s_star, correlation), noise)
@@ -80,8 +99,26 @@ def logistic(
 ) -> Dataset:
     """Sparse logistic regression: y is 1 with probability sigmoid(Xθ*), else 0.
 
-    X, θ* and the arguments are those of `linear`. The paper's experiment has
-    n = 12776, d = 5000 and s_star = 300.
+    X and θ* are those of `linear`. The paper's experiment has n = 12776, d = 5000 and
+    s_star = 300.
+
+    Args:
+        key: A JAX PRNG key.
+        n: The number of samples.
+        d: The number of features.
+        s_star: The number of non-zeros in θ*. A traced one is clipped to 0..d.
+        correlation: ω, in (−1, 1), as in `linear`.
+
+    Returns:
+        A `Dataset` whose loss is `losses.logistic`.
+
+    Raises:
+        ValueError: If a concrete argument is out of range.
+
+    Examples:
+        >>> data = logistic(jax.random.key(0), n=20, d=50, s_star=3)
+        >>> print(jnp.unique(data.y))
+        [0. 1.]
     """
     return _logistic(key, *_checked(n, d, s_star, correlation))
 
@@ -99,7 +136,7 @@ def _checked(n: int, d: int, s_star: Any, correlation: Any) -> tuple[Any, ...]:
     return n, d, s_star, omega
 
 
-@functools.partial(jax.jit, static_argnames=("n", "d"))
+@program(static_argnames=("n", "d"))
 def _linear(
     key: Array, n: int, d: int, s_star: Array, omega: Array, noise: Array
 ) -> Dataset:
@@ -108,7 +145,7 @@ def _linear(
     return Dataset(X, y, theta_star, jnp.mean((y - eta) ** 2) / 2, losses.squared)
 
 
-@functools.partial(jax.jit, static_argnames=("n", "d"))
+@program(static_argnames=("n", "d"))
 def _logistic(key: Array, n: int, d: int, s_star: Array, omega: Array) -> Dataset:
     X, theta_star, eta, key = _draw(key, n, d, s_star, omega)
     y = jax.random.bernoulli(key, jax.nn.sigmoid(eta)).astype(eta.dtype)

@@ -69,7 +69,7 @@ class Problem:
             state.status,
             history,
             state,
-            route=route(self.loss, self.packing),
+            route=route(self.loss, solver.objective),
         )
 
     def returned(self, solution: Solution, parameters: Parameters) -> Solution:

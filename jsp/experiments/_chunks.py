@@ -53,9 +53,12 @@ def plan(
         raise _too_little(memory, per_seed)
     # Each miss costs a compilation, so leave room for the lanes and for XLA's copies.
     seeds, runs = max(1, int(0.6 * memory / per_seed)), whole[1]
+    # Counting steps takes a callback, which keeps a program out of JAX's own cache.
+    is_cached = getattr(jax.config, "jax_compilation_cache_dir", None)
+    may_count_steps = progress and mesh.size == 1 and not is_cached
     while True:
         seeds, runs = _evened(whole[0], seeds), _evened(whole[1], runs)
-        counts_steps = progress and mesh.size == 1 and (seeds, runs) == whole
+        counts_steps = may_count_steps and (seeds, runs) == whole
         shape = seeds * rows, runs * columns
         program = _compile(grid, outline, *shape, mesh, counts_steps)
         needed = max(_bytes_needed(program), seeds * per_seed)
@@ -83,10 +86,7 @@ def run(
 
     report()
     for rows in _split(len(seeds), plan.seeds):
-        # Computation follows the keys, so each device draws only its own data.
-        keys = jax.vmap(jax.random.key)(np.array(seeds, np.int32)[rows])
-        data = jax.vmap(make_data)(jax.device_put(keys, by_seed))
-        data = jax.device_put(data, by_seed)
+        data = _draw(make_data, np.array(seeds, np.int32)[rows], by_seed)
         for runs in _split(len(grid.levels), plan.runs):
             block = plan.program(grid, data, jax.device_put(runs, by_run))
             for name, part in jax.device_get(block).items():
@@ -97,6 +97,24 @@ def run(
             report()
         del data  # Or two chunks would be held while the next is drawn.
     return columns
+
+
+def _draw(
+    make_data: Callable[[Array], Dataset], seeds: np.ndarray, by_seed: NamedSharding
+) -> Dataset:
+    """Computation follows the keys, so each device draws only its own data."""
+    keys = jax.device_put(jax.vmap(jax.random.key)(seeds), by_seed)
+    if "threefry" in str(jax.random.key_impl(keys)):
+        return jax.device_put(jax.vmap(make_data)(keys), by_seed)
+    # Under `vmap`, the `rbg` generators draw every lane from the first lane's key.
+    one_by_one = jax.shard_map(
+        lambda keys: jax.lax.map(make_data, keys),
+        mesh=by_seed.mesh,
+        in_specs=by_seed.spec,
+        out_specs=by_seed.spec,
+        check_vma=False,
+    )
+    return jax.jit(one_by_one)(keys)
 
 
 def _split(total: int, size: int) -> list[np.ndarray]:

@@ -12,12 +12,15 @@ from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
 from jsp import steps
-from jsp._api.solve import solve
+from jsp._api.problem import Problem
 from jsp._base import numerics
-from jsp._base.trees import PyTree
-from jsp._compile.staging import Staged
+from jsp._base.trees import Affine, PyTree
+from jsp._solvers import iteration, loop
+from jsp._solvers.subset.slots import Slots
 from jsp.datasets import Dataset
+from jsp.experiments._losses import LossMaker
 from jsp.experiments._menu import Menu
+from jsp.structures._layout import Layout
 
 
 def _static() -> Any:
@@ -32,12 +35,13 @@ class Grid:
     levels: Any
     thresholds: Menu
     rules: Menu
-    make_loss: Staged
+    make_loss: LossMaker
+    layout: Layout
+    slots: Slots | None  # None without refit.
     f_hat: Any
     tol: Any
     effort: Any
     aims_at_truth: bool = _static()
-    max_s: int | None = _static()  # None without refit.
     max_steps: int = _static()
     history: bool = _static()
 
@@ -49,9 +53,18 @@ def run_block(
     """Columns of shape (seeds, runs, iterations). Devices exchange nothing."""
 
     def on_dataset(grid: Grid, data: Dataset, runs: Array) -> dict[str, Array]:
-        loss, truth = grid.make_loss.restore()(data), data.theta_star
-        f_hat = loss(truth) if grid.aims_at_truth else grid.f_hat
-        return jax.vmap(lambda run: _run(grid, loss, truth, f_hat, run, progress))(runs)
+        (loss, start), truth = grid.make_loss(data), data.theta_star
+        f_hat = loss(_like(start, truth)) if grid.aims_at_truth else grid.f_hat
+
+        def one(run: Array) -> dict[str, Array]:
+            threshold = functools.partial(_threshold, grid.thresholds, run)
+            rule = steps.custom(_step_size, grid.rules, run)
+            method = iteration.Method(threshold, rule, grid.layout)
+            settings = f_hat, grid.tol, grid.effort, jnp.int32(0)
+            problem = Problem(loss, None, start, method, grid.slots, *settings)
+            return _run(grid, problem, truth, grid.levels[run], progress)
+
+        return jax.vmap(one)(runs)
 
     return jax.shard_map(
         jax.vmap(on_dataset, (None, 0, None)),
@@ -63,40 +76,31 @@ def run_block(
 
 
 def _run(
-    grid: Grid, loss: Any, theta_star: PyTree, f_hat: Any, run: Array, progress: bool
+    grid: Grid, problem: Problem, truth: PyTree, s: Array, progress: bool
 ) -> dict[str, Array]:
-    truth = ravel_pytree(theta_star)[0]
-    solution = solve(
-        loss,
-        jax.tree.map(jnp.zeros_like, theta_star),
-        grid.levels[run],
-        f_hat,
-        threshold=functools.partial(_threshold, grid.thresholds, run),
-        step=steps.custom(_step_size, grid.rules, run),
-        refit=grid.max_s is not None,
-        max_s=grid.max_s,
-        effort=grid.effort,
-        max_steps=grid.max_steps,
-        tol=grid.tol,
-        history=grid.history and functools.partial(_compare, truth),
-        progress=progress,
-    )
-    state, past = solution.state, solution.history
-    last = {**_compare(truth, state.x), "loss": state.loss}
+    solver = problem.solver()
+
+    def compare(x: Array) -> dict[str, Array]:
+        return _compare(truth, problem.theta(solver, x))
+
+    start, record = problem.start(solver, s), compare if grid.history else None
+    state: Any
+    state, past = loop.drive(solver, start, s, grid.max_steps, record, progress)
+    last = {**compare(state.x), "loss": state.loss}
     if past is None:
-        columns = {"iteration": solution.steps, **last, "step_size": state.step_size}
+        columns = {"iteration": state.steps, **last, "step_size": state.step_size}
     else:
         earlier = {**past.recorded, "loss": past.value}
         columns = jax.tree.map(jnp.append, earlier, last)
         columns["iteration"] = jnp.arange(grid.max_steps + 1, dtype=jnp.int32)
         columns["step_size"] = jnp.pad(past.step_size, (1, 0))
-    columns |= {"stopped_at": solution.steps, "status": solution.status}
+    columns |= {"stopped_at": state.steps, "status": state.status}
     return jax.tree.map(jnp.atleast_1d, columns)
 
 
 def _threshold(menu: Menu, run: Array, x: Array, s: Array) -> Array:
-    def use(operator: Staged) -> Array:
-        result = jnp.asarray(operator.restore()(x, s), x.dtype)
+    def use(operator: Any) -> Array:
+        result = jnp.asarray(operator(x, s), x.dtype)
         if result.shape != x.shape:
             raise ValueError(
                 f"a threshold returned shape {result.shape} for an input of shape "
@@ -111,12 +115,25 @@ def _step_size(point: steps.Point, menu: Menu, run: Array) -> Array:
     return menu.apply(run, lambda rule: rule.size(point))
 
 
-def _compare(truth: Array, theta: PyTree) -> dict[str, Array]:
-    x = ravel_pytree(theta)[0]
-    chosen, relevant = x != 0, truth != 0
-    hits = jnp.sum(chosen & relevant, dtype=x.dtype)
+def _like(start: PyTree, truth: PyTree) -> PyTree:
+    """θ* as the loss takes it. An intercept that θ* lacks is the one in `start`."""
+    lacks = isinstance(start, Affine) and not isinstance(truth, Affine)
+    return start._replace(coef=truth) if lacks else truth
+
+
+def _compare(truth: PyTree, theta: PyTree) -> dict[str, Array]:
+    """An intercept counts in the error if θ* has one, and never in the support."""
+    parts = (theta, truth) if isinstance(truth, Affine) else (_coef(theta), truth)
+    miss = jnp.subtract(*(ravel_pytree(part)[0] for part in parts))
+    chosen, relevant = (ravel_pytree(_coef(part))[0] != 0 for part in parts)
+    error = jnp.sum(jnp.abs(miss) ** 2)
+    hits = jnp.sum(chosen & relevant, dtype=error.dtype)
     return {
-        "error": jnp.sum((x - truth) ** 2),
-        "precision": numerics.divide(hits, jnp.sum(chosen, dtype=x.dtype)),
-        "recall": numerics.divide(hits, jnp.sum(relevant, dtype=x.dtype)),
+        "error": error,
+        "precision": numerics.divide(hits, jnp.sum(chosen, dtype=error.dtype)),
+        "recall": numerics.divide(hits, jnp.sum(relevant, dtype=error.dtype)),
     }
+
+
+def _coef(theta: PyTree) -> PyTree:
+    return theta.coef if isinstance(theta, Affine) else theta

@@ -1,8 +1,10 @@
 """`sweep`: check the grid, run it chunk by chunk, and label the results."""
 
+import functools
 import itertools
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
 import jax
@@ -10,16 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsp._api import functions
 from jsp._base import checks
-from jsp._compile import staging
+from jsp._base.trees import Affine, Packing
 from jsp._core.thresholds import Threshold, reciprocal_threshold
 from jsp._solvers import iteration
 from jsp._solvers.solution import Status
+from jsp._solvers.subset.slots import Slots
 from jsp.datasets import Dataset
 from jsp.experiments import _chunks
+from jsp.experiments._losses import LossMaker
 from jsp.experiments._menu import Menu
 from jsp.experiments._runs import Grid
 from jsp.steps import StepRule, sparse
+from jsp.structures import Structure
+from jsp.structures._binding import bind
+from jsp.structures._layout import Layout
 
 _MEASURED = "iteration", "error", "loss", "step_size", "precision", "recall"
 
@@ -32,6 +40,8 @@ def sweep(
     thresholds: Mapping[str, Threshold] | None = None,
     steps: Mapping[str, StepRule] | None = None,
     loss: Callable[[Dataset], Callable[..., Array]] = Dataset.loss,
+    intercept: bool = False,
+    structure: Structure | None = None,
     f_hat: float | Literal["f_star"] | None = "f_star",
     refit: bool = False,
     effort: float = 1.0,
@@ -51,15 +61,21 @@ def sweep(
         thresholds: Operators by name; by default, `reciprocal_threshold` as "RT".
         steps: Step rules by name; by default, `steps.sparse()` as "sparse".
         loss: Makes the loss of a `Dataset`, as in `lambda data: data.loss(ridge=0.1)`.
+        intercept: Give the default loss an intercept, as `loss` may do itself. Unless
+            θ* is an `Affine`, its intercept is 0 and the error leaves intercepts out.
+        structure: What s counts, as in `solve`.
         f_hat: The target: "f_star" for the loss at θ*, a number, or None.
-        refit, effort, max_steps, tol: As in `solve`.
+        refit: As in `solve`.
+        effort: As in `solve`.
+        max_steps: As in `solve`.
+        tol: As in `solve`.
         history: True gives a row for each iteration from 0 to `max_steps`; after a run
             has stopped, θ stays put and the step size is 0. False gives only the row
             at which each run stopped.
         memory: The most bytes of arrays to hold on each device at a time.
         devices: Where to spread the runs, such as `jax.devices()`; by default, one.
         progress: Show a bar on standard error. It counts runs, or steps if all the
-            runs are made at once on one device.
+            runs are made at once on one device and JAX's persistent cache is off.
 
     Returns:
         Columns of equal length, ready for `pandas.DataFrame`. "seed", "s", "threshold"
@@ -68,11 +84,16 @@ def sweep(
         compare θ_t's support with θ*'s, and are 0 for an empty one. "stopped_at" and
         "status" say when and why the run ended.
 
-    >>> from jsp import datasets
-    >>> make_data = lambda key: datasets.linear(key, 60, 40, 3, noise=0.0)
-    >>> results = sweep(make_data, [0, 1], [6], history=False, progress=False)
-    >>> print(results["seed"], results["recall"])
-    [0 1] [1. 1.]
+    Raises:
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If seeds or sizes repeat or reach 2³¹, or one run exceeds `memory`.
+
+    Examples:
+        >>> from jsp import datasets
+        >>> make_data = lambda key: datasets.linear(key, 60, 40, 3, noise=0.0)
+        >>> results = sweep(make_data, [0, 1], [6], history=False, progress=False)
+        >>> print(results["seed"], results["recall"])
+        [0 1] [1. 1.]
     """
     seeds, sizes = _integers("seeds", seeds), _integers("sizes", sizes)
     thresholds = _named("thresholds", thresholds, {"RT": reciprocal_threshold})
@@ -82,28 +103,68 @@ def sweep(
         raise ValueError(f'f_hat must be "f_star", a number or None, got {f_hat!r}')
     if not isinstance(history, bool):
         raise TypeError(f"history must be True or False, got {history!r}")
-    outline = _outline(make_data)
-    d = sum(leaf.size for leaf in jax.tree.leaves(outline.theta_star))
+    if not isinstance(intercept, bool):
+        raise TypeError(f"intercept must be True or False, got {intercept!r}")
+    if intercept and loss is Dataset.loss:
+        loss = functools.partial(Dataset.loss, intercept=True)
     runs = list(itertools.product(sizes, thresholds, steps))
-    parts = [(s, *iteration.check_parts(thresholds[t], steps[r])) for s, t, r in runs]
-    grid = Grid(
-        np.array([s for s, _, _ in parts], np.int32),
-        Menu.of([staging.stage_threshold(op, s, d) for s, op, _ in parts]),
-        Menu.of([rule for _, _, rule in parts]),
-        staging.stage_function(loss),
-        None if f_hat is None or aims_at_truth else checks.finite("f_hat", f_hat),
-        checks.nonnegative("tol", tol),
-        checks.nonnegative("effort", effort),
-        aims_at_truth,
-        min(max(sizes), d) if refit else None,
-        checks.static_count("max_steps", max_steps),
-        history,
-    )
-    mesh = _chunks.mesh_for(_devices(devices), len(seeds), len(runs))
-    memory = checks.positive("memory", memory)
-    plan = _chunks.plan(grid, outline, len(seeds), mesh, memory, bool(progress))
-    columns = _chunks.run(plan, make_data, seeds, grid)
+    with _outside_any_mesh():
+        outline = _outline(make_data)
+        make_loss = LossMaker.of(loss, outline)
+        theta = make_loss.outline(outline)
+        if intercept and not isinstance(theta, Affine):
+            raise ValueError(
+                "intercept=True, but the loss has none: give it one, as in "
+                "loss=lambda data: data.loss(intercept=True)"
+            )
+        layout, packing = bind(structure, theta), Packing.of(theta)
+        capacity = layout.capacity(max(sizes))
+        grid = Grid(
+            np.array([s for s, _, _ in runs], np.int32),
+            *_menus(sizes, thresholds, steps, layout, packing),
+            make_loss,
+            layout,
+            Slots.of(layout, packing.size, capacity) if refit else None,
+            None if f_hat is None or aims_at_truth else checks.finite("f_hat", f_hat),
+            checks.nonnegative("tol", tol),
+            checks.nonnegative("effort", effort),
+            aims_at_truth,
+            checks.static_count("max_steps", max_steps),
+            history,
+        )
+        mesh = _chunks.mesh_for(_devices(devices), len(seeds), len(runs))
+        memory = checks.positive("memory", memory)
+        plan = _chunks.plan(grid, outline, len(seeds), mesh, memory, bool(progress))
+        columns = _chunks.run(plan, make_data, seeds, grid)
     return _table(seeds, runs, columns)
+
+
+def _menus(
+    sizes: list[int],
+    thresholds: Mapping[str, Threshold],
+    steps: Mapping[str, StepRule],
+    layout: Layout,
+    packing: Packing,
+) -> tuple[Menu, Menu]:
+    """The operator and the step rule of each run, in the order of the runs."""
+    x, levels = jax.ShapeDtypeStruct((packing.size,), packing.dtype), np.int32(sizes)
+    given = [iteration.check_parts(each, None)[0] for each in thresholds.values()]
+    operators = [
+        functions.traced_operator(each, layout, x, s) for s in levels for each in given
+    ]
+    rules = [
+        functions.traced_rule(iteration.check_parts(None, each)[1], layout, x, levels[0])
+        for each in steps.values()
+    ]
+    pairs = zip(*itertools.product(operators, rules), strict=True)
+    return Menu.of(next(pairs)), Menu.of(next(pairs))
+
+
+def _outside_any_mesh() -> AbstractContextManager[Any]:
+    """A sweep lays its own mesh over `devices`, which the caller's would contradict."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
 
 
 def _table(
