@@ -78,3 +78,26 @@ def test_groups_and_an_intercept_under_jit_and_vmap_with_a_bar(capsys):
         assert_close(result.value[0, s], wanted)
     jax.effects_barrier()
     assert capsys.readouterr().err.count("3/3") == 1
+
+
+def test_no_size_ends_above_the_same_size_solved_alone():
+    gains = []
+    for seed in range(5):
+        loss = squared(*hard_regression(seed))
+        for refit in True, False:
+            options = {"refit": refit, "max_s": D}
+            path = jsp.path(loss, np.zeros(D), SIZES, **options)
+            alone = [jsp.solve(loss, np.zeros(D), s, **options).value for s in SIZES]
+            assert (path.value <= np.array(alone) * (1 + 1e-5)).all(), (seed, refit)
+            warm = jsp.path(loss, np.zeros(D), SIZES, effort=0, **options)
+            gains.append(np.max(warm.value / path.value))
+    assert max(gains) > 1.01, "warm starts alone must fall short somewhere"
+
+
+def test_rows_of_budgets_that_are_not_nested():
+    labels, sizes = np.arange(D) // 10, [[2, 0], [0, 2], [2, 2]]
+    structure = jsp.structures.per_group(labels)
+    loss = squared(*hard_regression(0))
+    path = jsp.path(loss, np.zeros(D), sizes, structure=structure, refit=False, effort=0)
+    used = np.count_nonzero(np.reshape(path.theta, (3, 2, 10)), axis=2)
+    assert used.tolist() == sizes

@@ -238,17 +238,15 @@ def test_a_built_in_loss_inside_a_function_keeps_its_structure():
 
 @pytest.mark.parametrize("make", [closure, nested_jit, forward_rule, reverse_rule])
 def test_a_structure_keeps_no_data_alive(make):
-    def outlives(use):
-        A = jnp.array(data(0)[0])
-        function, alive = make(A, 1.0), weakref.ref(A)
-        kept = use(lambda x, f=function: f(x) ** 5)
-        del A, function
-        gc.collect()
-        return bool(kept) and alive() is not None
-
-    if outlives(lambda f: bool(jax.make_jaxpr(jax.grad(f))(POINT))):
-        pytest.skip("this version of JAX keeps the data alive by itself")
-    assert not outlives(lambda f: trace(f, POINT).structure)
+    A = jnp.array(data(0)[0])
+    function, alive = make(A, 1.0), weakref.ref(A)
+    structure = trace(lambda x, f=function: f(x) ** 5, POINT).structure
+    del A, function
+    if jax.__version_info__ < (0, 10):
+        jax.clear_caches()  # Its own hold on to the constants of inner calls.
+    gc.collect()
+    assert alive() is None
+    assert structure.jaxpr.eqns
 
 
 def test_other_shapes_are_refused():

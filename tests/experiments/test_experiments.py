@@ -133,6 +133,36 @@ def test_refit_with_own_loss_gives_the_ridge_fit_on_the_best_support(capsys):
     assert "steps" in capsys.readouterr().err
 
 
+def test_an_intercept_and_a_structure_inside_a_mesh():
+    truth = np.array([0.0, 0.0, 3.0, 0.0, 1.0, -1.0])
+
+    def shifted(key):
+        X = jax.random.normal(key, (30, 6))
+        return jsp.datasets.Dataset(X, X @ truth + 5, truth, 0.0, jsp.losses.squared)
+
+    options = {"f_hat": 0.0, "history": False, "progress": False, "intercept": True}
+    structure = jsp.structures.groups([0, 0, 1, 1, 2, 2])
+    with jax.set_mesh(jax.make_mesh((1,), ("mine",))):
+        results = sweep(shifted, [0], [1, 2], structure=structure, **options)
+    assert results["recall"].tolist() == pytest.approx([1 / 3, 1])
+    assert results["loss"][1] < 1e-6
+    assert results["error"][1] < 1e-5
+
+
+def test_with_rbg_a_seeds_data_is_its_own_and_a_changed_loss_is_seen():
+    scale = np.ones(1)
+
+    def loss(data):
+        return lambda theta: jnp.sum(scale * (data.X @ theta - data.y) ** 2)
+
+    options = {"loss": loss, "max_steps": 0, "history": False, "progress": False}
+    with jax.default_prng_impl("rbg"):
+        wanted = [np.sum(make_data(jax.random.key(seed)).y ** 2) for seed in (3, 5)]
+        for scale[0] in 1.0, 2.0:
+            found = sweep(make_data, [3, 5], [3], **options)["loss"]
+            np.testing.assert_allclose(found, scale * wanted, rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [
@@ -146,6 +176,7 @@ def test_refit_with_own_loss_gives_the_ridge_fit_on_the_best_support(capsys):
         ({"steps": {"a": jsp.steps.sparse}}, TypeError, "calling a function"),
         ({"f_hat": "best"}, ValueError, "f_hat must be"),
         ({"history": len}, TypeError, "history must be True or False"),
+        ({"intercept": True, "loss": lambda d: d.loss()}, ValueError, "has none"),
         ({"memory": 1000}, ValueError, "a single run needs at least"),
         ({"devices": "all"}, ValueError, "devices must list"),
         ({"devices": 2}, ValueError, "devices must list"),

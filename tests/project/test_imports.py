@@ -10,7 +10,7 @@ PACKAGE = Path(jsp.__file__).parent
 
 IMPORT = """
 import os, sys, warnings
-import jax, jax.experimental.sparse, numpy, optax, scipy.sparse
+import jax, jax.extend.core, numpy
 
 def settings():
     filters = list(warnings.filters)
@@ -23,6 +23,7 @@ before, known = settings(), packages()
 import jsp
 assert settings() == before, "a global setting changed"
 assert packages() - known == {"jsp"}, packages() - known
+assert "sparse_polyak" in dir(jsp) and jsp.sparse_polyak and "optax" in sys.modules
 jax.config.update("jax_num_cpu_devices", 2)  # Refused once a backend has started.
 """
 

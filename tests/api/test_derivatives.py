@@ -1,0 +1,152 @@
+"""Derivatives of a solution, against closed forms and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import SUPPORT, D, N, assert_close, classification, regression
+
+import jsp
+from jsp.losses import logistic, squared
+from jsp.structures import entries
+
+X, y, TRUTH = regression(noise=1.0)
+START, WEIGHTS = np.zeros(D), np.linspace(-1, 2, D)
+
+
+def ridge_fit(y, ridge, X=X, columns=SUPPORT):
+    A, theta = X[:, columns], np.zeros(D)
+    gram = A.T @ A / N + ridge * np.eye(len(columns))
+    theta[columns] = np.linalg.solve(gram, A.T @ y / N)
+    return theta
+
+
+def slope(function, at, along=1.0, step=1e-5):
+    return (function(at + step * along) - function(at - step * along)) / (2 * step)
+
+
+def written_out(X, y, ridge):
+    return lambda theta: jnp.mean((X @ theta - y) ** 2) / 2 + ridge * theta @ theta / 2
+
+
+@pytest.mark.parametrize("make", [lambda X, y, r: squared(X, y, ridge=r), written_out])
+def test_gradients_in_the_data_and_the_ridge(make):
+    def outputs(X, y, ridge):
+        solution = jsp.solve(make(X, y, ridge), START, 3, refit=True, effort=0)
+        return jnp.stack([WEIGHTS @ solution.theta, solution.value])
+
+    def exact(X, y, ridge):
+        theta = ridge_fit(y, ridge, X)
+        value = np.mean((X @ theta - y) ** 2) / 2 + ridge * theta @ theta / 2
+        return np.array([WEIGHTS @ theta, value])
+
+    in_x, in_y, in_ridge = jax.jit(jax.jacrev(outputs, (0, 1, 2)))(X, y, 0.1)
+    dX, dy = regression(1)[:2]
+    assert_close(in_ridge, slope(lambda r: exact(X, y, r), 0.1), rtol=1e-3)
+    assert_close(in_y @ dy, slope(lambda y: exact(X, y, 0.1), y, dy), rtol=1e-3)
+    wanted = slope(lambda X: exact(X, y, 0.1), X, dX)
+    assert_close(np.tensordot(in_x, dX), wanted, rtol=2e-3)
+
+
+@pytest.mark.usefixtures("x64")
+def test_logistic_with_an_intercept_against_finite_differences_of_solve():
+    X, y, _ = classification()
+
+    @jax.jit
+    def both(ridge):
+        def total(ridge):
+            loss = logistic(X + 3, y, ridge=ridge, intercept=True)
+            theta = jsp.solve(loss, loss.zeros(), 3, refit=True, effort=0).theta
+            return WEIGHTS @ theta.coef + theta.intercept
+
+        return jax.value_and_grad(total)(ridge)
+
+    wanted = slope(lambda ridge: both(ridge)[0], 0.05, step=1e-4)
+    assert_close(both(0.05)[1], wanted, rtol=1e-3)
+
+
+def plain(y, ridge=0.1, X=X, **options):
+    """Hard thresholding with a fixed step ends at the fit on its support."""
+    settings = {"threshold": jsp.hard_threshold, "step": jsp.steps.fixed(0.5)}
+    return jsp.solve(squared(X, y, ridge=ridge), START, 3, **settings | options)
+
+
+def test_an_entry_on_a_bound_moves_with_the_bound_alone():
+    def theta(upper, ridge):
+        return plain(y, ridge, structure=entries(upper=upper)).theta
+
+    def exact(upper, ridge):
+        theta = ridge_fit(y - upper * X[:, 2], ridge, columns=SUPPORT[1:])
+        return theta + upper * np.eye(D)[2]
+
+    in_upper, in_ridge = jax.jit(jax.jacrev(theta, (0, 1)))(1.1, 0.1)
+    assert_close(in_upper, slope(lambda upper: exact(upper, 0.1), 1.1), atol=1e-4)
+    assert_close(in_ridge, slope(lambda ridge: exact(1.1, ridge), 0.1), atol=1e-4)
+
+
+def test_forward_mode_second_derivatives_vmap_and_aux():
+    def size(ridge):
+        def loss_fn(theta):
+            return written_out(X, y, ridge)(theta), ridge * WEIGHTS @ theta
+
+        settings = {"threshold": jsp.hard_threshold, "step": jsp.steps.fixed(0.5)}
+        return jsp.solve(loss_fn, START, 3, has_aux=True, **settings).aux
+
+    def first(ridge):
+        return slope(lambda r: r * WEIGHTS @ ridge_fit(y, r), ridge, step=1e-4)
+
+    ridges = np.array([0.1, 0.3])
+    found = jax.jit(jax.vmap(lambda r: jax.jvp(jax.grad(size), (r,), (1.0,))))(ridges)
+    assert_close(found[0], list(map(first, ridges)), rtol=1e-3)
+    assert_close(found[1], [slope(first, r, step=1e-4) for r in ridges], rtol=1e-3)
+
+
+def test_columns_in_very_different_units():
+    units = np.ones(D)
+    units[SUPPORT] = 1e-4, 1.0, 1e4
+    start = ridge_fit(y, 0.0) / units
+
+    def theta(y):
+        return jsp.solve(squared(X * units, y), start, 3, max_steps=0).theta
+
+    dy = regression(1)[1]
+    change = jax.jit(lambda: jax.jvp(theta, (y,), (dy,))[1])()
+    assert_close(change * units, ridge_fit(dy, 0.0), rtol=1e-3)
+
+
+def test_a_history_has_the_derivative_of_the_steps_and_does_not_hinder_grad():
+    def run(scale):
+        return plain(scale * y, history=lambda theta: theta, max_steps=60)
+
+    solution, change = jax.jit(lambda: jax.jvp(run, (1.0,), (1.0,)))()
+    assert_close(change.history.recorded, solution.history.recorded, atol=1e-5)
+    gradient = jax.jit(jax.grad(lambda scale: WEIGHTS @ run(scale).theta))(1.0)
+    assert_close(gradient, WEIGHTS @ ridge_fit(y, 0.1), rtol=1e-3)
+
+
+def test_forward_mode_in_the_solvers_settings_follows_the_steps():
+    def theta(size):
+        return plain(y, step=jsp.steps.fixed(size), max_steps=1).theta
+
+    moved, change = jax.jit(lambda: jax.jvp(theta, (0.5,), (1.0,)))()
+    assert moved.any()
+    assert_close(change, moved / 0.5)
+
+
+def test_each_size_of_a_path():
+    def total(ridge):
+        loss = squared(X, y, ridge=ridge)
+        return jsp.path(loss, START, [3, 1], effort=0).theta @ WEIGHTS
+
+    wanted = [
+        slope(lambda r, c=columns: WEIGHTS @ ridge_fit(y, r, columns=c), 0.1)
+        for columns in (SUPPORT, [9])
+    ]
+    assert_close(jax.jit(jax.jacrev(total))(0.1), wanted, rtol=1e-3)
+
+
+def test_a_singular_hessian_gives_nan():
+    def theta(c):
+        return jsp.solve(lambda t: c * t.sum(), np.ones(2), 2, max_steps=0).theta.sum()
+
+    assert np.isnan(jax.jit(jax.grad(theta))(1.0))
