@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from jsp._api.parameters import Parameters
-from jsp._base.trees import PyTree
+from jsp._base.trees import Packing, PyTree
 from jsp._compile import Traced, is_ours, trace
 from jsp._core.thresholds import Threshold
 from jsp._solvers import iteration
 from jsp.losses import Loss
+from jsp.losses._dispatch import prepared
 from jsp.steps import Point, StepRule
 from jsp.structures._layout import Layout
 
@@ -27,7 +28,7 @@ def traced_loss(
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function of theta, got {loss_fn!r}")
     if isinstance(loss_fn, Loss) and isinstance(args, tuple) and not (args or has_aux):
-        return loss_fn.prepared(parameters.merged(parameters.floats)), None
+        return prepared(loss_fn, Packing.of(parameters.floats)), None
     leaves = parameters.leaves
     checked = _as_pair if has_aux else _as_scalar
     whole = trace(_composed(loss_fn, parameters.merged, checked), leaves, args=args)
@@ -50,7 +51,9 @@ def traced_method(
 ) -> iteration.Method:
     """A method that can be passed to `jit`, for a flat vector shaped like `x`."""
     return iteration.Method(
-        traced_operator(threshold, layout, x, s), traced_rule(rule, layout, x, s), layout
+        traced_operator(threshold, layout, x, s),
+        traced_rule(rule, layout, x, s),
+        layout,
     )
 
 
@@ -124,7 +127,7 @@ def _outline(s: Any) -> jax.ShapeDtypeStruct:
 
 
 def _composed(function: Any, before: Any, after: Any) -> Any:
-    """`after(function(before(θ), *args))`, with the arrays in `function` still traced."""
+    """`after(function(before(θ), *args))`, with the arrays in `function` traced."""
     return functools.partial(_compose, before, after, function)
 
 

@@ -69,7 +69,9 @@ def _tangents(problem: Problem, change: Problem, theta: PyTree) -> tuple[PyTree,
         at_lower, at_upper = (active & (x == bound) for bound in bounds)
         active &= ~(at_lower | at_upper)
         if _is_perturbed(change.method.layout):
-            lower, upper = _jvp(Layout.bounds, (layout, x), (change.method.layout, pushed))[1]
+            lower, upper = _jvp(
+                Layout.bounds, (layout, x), (change.method.layout, pushed)
+            )[1]
             pushed = jnp.where(at_lower, lower, jnp.where(at_upper, upper, 0))
     value, slope = _jvp(value_and_grad, (x, problem.loss), (pushed, change.loss))[1]
     _, product = jax.linearize(lambda x: value_and_grad(x, problem.loss)[1], x)
@@ -102,9 +104,13 @@ def _solve_within(active: Array, product: Callable[[Array], Array], b: Array) ->
         steps = _STEPS_PER_UNKNOWN * count
         found = _conjugate_gradients(lambda v: root * times(root * v), unit, steps)
         left = numerics.norm(root * times(root * found) - unit)
-        return jnp.where(active, jnp.where(left > _UNSOLVED, jnp.nan, size * root * found), b)
+        return jnp.where(
+            active, jnp.where(left > _UNSOLVED, jnp.nan, size * root * found), b
+        )
 
-    return lax.custom_linear_solve(within, jnp.where(active, b, 0), solve, symmetric=True) 
+    return lax.custom_linear_solve(
+        within, jnp.where(active, b, 0), solve, symmetric=True
+    )
 
 
 def _inverse_diagonal(active: Array, times: Any, like: Array) -> Array:

@@ -93,7 +93,9 @@ def _solved(leaves: Sequence[Any], containers: Sequence[set[str]]) -> list[bool]
     return solved if any(solved) else [True] * len(leaves)
 
 
-def _containers(treedef: Any, outer: frozenset[str] = frozenset()) -> Iterator[set[str]]:
+def _containers(
+    treedef: Any, outer: frozenset[str] = frozenset()
+) -> Iterator[set[str]]:
     """For each leaf, the packages that define the classes around it."""
     if (node := treedef.node_data()) is None:
         yield set(outer)

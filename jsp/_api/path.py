@@ -110,7 +110,9 @@ def _path(problem: Problem, sizes: Array, max_steps: Array, progress: bool) -> S
     solution = run(problem, sizes, max_steps)
     if problem.aux is None:
         return solution
-    return dataclasses.replace(solution, aux=lax.map(problem.aux.arrays, solution.theta))
+    return dataclasses.replace(
+        solution, aux=lax.map(problem.aux.arrays, solution.theta)
+    )
 
 
 def _run(progress: bool, problem: Problem, sizes: Array, max_steps: Array) -> Solution:

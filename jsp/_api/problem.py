@@ -138,5 +138,7 @@ def _seed(seed: Any) -> Any:
     if not (type(seed) is int and seed >= 0):
         checks.count("seed", seed)
     whole = int(seed)
-    bits = whole if whole < 2**32 else np.random.SeedSequence(whole).generate_state(1)[0]
+    bits = (
+        whole if whole < 2**32 else np.random.SeedSequence(whole).generate_state(1)[0]
+    )
     return np.uint32(bits).view(np.int32)

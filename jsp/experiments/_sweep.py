@@ -153,7 +153,9 @@ def _menus(
         functions.traced_operator(each, layout, x, s) for s in levels for each in given
     ]
     rules = [
-        functions.traced_rule(iteration.check_parts(None, each)[1], layout, x, levels[0])
+        functions.traced_rule(
+            iteration.check_parts(None, each)[1], layout, x, levels[0]
+        )
         for each in steps.values()
     ]
     pairs = zip(*itertools.product(operators, rules), strict=True)

@@ -40,7 +40,9 @@ def test_new_closures_numbers_and_step_counts_compile_nothing(compilations):
         return solve(
             lambda theta: least_squares(theta, X, y) + number * theta @ theta,
             threshold=lambda x, s: number * jsp.hard_threshold(x, s),
-            step=jsp.steps.custom(lambda point: number / (1 + point.kept_norm(point.s))),
+            step=jsp.steps.custom(
+                lambda point: number / (1 + point.kept_norm(point.s))
+            ),
             max_steps=STEPS + seed,
         )
 
@@ -201,4 +203,6 @@ def test_an_operator_meets_each_length_of_a_structure_with_budgets():
     labels = np.arange(D) // 10
     options = {"structure": jsp.structures.per_group(labels), "max_steps": 100}
     options["threshold"] = lambda x, s: jsp.hard_threshold(x, s)
-    assert support(jsp.solve(scaled(1.0), START, [2, 1], 0.0, **options).theta) == SUPPORT
+    assert (
+        support(jsp.solve(scaled(1.0), START, [2, 1], 0.0, **options).theta) == SUPPORT
+    )

@@ -98,6 +98,8 @@ def test_rows_of_budgets_that_are_not_nested():
     labels, sizes = np.arange(D) // 10, [[2, 0], [0, 2], [2, 2]]
     structure = jsp.structures.per_group(labels)
     loss = squared(*hard_regression(0))
-    path = jsp.path(loss, np.zeros(D), sizes, structure=structure, refit=False, effort=0)
+    path = jsp.path(
+        loss, np.zeros(D), sizes, structure=structure, refit=False, effort=0
+    )
     used = np.count_nonzero(np.reshape(path.theta, (3, 2, 10)), axis=2)
     assert used.tolist() == sizes
