@@ -33,6 +33,10 @@ def shape_of(variable: Any) -> tuple[int, ...]:
     return getattr(variable.aval, "shape", ())
 
 
+def dtype_of(variable: Any) -> np.dtype:
+    return variable.aval.dtype
+
+
 def moved(equation: core.JaxprEqn, entries: np.ndarray) -> np.ndarray | None:
     """The equation applied to `entries`, if it only moves its one operand's entries."""
     if len(equation.invars) != 1 or len(equation.outvars) != 1:

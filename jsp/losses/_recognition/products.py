@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend import core
 
 from jsp._compile import bind
-from jsp._objectives.equations import moved, shape_of
+from jsp._objectives.equations import dtype_of, moved, shape_of
 from jsp.losses._predictor import Placement
 
 
@@ -59,19 +59,26 @@ class Program:
             self.values.update(zip(map(id, equation.outvars), results, strict=True))
             if equation.params.get("permutation") == (1, 0):
                 self.transposes[id(equation.outvars[0])] = equation.invars[0]
-        elif (view := self._view(equation)) is not None:
-            self.views[id(equation.outvars[0])] = view
+        elif (views := self._views(equation)) is not None:
+            self.views.update(zip(map(id, equation.outvars), views, strict=True))
         else:
             self.equations.append(equation)
 
-    def _view(self, equation: core.JaxprEqn) -> np.ndarray | None:
-        source, *others = equation.invars
-        if (indices := self.views.get(id(source))) is None:
+    def _views(self, equation: core.JaxprEqn) -> list[np.ndarray] | None:
+        if not all(id(atom) in self.views for atom in equation.invars):
             return None
-        if equation.primitive.name == "convert_element_type":
-            old, new = source.aval.dtype, equation.params["new_dtype"]  # type: ignore[union-attr]
-            return indices if new in (old, np.float64) else None
-        return None if others else moved(equation, indices)
+        operands, params = [self.views[id(a)] for a in equation.invars], equation.params
+        match equation.primitive.name:
+            case "convert_element_type":
+                exact = dtype_of(equation.invars[0]), np.float64
+                return operands if params["new_dtype"] in exact else None
+            case "concatenate":
+                return [np.concatenate(operands, params["dimension"])]
+            case "split":
+                edges = np.cumsum(params["sizes"])[:-1]
+                return np.split(operands[0], edges, params["axis"])
+        view = moved(equation, operands[0])
+        return None if view is None else [view]
 
 
 def _changes_nothing(equation: core.JaxprEqn) -> bool:
@@ -100,7 +107,7 @@ class Product(NamedTuple):
 
     @property
     def dtype(self) -> np.dtype:
-        return self.equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+        return dtype_of(self.equation.outvars[0])
 
     def repeats(self, other: "Product") -> bool:
         same = self.transposed, self.placement, self.dtype
