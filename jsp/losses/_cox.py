@@ -79,6 +79,8 @@ class _Risks(NamedTuple):
 class Cox(Datafit):
     sets: RiskSets
 
+    absorbs_shifts = True
+
     @classmethod
     def of(
         cls,
@@ -96,9 +98,6 @@ class Cox(Datafit):
     @property
     def well_behaved(self) -> bool:
         return True
-
-    def shifted(self, free: Values, shift: Values) -> Values:
-        return free
 
     def _risks(self, eta: Values) -> _Risks:
         sets, xp = self.sets, namespace(eta)

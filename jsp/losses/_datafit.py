@@ -1,7 +1,7 @@
 """The part of a loss that depends on the data, as a function of the predictors."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ class Datafit:
 
     A subclass is a pytree that holds its data, in NumPy or in JAX.
     """
+
+    absorbs_shifts: ClassVar[bool] = False  # If so, X's columns may be centred.
 
     @property
     def quadratic(self) -> bool:
@@ -76,9 +78,9 @@ class Datafit:
         picks = xp.eye(len(tiled), spare, -output.size, dtype=eta.dtype)
         return self.hessian_among(eta, free, tiled, xp.pad(output, (0, spare)), picks)
 
-    def shifted(self, free: Values, shift: Values) -> Values | None:
-        """The free parameters that undo adding `shift` to η, or None if none can."""
-        return None
+    def shifted(self, free: Values, shift: Values) -> Values:
+        """The free parameters that undo adding `shift` to η, if `absorbs_shifts`."""
+        return free
 
     def template(self) -> PyTree:
         """`start` in the form that the user sees, or None if it is empty."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jsp._base import checks, snapshots
-from jsp._matrices import Sharded, as_design, checked_matrix, dtype_for
+from jsp._matrices import Sharded, as_design, centred_design, checked_matrix, dtype_for
 from jsp.losses._arrays import Values, namespace
 from jsp.losses._callable import Loss
 from jsp.losses._datafit import Datafit, Rowwise
@@ -50,7 +50,12 @@ def linear_loss(
     ridge, offset = stored((checks.nonnegative("ridge", ridge), offset), dtype)
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, got {intercept!r}")
-    design, means = as_design(X, dtype), None
+    if intercept or datafit.absorbs_shifts:
+        design, means = centred_design(X, dtype)
+        # With no parameter to move, the two sets of coordinates are the same.
+        means = stored(means, dtype) if intercept or datafit.start.size else None
+    else:
+        design, means = as_design(X, dtype), None
     if isinstance(design, Sharded) and isinstance(datafit, Rowwise):
         datafit, offset = _spread(design, datafit, offset)
     elif isinstance(design, Sharded):

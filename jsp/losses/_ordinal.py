@@ -74,6 +74,8 @@ class Ordinal(Datafit):
 
     levels: Levels
 
+    absorbs_shifts = True
+
     @classmethod
     def of(
         cls,

@@ -101,7 +101,7 @@ class Model:
         if self.placement.intercept:
             intercepts = intercepts + shift
         else:
-            free = self.datafit.shifted(free, -shift)  # type: ignore[assignment]
+            free = self.datafit.shifted(free, -shift)
         return self.placement.join(coef, intercepts, free).astype(x.dtype)
 
     def predictors(self, product: Array, intercepts: Array) -> Array:
