@@ -3,16 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsp._base.trees import Packing, take
+from jsp._base.trees import take
 from jsp._objectives import dependence, probes
 from jsp._objectives.derivatives import hessian_product, in_batches
-from jsp._objectives.protocol import Objective, OffersObjective, Restriction
+from jsp._objectives.protocol import Restriction
 from jsp._objectives.work import work_of
 
 # The exact diagonal takes one Hessian product for each parameter. It is computed if
@@ -20,27 +19,6 @@ from jsp._objectives.work import work_of
 _FEW_PRODUCTS, _EXACT_DIAGONAL_WORK = 128, 2**28
 _RENEWED_DIAGONAL_WORK = 2**22  # About the fixed cost of a round.
 _BATCH_ENTRIES, _LARGEST_BATCH = 2**22, 512  # Of products made at a time.
-
-
-def objective_of(
-    loss_fn: Callable[..., Any], args: tuple[Any, ...], packing: Packing
-) -> Objective:
-    if isinstance(loss_fn, OffersObjective) and not args:
-        return loss_fn.objective(packing)
-
-    def loss(x: Array) -> Array:
-        chosen = getattr(jax.config, "jax_default_matmul_precision", None)
-        with jax.default_matmul_precision(chosen or "highest"):
-            value = loss_fn(packing.unpack(x), *args)
-        if not (
-            jnp.isscalar(value) and jnp.issubdtype(jnp.result_type(value), jnp.floating)
-        ):
-            shapes = jax.tree.map(jnp.shape, value)
-            raise ValueError(f"loss_fn must return a real scalar, got shape {shapes}")
-        return jnp.asarray(value, x.dtype)
-
-    like = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
-    return Differentiated(jax.jit(loss), like)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -54,7 +54,7 @@ def moved(equation: core.JaxprEqn, entries: np.ndarray) -> np.ndarray | None:
             spans = map(
                 slice, params["start_indices"], params["limit_indices"], strides
             )
-            return entries[(*spans, ...)]
+            return np.asarray(entries[tuple(spans)])
         case "broadcast_in_dim":
             sizes = np.ones(len(shape), int)
             sizes[list(params["broadcast_dimensions"])] = entries.shape

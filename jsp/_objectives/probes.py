@@ -16,6 +16,7 @@ _PROBES = 8  # At a time. A mean of this many squares is off by about a half.
 _SWEEPS = 8  # Each halves the error in the scales' logarithms.
 # The variance that is left in those logarithms: a third of that of log χ²₈ / 8.
 _NOISE = 0.1
+_LARGEST_NOISE = 3 * _NOISE**0.5
 _MOST_OUTPUTS = 32  # Whose exact probes are held at once.
 
 
@@ -43,7 +44,10 @@ def scales(product: Product, like: Array) -> Array:
     """
 
     def sweep(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        inverse_root, probes = divide(1, jnp.sqrt(carry[0]))[None], _signs(turn, like)
+        inverse_root, probes = (
+            divide(jnp.sqrt(carry[0]), carry[0])[None],
+            _signs(turn, like),
+        )
         images = inverse_root * jax.vmap(product)(inverse_root * probes)
         norms = norm(images.T) / _PROBES**0.5
         typical = jnp.exp(_mean(_log(norms), norms > 0))
@@ -55,8 +59,9 @@ def scales(product: Product, like: Array) -> Array:
     # Differences no larger than the noise would rank equal columns at random.
     logs, live = _log(estimate), estimate > 0
     centre = _mean(logs, live)
-    trust = jnp.maximum(1 - _NOISE / _mean((logs - centre) ** 2, live), 0)
-    return jnp.where(live, level * jnp.exp(centre + trust * (logs - centre)), 0)
+    shrinkage = jnp.minimum(_NOISE / _mean((logs - centre) ** 2, live), 1)
+    noise = jnp.clip(shrinkage * (logs - centre), -_LARGEST_NOISE, _LARGEST_NOISE)
+    return jnp.where(live, level * jnp.exp(logs - noise), 0)
 
 
 def _log(values: Array) -> Array:

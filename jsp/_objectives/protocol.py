@@ -1,10 +1,8 @@
 """The protocol between solvers and losses."""
 
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 from jax import Array
-
-from jsp._base.trees import Packing
 
 
 class Restriction(Protocol):
@@ -74,10 +72,3 @@ class Objective(Protocol):
         """The Hessian among the indices in each row of `members`, or None likewise."""
 
     def restrict(self, indices: Array) -> Restriction: ...
-
-
-@runtime_checkable
-class OffersObjective(Protocol):
-    """A loss that has faster operations than differentiating it would give."""
-
-    def objective(self, packing: Packing) -> Objective: ...

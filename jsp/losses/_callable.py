@@ -8,9 +8,7 @@ from jax import Array
 
 from jsp._base import snapshots
 from jsp._base.trees import Affine, Packing, PyTree, as_floats
-from jsp._objectives.protocol import Objective
 from jsp.losses._datafit import Rowwise
-from jsp.losses._linear import LinearObjective
 from jsp.losses._predictor import Model
 from jsp.losses._user_formula import UserFormula
 
@@ -58,7 +56,7 @@ class Loss:
         """
         theta = as_floats("theta", theta)
         packing = Packing.of(theta)
-        model = self._fitting(packing, "theta").promoted(packing.dtype)
+        model = _fitting(self.model, packing, "theta").promoted(packing.dtype)
         x = model.recentred(packing.pack(theta).astype(model.dtype), 1)
         coef, intercepts, free = model.placement.split(x)
         eta = model.predictors(model.design.times(coef), intercepts)
@@ -76,39 +74,33 @@ class Loss:
         zeros = _zeros(model, () if outputs == 1 else (outputs,))
         return jax.tree.map(lambda leaf: snapshots.snapshot(leaf, model.dtype), zeros)
 
-    def prepared(self, theta0: PyTree) -> "Loss":
-        return prepared(self, Packing.of(theta0))
-
-    def objective(self, packing: Packing) -> Objective:
-        model = prepared(self, packing).model
-        return LinearObjective(model.promoted(packing.dtype), packing)
-
-    def _fitting(self, packing: Packing, name: str) -> Model:
-        """The model, once it is known to fit these parameters."""
-        if packing.is_complex:
-            raise TypeError(f"{name} must hold real numbers for a loss of jsp.losses")
-        model = _with_outputs_of(self.model, packing.shapes[0])
-        (n, d), k = model.design.shape, model.placement.outputs
-        allowed = [_zeros(model, tail) for tail in ([(), (1,)] if k == 1 else [(k,)])]
-        if not any(_has_shapes(tree, packing) for tree in allowed):
-            raise ValueError(
-                f"{name} has shape {packing.treedef.unflatten(packing.shapes)}, but X "
-                f"of shape {(n, d)} with {k} output(s) and intercept="
-                f"{model.placement.intercept} needs "
-                f"{jax.tree.map(np.shape, allowed[0])}: see loss.zeros()"
-            )
-        return model
-
 
 def prepared(loss: Loss, packing: Packing) -> Loss:
     """With any formula of the user's traced afresh, so that `jit` can take it."""
-    model = loss._fitting(packing, "theta0")
+    model = _fitting(loss.model, packing, "theta0")
     if isinstance(model.datafit, UserFormula):
         dtype = np.promote_types(packing.dtype, model.dtype)
         shape = model.placement.outputs, model.design.shape[0]
         datafit = model.datafit.traced(jax.ShapeDtypeStruct(shape, dtype))
         model = dataclasses.replace(model, datafit=datafit)
     return Loss(model)
+
+
+def _fitting(model: Model, packing: Packing, name: str) -> Model:
+    """The model, once it is known to fit these parameters."""
+    if packing.is_complex:
+        raise TypeError(f"{name} must hold real numbers for a loss of jsp.losses")
+    model = _with_outputs_of(model, packing.shapes[0])
+    (n, d), k = model.design.shape, model.placement.outputs
+    allowed = [_zeros(model, tail) for tail in ([(), (1,)] if k == 1 else [(k,)])]
+    if not any(_has_shapes(tree, packing) for tree in allowed):
+        raise ValueError(
+            f"{name} has shape {packing.treedef.unflatten(packing.shapes)}, but X "
+            f"of shape {(n, d)} with {k} output(s) and intercept="
+            f"{model.placement.intercept} needs "
+            f"{jax.tree.map(np.shape, allowed[0])}: see loss.zeros()"
+        )
+    return model
 
 
 def _zeros(model: Model, tail: tuple[int, ...]) -> PyTree:

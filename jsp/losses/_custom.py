@@ -95,7 +95,7 @@ def _stored_data(leaf: Any) -> Any:
     return snapshots.snapshot(array, name="data")
 
 
-def _tail(outputs: Any) -> tuple[int]:
+def _tail(outputs: Any) -> tuple[int, ...]:
     if (count := checks.static_count("outputs", outputs)) < 1:
         raise ValueError(f"outputs must be at least 1, got {count}")
     return (count,)
@@ -103,7 +103,7 @@ def _tail(outputs: Any) -> tuple[int]:
 
 def _likely_tails(data: tuple[Any, ...]) -> Iterator[tuple[int, ...]]:
     """The shapes that a row of η may have, the likeliest first."""
-    first = next(iter(jax.tree.leaves(data)), 0.0)
+    first: Any = next(iter(jax.tree.leaves(data)), 0.0)
     if np.shape(first)[1:] == (1,):  # Against a vector, it would broadcast to n × n.
         yield (1,)
     yield ()

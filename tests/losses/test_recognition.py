@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from problems import classification
 
 from jsp._base.trees import Packing
 from jsp._compile import trace
 from jsp.losses._dispatch import objective_for, route
+from jsp.structures import entries
 
 N, D, K = 12, 7, 3
 rng = np.random.default_rng(0)
@@ -210,3 +212,29 @@ def test_a_separable_penalty_is_known_to_be_so():
     assert penalised(PENALTIES["log cosh"])
     assert not penalised(PENALTIES["differences"])
     assert not penalised(jnp.linalg.norm)
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_both_routes_solve_alike(refit):
+    X, y, _ = classification()
+
+    def loss(theta, X, hide):
+        eta = X @ (-theta["w"] if hide else theta["w"]) + theta["b"]
+        return jnp.mean(jax.nn.softplus(eta) - y * eta) + 0.01 * theta["w"] @ theta["w"]
+
+    start, structure = {"b": 0.0, "w": zeros(20)}, entries({"b": True, "w": False})
+    options = {"structure": structure, "refit": refit, "max_steps": 30}
+    fast = jsp.solve(loss, start, 3, 0.0, args=(X, False), **options)
+    slow = jsp.solve(loss, start, 3, 0.0, args=(-X, True), **options)
+    assert (fast.route, slow.route) == ("recognised", "differentiated")
+    for name in start:
+        np.testing.assert_allclose(fast.theta[name], slow.theta[name], atol=1e-3)
+
+
+def test_a_recognised_function_holds_no_copy_of_its_matrix():
+    def solve(X):
+        return jsp.solve(lambda w: jnp.mean((w @ X.T - 1) ** 2), zeros(4000), 3).theta
+
+    X = jax.ShapeDtypeStruct((2000, 4000), np.float32)
+    memory = jax.jit(solve).lower(X).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 0.3 * 4 * X.size
