@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import classification
 
+import jsp
 from jsp._base.trees import Packing
 from jsp._compile import trace
 from jsp.losses._dispatch import objective_for, route
