@@ -70,15 +70,16 @@ def test_pure_noise_selects_next_to_nothing_when_d_is_far_above_n(model, noise):
     assert sum(sizes) <= 3
 
 
-def test_a_size_gives_the_same_model_alone_as_on_any_path():
+def test_a_size_is_never_worse_on_a_path_than_alone():
     X, y = table(80, 60, 30)
     X = X.cumsum(axis=1)  # Correlated, so that the search has local optima.
     paths = Regressor(range(25)).fit(X, y), Regressor([2, 6, 11, 19]).fit(X, y)
     for size in 2, 6, 11, 19:
         alone = Regressor(size).fit(X, y)
         for path in *paths, Regressor().fit(X, y):
-            for coef in path.path_coefs_[path.path_sizes_ == size]:
-                assert_array_equal(coef, alone.coef_)
+            losses = path.path_losses_[path.path_sizes_ == size]
+            assert (losses <= alone.path_losses_[0]).all()
+    assert (np.diff(paths[0].path_losses_) <= 0).all()
 
 
 @pytest.mark.parametrize(

@@ -33,9 +33,9 @@ def robust_scale(residuals: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return np.array([scale_of(np.abs(column)) for column in residuals.T])
 
 
-def median(values: np.ndarray, shares: np.ndarray) -> float:
+def quantile(values: np.ndarray, shares: np.ndarray, q: float) -> float:
     order = np.argsort(values)
-    return values[order[np.searchsorted(np.cumsum(shares[order]), 0.5)]]
+    return values[order[np.searchsorted(np.cumsum(shares[order])[:-1], q)]]
 
 
 def or_one(values: np.ndarray) -> np.ndarray:

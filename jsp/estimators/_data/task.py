@@ -16,7 +16,7 @@ class Sample:
     """Rows of data.
 
     Attributes:
-        X: A float array or sparse matrix, in the user's units.
+        X: A float array or sparse matrix, in the user's units. NaN is a missing value.
         y: (rows, outputs); class labels are indicators.
         repeats: The sample weights: how often each row counts.
         emphasis: The class weights, which tilt the loss but add no evidence.
@@ -55,6 +55,9 @@ class Settings:
     Attributes:
         unit_of: Each column's unit, numbered from 0.
         forced: A mask of the columns that are in every model, as whole units.
+        lower: Each column's least coefficient, in the user's units; `upper` likewise.
+        classes: The labels, for messages.
+        precise: Whether to search in float64, whatever the columns are like.
     """
 
     family: Family
@@ -70,6 +73,21 @@ class Settings:
     lower: np.ndarray | None = None
     upper: np.ndarray | None = None
     classes: tuple[Any, ...] | None = None
+    precise: bool = False
+
+    @property
+    def centred(self) -> bool:
+        return self.intercept or self.family.absorbs_shifts
+
+    @functools.cached_property
+    def bounds(self) -> np.ndarray | None:
+        """Each column's lower and upper bound, with `positive`, or None if none has."""
+        bounds = np.full((2, self.forced.size), [[-np.inf], [np.inf]])
+        for row, given in zip(bounds, (self.lower, self.upper), strict=True):
+            row[:] = row if given is None else given
+        if self.positive:
+            bounds[0, ~self.forced] = 0
+        return None if np.isinf(bounds).all() else bounds
 
     @functools.cached_property
     def forced_units(self) -> int:

@@ -1,25 +1,30 @@
-"""Each family's likelihood in float64, beside the loss that the solver gets.
+"""What the estimators need of each model beside its loss: scales, starts, likelihoods.
 
 Predictors η and responses y have shape (rows, outputs). `shares` are the rows' weights,
-and sum to 1.
+and sum to 1. `cuts` are a model's further parameters.
 """
+
+import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from jsp import losses
 from jsp.estimators._data.scales import (
     HUBER_CUT,
-    median,
     or_one,
+    quantile,
     robust_scale,
     root_mean_square,
 )
+from jsp.losses import _cox, _formulas, _ordinal
+from jsp.losses._datafit import Datafit, Rowwise
 
-_EXACT = 1e-13  # Of y's variance. Below this, a better fit only fits rounding.
+EXACT = 1e-20  # Of y's variance. Below this, a better fit only fits rounding.
+_ROUGHLY_EXACT = 1e-13  # The same, for a fit that is found by iterating.
 _OUTLYING, _FAR_OUT = 3, 300  # Robust standard deviations.
 _RAREST = 1e-10  # Stands in for a mean of zero, whose logarithm is not finite.
-_LARGEST_EXPONENT = 700.0
+_SLIGHT_RIDGE = 1e-4  # Keeps a perfect ordering finite, and moves no other fit.
 
 Scaling = tuple[np.ndarray, np.ndarray]
 
@@ -27,66 +32,80 @@ Scaling = tuple[np.ndarray, np.ndarray]
 class Family:
     """The defaults suit a response that needs no scaling."""
 
-    loss = staticmethod(losses.squared)
+    formula: Any  # With the outputs on the axis before the last.
     default_ridge = 0.0  # Times 1/n.
+    absorbs_shifts = False  # Whether it has no use for an intercept.
 
     def check(self, y: np.ndarray) -> None:
         """Refuse responses outside the family's range."""
+
+    def lacks(self, y: np.ndarray, classes: Any) -> str | None:
+        """What these rows lack for any model to be fitted on them."""
+        return None
 
     def outputs(self, y: np.ndarray) -> int:
         """The number of linear predictors."""
         return y.shape[1]
 
+    def informative(self, y: np.ndarray, shares: np.ndarray) -> float:
+        """The share of the rows that the criteria count."""
+        return 1.0
+
     def scaling(self, y: np.ndarray, shares: np.ndarray, intercept: bool) -> Scaling:
         """The shift and scale that take the solver's η to the user's."""
-        return np.zeros(y.shape[1]), np.ones(y.shape[1])
+        return np.zeros(self.outputs(y)), np.ones(self.outputs(y))
 
     def scaled(self, y: np.ndarray, scaling: Scaling) -> np.ndarray:
         """y for the solver."""
-        return (y - scaling[0]) / scaling[1]
+        return y
 
     def clipped(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """A scaled y without the extremes that float32 could not see past."""
         return y
 
     def null_intercept(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return np.zeros(y.shape[1])
+        return np.zeros(self.outputs(y))
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        return eta
+        return self.formula.mean(eta.T).T
 
-    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Half of each entry's deviance."""
-        raise NotImplementedError
+    def datafit(self, y: np.ndarray, shares: np.ndarray) -> Datafit:
+        return Rowwise(self.formula, y.T, shares[None])
 
-    def slope(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.mean(eta) - y
+    def deviances(
+        self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray, cuts: np.ndarray
+    ) -> np.ndarray:
+        """Each output's mean deviance."""
+        return 2 * self.formula.deviance(eta.T, y.T) @ shares
 
-    def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
-
-    def misfit(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
+    def misfit(
+        self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray, cuts: np.ndarray
+    ) -> float:
         """−2 log-likelihood per row, up to a constant, at the best dispersion."""
-        deviances = 2 * shares @ self.value(eta, y)
-        return float(np.log(np.maximum(deviances, _EXACT)).sum())
+        return float(self.deviances(eta, y, shares, cuts).sum())
 
 
-class Gaussian(Family):
+class _Location(Family):
+    def scaled(self, y: np.ndarray, scaling: Scaling) -> np.ndarray:
+        return (y - scaling[0]) / scaling[1]
+
+
+class Gaussian(_Location):
+    formula = _formulas.Squared()
+
     def scaling(self, y: np.ndarray, shares: np.ndarray, intercept: bool) -> Scaling:
         shift = y[0] + shares @ (y - y[0]) if intercept else np.zeros(y.shape[1])
         return shift, or_one(root_mean_square((y - shift).T, shares))
 
-    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return (eta - y) ** 2 / 2
+    def misfit(self, *fit: np.ndarray) -> float:  # type: ignore[override]
+        return _log_sum(self.deviances(*fit), EXACT)
 
 
-class Huber(Family):
-    """The threshold is 1: y comes in units of it."""
-
-    loss = staticmethod(losses.huber)
+class _Robust(_Location):
+    q = 0.5
 
     def scaling(self, y: np.ndarray, shares: np.ndarray, intercept: bool) -> Scaling:
-        shift = np.array([median(column, shares) * intercept for column in y.T])
+        shift = np.array([quantile(each, shares, self.q) * intercept for each in y.T])
         return shift, or_one(HUBER_CUT * robust_scale(y - shift, shares))
 
     def clipped(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -94,36 +113,44 @@ class Huber(Family):
         limit = _FAR_OUT * robust_scale(y, shares)
         return np.clip(y, -limit, limit)
 
-    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return special.huber(1.0, eta - y)
 
-    def slope(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.clip(eta - y, -1, 1)
+class Huber(_Robust):
+    """The threshold is 1: y comes in units of it."""
 
-    def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        # The true 0 outside the threshold could leave the Hessian singular.
-        size = np.abs(eta - y)
-        return np.where(size <= 1, 1, 1e-3 / np.maximum(size, 1))
+    formula = _formulas.Huber(1.0)
 
-    def misfit(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
+    def misfit(
+        self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray, cuts: np.ndarray
+    ) -> float:
         # The loss itself grows with the outliers, which would drown every gain.
         size = np.abs(y - eta)
         cut = np.maximum(_OUTLYING * robust_scale(size, shares), 1)
-        variances = shares @ np.minimum(size, cut) ** 2
-        exact = _EXACT * or_one(robust_scale(y, shares)) ** 2
-        return float(np.log(np.maximum(variances, exact)).sum())
+        exact = _ROUGHLY_EXACT * or_one(robust_scale(y, shares)) ** 2
+        return _log_sum(shares @ np.minimum(size, cut) ** 2, exact)
+
+
+class Quantile(_Robust):
+    def __init__(self, q: float) -> None:
+        self.q, self.formula = q, _formulas.Quantile(q)
+
+    def misfit(
+        self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray, cuts: np.ndarray
+    ) -> float:
+        """The asymmetric Laplace law's, scaled so that normal noise gains as a χ²."""
+        cut = 2 * _OUTLYING * robust_scale(y - eta, shares)
+        losses = shares @ self.formula.value(np.clip(eta - y, -cut, cut), 0.0)
+        squared_density = np.exp(-(special.ndtri(self.q) ** 2)) / (2 * np.pi)
+        weight = squared_density / (self.q * (1 - self.q))
+        return float(weight * _log_sum(losses**2, _ROUGHLY_EXACT))
 
 
 class _LogLink(Family):
     def null_intercept(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return np.log(np.maximum(shares @ y, _RAREST))
 
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        return np.exp(np.minimum(eta, _LARGEST_EXPONENT))
-
 
 class Poisson(_LogLink):
-    loss = staticmethod(losses.poisson)
+    formula = _formulas.Poisson()
 
     def check(self, y: np.ndarray) -> None:
         if y.min() < 0:
@@ -131,23 +158,15 @@ class Poisson(_LogLink):
                 f"family='poisson' needs non-negative counts, but y holds {y.min():g}"
             )
 
-    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        # In terms of log(mean / y), so that large counts do not cancel.
-        excess = np.minimum(eta - np.log(or_one(y)), _LARGEST_EXPONENT / 2)
-        return np.where(y > 0, y * (np.expm1(excess) - excess), np.exp(excess))
-
-    def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.mean(eta)
-
-    def misfit(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
+    def misfit(self, *fit: np.ndarray) -> float:  # type: ignore[override]
         # Counts often vary more than Poisson's law says, and that is not signal.
-        deviances = 2 * shares @ self.value(eta, y)
+        deviances = self.deviances(*fit)
         dispersions = np.maximum(deviances, 1)
         return float(np.sum(deviances / dispersions + np.log(dispersions)))
 
 
 class Gamma(_LogLink):
-    loss = staticmethod(losses.gamma)
+    formula = _formulas.Gamma()
 
     def check(self, y: np.ndarray) -> None:
         if y.min() <= 0:
@@ -161,53 +180,89 @@ class Gamma(_LogLink):
     def scaled(self, y: np.ndarray, scaling: Scaling) -> np.ndarray:
         return y / np.exp(scaling[0])
 
-    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        excess = np.minimum(np.log(y) - eta, _LARGEST_EXPONENT / 2)
-        return np.expm1(excess) - excess
-
-    def slope(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return 1 - self.curvature(eta, y)
-
-    def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.mean(np.log(y) - eta)
+    def misfit(self, *fit: np.ndarray) -> float:  # type: ignore[override]
+        return _log_sum(self.deviances(*fit), _ROUGHLY_EXACT)
 
 
-class _Classes(Family):
-    default_ridge = 1.0
+class Logistic(Family):
+    formula, default_ridge = _formulas.Logistic(), 1.0
 
-    def misfit(self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
-        return float(2 * np.sum(shares @ self.value(eta, y)))
-
-
-class Logistic(_Classes):
-    loss = staticmethod(losses.logistic)
+    def lacks(self, y: np.ndarray, classes: Any) -> str | None:
+        return _one_class(y[:, 0], classes)
 
     def null_intercept(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return special.logit(np.clip(shares @ y, _RAREST, 1 - _RAREST))
 
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        return special.expit(eta)
 
-    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.logaddexp(0, (1 - 2 * y) * eta)
+class Multinomial(_LogLink):
+    formula, default_ridge = _formulas.Multinomial(axis=-2), 1.0
 
-    def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return special.expit(eta) * special.expit(-eta)
+    def lacks(self, y: np.ndarray, classes: Any) -> str | None:
+        return _one_class(y.argmax(axis=1), classes)
 
 
-class Multinomial(_Classes):
-    """A row's Hessian is diag(p) − p pᵀ, and `curvature` gives p."""
+class _Unshifted(Family):
+    default_ridge, absorbs_shifts = _SLIGHT_RIDGE, True
 
-    loss = staticmethod(losses.multinomial)
+    def outputs(self, y: np.ndarray) -> int:
+        return 1
 
-    def null_intercept(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        return np.log(np.maximum(shares @ y, _RAREST))
 
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        return special.softmax(eta, axis=1)
+@dataclasses.dataclass
+class Cox(_Unshifted):
+    """y holds each row's time, event and stratum."""
 
-    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return -y * special.log_softmax(eta, axis=1)
+    ties: str = "efron"
 
-    def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.mean(eta)
+    def check(self, y: np.ndarray) -> None:
+        self.datafit(y, np.ones(len(y)))
+
+    def lacks(self, y: np.ndarray, classes: Any) -> str | None:
+        return None if y[:, 1].any() else "holds no event"
+
+    def informative(self, y: np.ndarray, shares: np.ndarray) -> float:
+        return float(shares @ y[:, 1])
+
+    def datafit(self, y: np.ndarray, shares: np.ndarray) -> Datafit:
+        return _cox.Cox.of(y[:, 0], y[:, 1], y[:, 2].astype(int), self.ties, shares)
+
+    def deviances(
+        self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray, cuts: np.ndarray
+    ) -> np.ndarray:
+        if self.lacks(y, None):
+            return np.zeros(1)
+        return np.array([2 * self.datafit(y, shares).value(eta.T, cuts)])
+
+
+@dataclasses.dataclass
+class Ordinal(_Unshifted):
+    """y holds each row's level, from 0."""
+
+    levels: int
+
+    def lacks(self, y: np.ndarray, classes: Any) -> str | None:
+        return _one_class(y[:, 0], classes)
+
+    def datafit(self, y: np.ndarray, shares: np.ndarray) -> Datafit:
+        return _ordinal.Ordinal.of(y[:, 0], self.levels, shares)
+
+    def deviances(
+        self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray, cuts: np.ndarray
+    ) -> np.ndarray:
+        # From the probabilities: held-out rows may lack levels or bring new ones.
+        edges, level = np.concatenate([[-np.inf], cuts, [np.inf]]), y.astype(int)
+        chance = special.expit(edges[level + 1] - eta) - special.expit(
+            edges[level] - eta
+        )
+        return -2 * shares @ np.log(np.maximum(chance, _RAREST))
+
+
+def _log_sum(variances: np.ndarray, least: Any) -> float:
+    return float(np.log(np.maximum(variances, least)).sum())
+
+
+def _one_class(codes: np.ndarray, classes: Any) -> str | None:
+    if codes.min() < codes.max():
+        return None
+    only = int(codes[0])
+    return f"holds only the class {only if classes is None else classes[only]!r}"

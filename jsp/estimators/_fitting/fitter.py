@@ -1,138 +1,114 @@
-"""The best model of each size on one sample: found by the solver, then polished."""
+"""The best model of each size on one sample: found by the solver, then refitted."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Any
+import functools
 
 import numpy as np
 
-import jsp
-from jsp.estimators._data.columns import Columns
-from jsp.estimators._data.task import Sample, Settings
-from jsp.estimators._fitting.families import Multinomial, Scaling
-from jsp.estimators._fitting.polish import Restricted
-from jsp.estimators._fitting.solver import Solved, Solver
+from jsp.estimators._fitting.pruning import Pruner
+from jsp.estimators._fitting.refit import Fit, Point, Refitter
+from jsp.estimators._fitting.solver import Solver
 
+__all__ = ["Fit", "Fitter"]
 
-@dataclasses.dataclass(frozen=True)
-class Fit:
-    """A model in the user's units.
-
-    Attributes:
-        support: The columns with a coefficient.
-        coef: Of shape (support, outputs).
-        loss: The training loss with its ridge, for standardised data.
-        misfit: −2 log-likelihood per row, up to a constant.
-        units: The number of units chosen, beside the forced ones.
-        parameters: The degrees of freedom, without the intercept.
-    """
-
-    support: np.ndarray
-    coef: np.ndarray
-    intercept: np.ndarray
-    loss: float
-    misfit: float
-    units: int
-    parameters: int
-    steps: int
-    converged: bool
-    fill: np.ndarray
-    cuts: np.ndarray
-
-    def imputed(self, X: Any) -> Any:
-        return X
-
-    def predictor(self, X: Any) -> np.ndarray:
-        return X[:, self.support] @ self.coef + self.intercept
-
-    def dense_coef(self, features: int) -> np.ndarray:
-        coef = np.zeros((self.coef.shape[1], features))
-        coef[:, self.support] = self.coef.T
-        return coef
+_MOST_COLLINEAR = 64  # With more, as in a spectrum, a fit on all of them says nothing.
+_ROUNDING = 1e-12  # Of the loss.
 
 
 class Fitter:
-    """Here a size counts only the units that are not forced."""
+    """Here a size counts only the units that are not forced.
 
-    def __init__(
-        self,
-        sample: Sample,
-        settings: Settings,
-        columns: Columns,
-        matrix: Any,
-        scaling: Scaling,
-    ) -> None:
-        self.sample, self.settings, self.columns = sample, settings, columns
-        self.shift, self.scale = scaling
-        self.y = settings.family.scaled(sample.y, scaling)
-        default = settings.family.default_ridge / sample.count
-        self.alpha = default if settings.alpha is None else settings.alpha
-        optional = columns.usable & ~settings.forced
-        self.candidates = np.unique(settings.unit_of[optional]).size
-        self._solver = Solver(
-            matrix, self.y, sample.shares, self.alpha, settings, self.candidates - 1
-        )
+    A size that is `searched` is solved from nothing, whichever others have been. So it
+    is never worse on a path than alone. A `scouted` one comes from its neighbours.
+    """
+
+    def __init__(self, refitter: Refitter) -> None:
+        self.refitter = refitter
         self._fits: dict[int, Fit] = {}
+        self._searched: set[int] = set()
 
-    def fits(self, sizes: Sequence[int]) -> Iterator[Fit]:
-        """The model for each size, as soon as it is ready."""
-        for size in sizes:
-            size = min(size, self.candidates)
-            if size not in self._fits:
-                self._fits[size] = self._fit(size, max(sizes))
-            yield self._fits[size]
+    @functools.cached_property
+    def solver(self) -> Solver:
+        return Solver(self.refitter)
 
-    def _fit(self, size: int, coming: int) -> Fit:
-        usable = self.columns.usable
-        if size == self.candidates:  # There is nothing to choose.
-            return self._polish(self._solver.start, usable)
-        solved = self._solver.solve(size, coming)
-        chosen = self._split(solved.theta)[0].any(axis=1)
-        return self._polish(solved, usable & (self.settings.forced | chosen))
+    def searched(self, size: int) -> Fit:
+        refitter, size = self.refitter, min(size, self.refitter.candidates)
+        if size in self._searched:
+            return self._fits[size]
+        if size in (0, refitter.candidates):  # There is nothing to choose.
+            support = np.flatnonzero(refitter.columns.usable & (size > 0))
+            self._keep(
+                size, refitter.fit(refitter.completed(refitter.null.on(support)))
+            )
+        else:
+            self._keep(size, self._solved(size, refitter.null, thorough=True))
+            rivals = [self._with_collinear(size)]
+            rivals += [fit for other, fit in self._fits.items() if other < size]
+            best = min(filter(None, rivals), key=lambda fit: fit.loss, default=None)
+            if best is not None and _beats(best, self._fits[size]):
+                self._keep(size, best)
+                self._keep(size, self._solved(size, best.point, thorough=True))
+        self._searched.add(size)
+        return self._fits[size]
 
-    def _split(self, theta: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients without padding, and one row of intercepts or none."""
-        coef, intercept = theta if self.settings.intercept else (theta, [])
-        outputs = self.y.shape[1]
-        coef = np.asarray(coef).reshape(-1, outputs)[: self.columns.usable.size]
-        return coef, np.asarray(intercept, np.float64).reshape(-1, outputs)
+    def scouted(self, size: int) -> Fit:
+        """By backward elimination from a larger model, or by a quick search."""
+        size = min(size, self.refitter.candidates)
+        if size in (0, self.refitter.candidates):
+            return self.searched(size)
+        if size not in self._fits:
+            if larger := [other for other in self._fits if other > size]:
+                self._keep(size, self._pruned(self._fits[min(larger)].point, size))
+            else:
+                self._grow(size)
+        return self._fits[size]
 
-    def _polish(self, solved: Solved, chosen: np.ndarray) -> Fit:
-        settings, columns, shares = self.settings, self.columns, self.sample.shares
-        support = np.flatnonzero(chosen)
-        # Two groups may have brought in the same column.
-        first = np.unique(columns.original[support], return_index=True)[1]
-        support = support[np.sort(first)]
-        coef, intercept = self._split(solved.theta)
-        ones, tail = np.ones((len(self.y), len(intercept))), (0, len(intercept))
-        problem = Restricted(
-            settings.family,
-            np.hstack([columns.exact(support), ones]),
-            self.y,
-            shares,
-            ridge=np.pad(np.full(support.size, self.alpha), tail),
-            bounded=np.pad(~settings.forced[support] & settings.positive, tail),
+    def settle(self, size: int) -> bool:
+        """Search a scouted size, and let its neighbours gain. False if it had been."""
+        if size in self._searched:
+            return False
+        scout, fit = self._fits.get(size), self.searched(size)
+        if scout is not None and _beats(fit, scout):
+            if size - 1 in self._fits:
+                self._keep(size - 1, self._pruned(fit.point, size - 1))
+            if size + 1 in self._fits and _beats(fit, self._fits[size + 1]):
+                self._grow(size + 1)
+        return True
+
+    def _grow(self, size: int) -> None:
+        below = max((other for other in self._fits if other < size), default=0)
+        self._keep(size, self._solved(size, self.scouted(below).point, thorough=False))
+        if (rival := self._with_collinear(size)) is not None:
+            self._keep(size, rival)
+
+    def _keep(self, size: int, fit: Fit) -> None:
+        old = self._fits.get(size)
+        if old is not None:
+            better = fit if _beats(fit, old) else old
+            fit = dataclasses.replace(better, steps=old.steps + fit.steps)
+        self._fits[size] = fit
+
+    def _solved(self, size: int, start: Point, thorough: bool) -> Fit:
+        solved = self.solver.solve(size, start, thorough)
+        fit = self.refitter.fit(solved.point)
+        converged = fit.converged and solved.converged
+        return dataclasses.replace(fit, steps=solved.steps + 1, converged=converged)
+
+    def _pruned(self, point: Point, size: int) -> Fit:
+        return self.refitter.fit(Pruner(self.refitter, point).down_to(size))
+
+    def _with_collinear(self, size: int) -> Fit | None:
+        """Columns that help only together are found by dropping, and not by adding."""
+        refitter, point = self.refitter, self._fits[size].point
+        collinear = refitter.columns.collinear
+        support = np.union1d(point.support, collinear)
+        most = min(_MOST_COLLINEAR, len(refitter.y) // 2)
+        if collinear.size > most or support.size == point.support.size:
+            return None
+        return self._pruned(
+            refitter.fit(refitter.completed(point.on(support))).point, size
         )
-        values, reached = problem.minimise(np.vstack([coef[support], intercept]))
-        # Adding one number to every class changes no probability.
-        redundant = isinstance(settings.family, Multinomial)
-        if redundant:
-            values = values - values.mean(axis=1, keepdims=True)
 
-        coef = values[: support.size] * self.scale / columns.scale[support, None]
-        intercept = self.shift + self.scale * values[support.size :].sum(axis=0)
-        intercept -= columns.centre[support] @ coef
-        support, coef = support[coef.any(axis=1)], coef[coef.any(axis=1)]
-        return Fit(
-            support,
-            coef,
-            intercept,
-            loss=problem.value(values),
-            misfit=settings.family.misfit(problem.columns @ values, self.y, shares),
-            units=np.unique(settings.unit_of[support[~settings.forced[support]]]).size,
-            parameters=support.size * (coef.shape[1] - redundant),
-            steps=int(solved.steps) + 1,
-            converged=reached and int(solved.status) == jsp.Status.CONVERGED,
-            fill=columns.centre[support],
-            cuts=np.zeros(0),
-        )
+
+def _beats(fit: Fit, other: Fit) -> bool:
+    return fit.loss < other.loss - _ROUNDING * abs(other.loss)

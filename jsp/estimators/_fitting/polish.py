@@ -1,93 +1,145 @@
 """The final values on a chosen support, in float64."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize
 
-from jsp.estimators._fitting.families import Family, Gaussian, Multinomial
+from jsp._solvers.subset.fit import minimise
+from jsp.losses._datafit import Datafit, Rowwise
+from jsp.losses._formulas import Formula, Huber, Quantile
 
-_MOST_STEPS = 200
-_LENGTHS = 0.5 ** np.arange(60)
-_TOLERANCE = 1e-12  # Of the loss. The last step then squares the error once more.
+_MOST_HESSIANS = 50
+_NOISE = 1e-15  # The loss's rounding error, as a share of it.
+_SMALLEST_LOSS = 1e-9  # Ends the decay to zero of a loss that has no minimum.
+_DAMPINGS = 10.0 ** np.arange(-13, 3, 3)  # The least that makes a Hessian definite.
+_RANK_TOLERANCE = 1e-13
+_OUTER_CURVATURE = 1e-3  # For the Huber loss: near the true 0, for a quick finish.
+_WIDTHS = 10.0 ** -np.arange(1, 10)  # Of the pinball's corner, as it is sharpened.
+
+
+@dataclasses.dataclass(frozen=True)
+class RoundedPinball(Formula):
+    """The pinball loss with a hyperbola in its corner, at most `width` / 2 above it."""
+
+    q: float
+    width: float
+
+    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.hypot(eta - y, self.width) / 2 + (0.5 - self.q) * (eta - y)
+
+    def slope(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return (eta - y) / np.hypot(eta - y, self.width) / 2 + (0.5 - self.q)
+
+    def curvature(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.width**2 / np.hypot(eta - y, self.width) ** 3 / 2
 
 
 @dataclasses.dataclass(frozen=True)
 class Restricted:
-    """The loss on a few dense columns, for coefficients of shape (columns, outputs).
+    """The loss on a few dense columns, which are the rows of `columns`.
+
+    Its argument z holds each output's coefficients in turn, and then the cut points.
 
     Attributes:
-        ridge: One value per column.
-        bounded: The columns whose coefficients stay non-negative.
+        ridge: One value for each entry of z.
+        bounds: (2, entries of z), or None.
     """
 
-    family: Family
+    datafit: Any
     columns: np.ndarray
-    y: np.ndarray
-    shares: np.ndarray
+    outputs: int
     ridge: np.ndarray
-    bounded: np.ndarray
+    bounds: np.ndarray | None
 
-    def value(self, coef: np.ndarray) -> float:
-        fit = self.shares @ self.family.value(self.columns @ coef, self.y)
-        return float(np.sum(fit + self.ridge @ coef**2 / 2))
+    def split(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients as (outputs, columns), and the cut points."""
+        count = self.outputs * len(self.columns)
+        return z[:count].reshape(self.outputs, len(self.columns)), z[count:]
+
+    def value(self, z: np.ndarray) -> float:
+        return self.value_and_grad(z)[0]
+
+    def value_and_grad(self, z: np.ndarray) -> tuple[Any, np.ndarray]:
+        datafit, (coef, cuts) = self.datafit, self.split(z)
+        eta = coef @ self.columns
+        if isinstance(datafit, Rowwise):  # The deviance, in which nothing cancels.
+            value = np.sum(datafit.shares * datafit.formula.deviance(eta, datafit.y))
+        else:
+            value = datafit.value(eta, cuts)
+        slope, by_cuts = datafit.gradient(eta, cuts)
+        grad = np.append(slope @ self.columns.T, by_cuts) + self.ridge * z
+        return value + self.ridge * z @ z / 2, grad
+
+    def inverse_hessian(self, z: np.ndarray) -> np.ndarray:
+        coef, cuts = self.split(z)
+        hessian = self.datafit.hessian(coef @ self.columns, cuts, self.columns)
+        size = np.abs(hessian.diagonal())
+        size = size + _RANK_TOLERANCE * size.max() + 1e-100
+        for damping in _DAMPINGS:
+            damped = hessian + np.diag(self.ridge + damping * size)
+            root, failed = linalg.lapack.dpotrf(damped, overwrite_a=True)
+            if not failed:
+                upper = linalg.lapack.dpotri(root, overwrite_c=True)[0]
+                return upper + np.triu(upper, 1).T
+        return np.diag(1 / (size + self.ridge))
 
     def minimise(self, start: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The best coefficients, and whether they were reached."""
+        """The best z, and whether it was reached."""
         if start.size == 0:
             return start, True
-        if isinstance(self.family, Gaussian):
-            return self._least_squares(), True
-        coef, value = start, self.value(start)
-        for _ in range(_MOST_STEPS):
-            step, gain = self._newton_step(coef)
-            if gain <= _TOLERANCE * max(value, 1e-3):
-                return coef + step, True
-            for length in _LENGTHS:
-                if (trial := self.value(coef + length * step)) < value:
-                    break
-            else:
-                return coef, True  # What is left to gain is lost in rounding.
-            coef, value = coef + length * step, trial
-        return coef, False
+        if self.datafit.quadratic:
+            return self._least_squares()
+        formula = getattr(self.datafit, "formula", None)
+        if isinstance(formula, Huber):
+            return self._with(Huber(formula.delta, _OUTER_CURVATURE))._newton(start)
+        if isinstance(formula, Quantile):
+            for width in _WIDTHS:
+                sharper = self._with(RoundedPinball(formula.q, width))
+                start, reached = sharper._newton(start)
+            return start, reached
+        return self._newton(start)
 
-    def _least_squares(self) -> np.ndarray:
+    def _with(self, formula: Formula) -> "Restricted":
+        datafit: Datafit = dataclasses.replace(self.datafit, formula=formula)
+        return dataclasses.replace(self, datafit=datafit)
+
+    def _newton(self, z: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The solver's own fit, from new Hessians until one more gains nothing."""
+        bounds = None if self.bounds is None else (self.bounds[0], self.bounds[1])
+        z = z if bounds is None else np.clip(z, *bounds)
+        value = self.value(z)
+        for _ in range(_MOST_HESSIANS):
+            noise = _NOISE * max(abs(value), _SMALLEST_LOSS)
+            inverse = self.inverse_hessian(z)
+            found = minimise(self.value_and_grad, z, inverse, bounds, noise=noise)
+            gain, z, value = value - found.value, found.z, found.value
+            if not gain > 1e3 * noise:
+                return z, bool(np.isfinite(value))
+        return z, False
+
+    def _least_squares(self) -> tuple[np.ndarray, bool]:
         # On the columns themselves: a Hessian would square their condition number.
-        root = np.sqrt(self.shares)[:, None]
-        matrix = np.vstack([root * self.columns, np.diag(np.sqrt(self.ridge))])
-        targets = np.pad(root * self.y, ((0, self.ridge.size), (0, 0)))
-        if not self.bounded.any():
-            return linalg.lstsq(matrix, targets, 1e-13, lapack_driver="gelsy")[0]
-        lowest = np.where(self.bounded, 0, -np.inf)
-        return np.column_stack([_bounded(matrix, y, lowest) for y in targets.T])
-
-    def _newton_step(self, coef: np.ndarray) -> tuple[np.ndarray, float]:
-        """The step, and the loss it gains to first order."""
-        eta = self.columns @ coef
-        slope = self.shares[:, None] * self.family.slope(eta, self.y)
-        grad = (self.columns.T @ slope + self.ridge[:, None] * coef).ravel("F")
-        root = linalg.cholesky(self._hessian(eta))
-        target = linalg.solve_triangular(root, -grad, trans="T")
-        if self.bounded.any():
-            lowest = np.where(self.bounded[:, None], -coef, -np.inf).ravel("F")
-            step = _bounded(root, target, lowest)
-        else:
-            step = linalg.solve_triangular(root, target)
-        return step.reshape(coef.shape, order="F"), -grad @ step
-
-    def _hessian(self, eta: np.ndarray) -> np.ndarray:
-        """Output by output, and shifted just enough to be definite."""
-        curvature = self.family.curvature(eta, self.y)
-        weighted = np.sqrt(self.shares)[:, None] * self.columns
-        blocks = [(weighted.T * c) @ weighted for c in curvature.T]
-        hessian = linalg.block_diag(*blocks)
-        shift = 1e-12 * hessian.diagonal() + 1e-30
-        if isinstance(self.family, Multinomial):
-            coupled = np.hstack([weighted * p[:, None] for p in curvature.T])
-            hessian -= coupled.T @ coupled
-        return hessian + np.diag(shift + np.tile(self.ridge, eta.shape[1]))
-
-
-def _bounded(matrix: np.ndarray, target: np.ndarray, lowest: np.ndarray) -> np.ndarray:
-    result = optimize.lsq_linear(matrix, target, (lowest, np.inf), "bvls", tol=1e-14)
-    return np.where(result.active_mask < 0, lowest, np.maximum(result.x, lowest))
+        root, p = np.sqrt(self.datafit.shares), len(self.columns)
+        matrix = np.hstack([root * self.columns, np.diag(np.sqrt(self.ridge[:p]))]).T
+        targets = np.hstack([root * self.datafit.y, np.zeros((self.outputs, p))]).T
+        if self.bounds is None:
+            options = {"lapack_driver": "gelsy", "check_finite": False}
+            z = linalg.lstsq(matrix, targets, _RANK_TOLERANCE, **options)[0]
+            return z.T.ravel(), True
+        basis, square = linalg.qr(matrix, mode="economic")
+        lower, upper = self.bounds.reshape(2, self.outputs, p)
+        found = [
+            optimize.lsq_linear(
+                square, basis.T @ y, (low, high), "bvls", tol=1e-14, max_iter=10 * p
+            )
+            for y, low, high in zip(
+                targets.T, lower, np.nextafter(upper, np.inf), strict=True
+            )
+        ]
+        z, side = (
+            np.concatenate([f[key] for f in found]) for key in ("x", "active_mask")
+        )
+        z = np.clip(np.where(side, np.copysign(np.inf, side), z), *self.bounds)
+        return z, all(each.success for each in found)

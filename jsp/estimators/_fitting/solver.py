@@ -1,122 +1,182 @@
-"""Running `jsp.path` and `jsp.solve` so that many sizes share few compilations.
+"""Running the refit search so that a table's sizes and folds share one program."""
 
-The solver's answer depends on where it starts. So a size is always reached in the same
-way, whichever others are asked for, and gives the same model alone as on a path.
-"""
-
+import contextlib
+import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.experimental
 import numpy as np
+from jax import Array
+from scipy import sparse
 
-import jsp
-from jsp.estimators._data.task import Settings
+from jsp import structures
+from jsp._base import snapshots
+from jsp._base.trees import Affine, Packing
+from jsp._compile import program
+from jsp._matrices import as_design
+from jsp._matrices.dense import Dense
+from jsp._solvers import iteration, loop
+from jsp._solvers.solution import Status
+from jsp._solvers.subset.search import Search
+from jsp._solvers.subset.slots import Slots
+from jsp.estimators._data.columns import SMALL_TABLE
+from jsp.estimators._fitting.refit import Point, Refitter
+from jsp.losses._inputs import stored
+from jsp.losses._linear import LinearObjective
+from jsp.losses._predictor import Model, Placement
+from jsp.structures._binding import bind
 
-SHORT_PATH = 16  # Sizes up to this lie on one warm-started path.
-_LEG = 4  # Sizes per call of `jsp.path`, whose compilation depends on their number.
-_MOST_PATH_PARAMETERS = 512
-_LARGEST_SHARED = 128  # Up to here, sizes share a compilation with the rung above.
+# The units that the first program holds. Each costs time at every size, so it has as
+# many as the automatic search commonly reaches.
+_FEW_ROWS = 128
+_CAPACITY_FOR_FEW_ROWS, _CAPACITY_FOR_SMALL_TABLES, _CAPACITY = 16, 32, 48
+_ORDINARY_PARAMETERS = 256  # With wide units, it holds no more coefficients than this.
+_LARGEST_DOUBLED = 128  # Larger capacities lie closer together, since solves are slow.
 
 
 class Solved(NamedTuple):
-    theta: Any
-    steps: Any
-    status: Any
+    point: Point
+    steps: int
+    converged: bool
+
+
+class Options(NamedTuple):
+    s: Any
+    thorough: Any
+    effort: Any
+    seed: Any
+
+
+def search(
+    model: Model, slots: Slots, x: Array, options: Options, max_steps: int
+) -> tuple[Array, Array, Array]:
+    """The best flat vector found, the steps taken and the status."""
+    s, thorough, effort, seed = options
+    objective = LinearObjective(model, Packing.of(x))
+    method = iteration.Method(*iteration.check_parts(None, None), slots.layout)
+    solver = Search(objective, method, slots, None, effort, seed, thorough)
+    step = functools.partial(solver.step, s=s)
+    state: Any = loop.run(step, solver.init(x, s), max_steps, None, False)[0]
+    return state.x, state.steps, state.status
+
+
+_search = program(static_argnames=("max_steps",))(search)
 
 
 class Solver:
-    """Solves each size from 1 to `largest` once, and remembers the answer."""
+    """A sample's loss on the device."""
 
-    def __init__(
-        self,
-        matrix: Any,
-        y: np.ndarray,
-        shares: np.ndarray,
-        alpha: float,
-        settings: Settings,
-        largest: int,
-    ) -> None:
-        family, outputs = settings.family, y.shape[1]
-        padding = 0, matrix.shape[0] - len(y)
-        self._loss = family.loss(
-            matrix,
-            np.pad(family.clipped(y, shares), (padding, (0, 0)), mode="edge"),
-            weights=np.pad(shares, padding),
-            ridge=alpha,
-            intercept=settings.intercept,
-        )
-        self._structure = _structure(settings, matrix.shape[1], outputs)
-        self._settings, self._room = settings, settings.room(outputs)
-        self._largest = min(largest, self._room)
-        narrow = SHORT_PATH * settings.widest * outputs <= _MOST_PATH_PARAMETERS
-        self._path_end = SHORT_PATH if narrow and self._room >= SHORT_PATH else 0
-
-        theta = jax.tree.map(np.array, self._loss.zeros())
-        if settings.intercept:
-            theta.intercept.flat = family.null_intercept(y, shares)
-        self.start = Solved(theta, 0, jsp.Status.CONVERGED)
-        self._solved = {0: self.start}
-
-    def solve(self, size: int, coming: int) -> Solved:
-        """`coming` is the largest size that will be asked for next."""
-        if size not in self._solved:
-            if size <= self._path_end:
-                self._extend_path(size, min(coming, self._largest))
+    def __init__(self, refitter: Refitter) -> None:
+        self._refitter, self._settings = refitter, refitter.settings
+        self._form, matrix = refitter.columns.form, refitter.columns.padded()
+        dtype, null = self._form.dtype, refitter.null
+        self._room = self._settings.room(len(null.coef))
+        with self.precision():
+            if sparse.issparse(matrix):
+                design = as_design(matrix, dtype)
             else:
-                self._solved[size] = self._off_path(size)
-        return self._solved[size]
-
-    def _extend_path(self, size: int, coming: int) -> None:
-        """Run the leg that holds `size`. It stops at `coming` by repeating that."""
-        base = (size - 1) // _LEG * _LEG
-        leg = np.minimum(base + 1 + np.arange(_LEG), coming)
-        found = self._run(jsp.path, self.solve(base, base), leg, self._path_end)
-        for i in range(leg[-1] - base):
-            self._solved[base + 1 + i] = jax.tree.map(lambda a, i=i: a[i, ...], found)
-
-    def _off_path(self, size: int) -> Solved:
-        """Rungs start from nothing, and the sizes between from the rung above."""
-        above = min(next_rung(size - 1), self._largest)
-        shrinks = size < above <= _LARGEST_SHARED
-        start = self.solve(above, above) if shrinks else self.start
-        return self._run(jsp.solve, start, size, min(_capacity(size), self._room))
-
-    def _run(self, solver: Any, start: Solved, sizes: Any, capacity: int) -> Solved:
-        found = solver(
-            self._loss,
-            start.theta,
-            sizes,
-            structure=self._structure,
-            refit=True,
-            max_s=capacity,
-            effort=self._settings.effort,
-            seed=self._settings.seed,
-            max_steps=self._settings.max_iter,
+                design = Dense(snapshots.adopt(matrix))
+            shape = design.shape[1], len(null.coef)
+            self.model = Model(
+                design,
+                stored(self.datafit(refitter.sample.shares), dtype),
+                Placement(*shape, self._settings.intercept),
+                stored(refitter.alpha, dtype),
+            )
+            rest = np.empty(null.flat.size, dtype)
+            self._size = shape[0] * shape[1] + rest.size
+            theta = Affine(np.empty(shape, dtype), rest)
+            self._layout = bind(self._structure(shape[0]), theta)
+        self.slots = functools.cache(
+            functools.partial(Slots.of, self._layout, self._size)
         )
-        return jax.device_get(Solved(found.theta, found.steps, found.status))
 
+    @contextlib.contextmanager
+    def precision(self) -> Iterator[None]:
+        """Allow this thread float64 if the table needs it, on a device that has it."""
+        with contextlib.ExitStack() as stack:
+            if self._form.precise:
+                scoped: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+                stack.enter_context(scoped.enable_x64(True))
+                if jax.default_backend() not in ("cpu", "gpu"):
+                    stack.enter_context(jax.default_device(jax.devices("cpu")[0]))
+            yield
 
-def next_rung(size: int) -> int:
-    """The first of 1, 2, 3, 4, 6, 8, 12, 16, 24, … above `size`."""
-    step = 2 ** max(size.bit_length() - 2, 0)
-    return (size // step + 1) * step
+    def datafit(self, shares: np.ndarray) -> Any:
+        """In NumPy, with rows of no weight as padding."""
+        family, padding = self._settings.family, (0, self._form.rows - len(shares))
+        y = np.pad(self._clipped_y, (padding, (0, 0)), mode="edge")
+        return family.datafit(y, np.pad(shares, padding))
 
+    @functools.cached_property
+    def _clipped_y(self) -> np.ndarray:
+        refitter = self._refitter
+        return self._settings.family.clipped(refitter.y, refitter.sample.shares)
 
-def _capacity(size: int) -> int:
-    """Few values, since each is a compilation, but close ones where solves are slow."""
-    step = max(2 ** (size - 1).bit_length(), 4)
-    step = step if size <= _LARGEST_SHARED else step // 4
-    return -(-size // step) * step
+    def capacity(self, size: int) -> int:
+        """The most units of the program that solves this size."""
+        least = _CAPACITY
+        if self._form[:2] == SMALL_TABLE:
+            least = _CAPACITY_FOR_SMALL_TABLES
+        elif self._form.rows <= _FEW_ROWS:
+            least = _CAPACITY_FOR_FEW_ROWS
+        width = self._settings.widest * self.model.placement.outputs
+        least = min(least, max(_ORDINARY_PARAMETERS // width, 4))
+        step = 2 ** (size - 1).bit_length() // (1 if size <= _LARGEST_DOUBLED else 4)
+        return min(least if size <= least else -(-size // step) * step, self._room)
 
+    def solve(self, size: int, start: Point, thorough: bool) -> Solved:
+        """Unless it is `thorough`, the search makes no restart and no dear screen."""
+        options, most = self.options(size, thorough), self._settings.max_iter
+        with self.precision():
+            slots = self.slots(self.capacity(size))
+            found = _search(
+                self.model, slots, self.flat(start), options, max_steps=most
+            )
+            x, steps, status = jax.device_get(found)
+        return Solved(self.point(x), int(steps), bool(status == Status.CONVERGED))
 
-def _structure(settings: Settings, columns: int, outputs: int) -> Any:
-    forced = np.pad(settings.forced, (0, columns - settings.forced.size))
-    free = forced if forced.any() else None
-    if settings.widest > 1:
-        # Forced columns and padding stand alone, so that they widen no group.
-        labels = -1 - np.arange(columns)
-        optional = np.flatnonzero(~settings.forced)
-        labels[optional] = settings.unit_of[optional]
-        return jsp.structures.groups(labels, free, settings.positive)
-    kind = jsp.structures.entries if outputs == 1 else jsp.structures.rows
-    return kind(free, settings.positive)
+    def options(self, size: int, thorough: bool) -> Options:
+        effort = np.float32(self._settings.effort * thorough)
+        seed = np.int32(self._settings.seed)
+        return Options(np.int32(size), np.bool_(thorough), effort, seed)
+
+    def flat(self, point: Point) -> np.ndarray:
+        point, placement = self._refitter.recentred(point, -1), self.model.placement
+        x = np.zeros(self._size, self._form.dtype)
+        x[: placement.size].reshape(placement.features, -1)[point.support] = (
+            point.coef.T
+        )
+        x[placement.size :] = np.append(point.intercept, point.cuts)
+        return x
+
+    def point(self, x: np.ndarray) -> Point:
+        refitter, placement = self._refitter, self.model.placement
+        table = x[: placement.size].reshape(placement.features, -1)
+        support = np.flatnonzero(table[: refitter.columns.usable.size].any(axis=1))
+        point = refitter.null.like(x[placement.size :].astype(float))
+        point = point._replace(support=support, coef=table[support].T.astype(float))
+        return refitter.completed(refitter.recentred(point, 1))
+
+    def _structure(self, columns: int) -> Any:
+        settings, padding = self._settings, (0, columns - self._settings.forced.size)
+        options: dict[str, Any] = {}
+        if settings.forced.any():
+            options["free"] = np.pad(settings.forced, padding)
+        if settings.lower is None and settings.upper is None:
+            options["nonnegative"] = settings.positive
+        else:
+            spread = self._refitter.columns.moments.scale
+            if (bounds := self._refitter.bounds(slice(None), spread)) is not None:
+                padded = np.pad(bounds, ((0, 0), (0, 0), padding))
+                options["lower"], options["upper"] = padded.transpose(0, 2, 1)
+        if settings.widest > 1:
+            # Forced columns and padding stand alone, so that they widen no group.
+            labels = -1 - np.arange(columns)
+            optional = np.flatnonzero(~settings.forced)
+            labels[optional] = settings.unit_of[optional]
+            return structures.groups(labels, **options)
+        several = self.model.placement.outputs > 1
+        return (structures.rows if several else structures.entries)(**options)

@@ -2,13 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from jsp.estimators._data.task import Sample, Settings
-from jsp.estimators._fitting.fitter import Fit, Fitter
+from jsp.estimators._fitting import pruning
+from jsp.estimators._fitting.families import EXACT, Gaussian
+from jsp.estimators._fitting.fitter import Fitter
+from jsp.estimators._fitting.refit import Fit, Refitter
+from jsp.estimators._fitting.threads import one_blas_thread
 from jsp.estimators._sizing import sizes as sizing
-from jsp.estimators._sizing.folds import Folds, Split
+from jsp.estimators._sizing.folds import Folds, Scorer, Split, trainable
+
+_UNRESOLVED = 1e-9  # Of y's variance. A search in float32 misses terms this small.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,83 +26,118 @@ class Choice:
         sizes: In units, the forced ones included.
         scores: The criterion (lower is better), or the held-out score (higher).
         best: The index of the size chosen.
+        ridges: Those of the chosen model's columns, if they are not all `alpha`.
     """
 
-    fitter: Fitter
+    refitter: Refitter
     sizes: np.ndarray
     scores: np.ndarray
     fits: list[Fit]
     best: int
     converged: bool
+    alpha: float
+    ridges: Any = None
 
     @property
     def fit(self) -> Fit:
         return self.fits[self.best]
 
     @property
-    def alpha(self) -> float:
-        return self.fitter.alpha
-
-    @property
     def scale(self) -> np.ndarray:
         """The unit of each output. For the Huber loss it is the threshold."""
-        return self.fitter.scale
-
-    @property
-    def fill(self) -> np.ndarray:
-        """What stands in for each column's missing values."""
-        return self.fitter.columns.centre
+        return self.refitter.scale
 
     @property
     def spread(self) -> np.ndarray:
-        return self.fitter.columns.scale
+        """Each column's standard deviation; exact for those of the chosen model."""
+        columns, support = self.refitter.columns, self.fit.support
+        spread = columns.moments.scale.copy()
+        spread[support] = columns.exact(support)[1].scale
+        return spread
 
+    @one_blas_thread()
     def dropped_losses(self) -> dict[int, float]:
         """For each unit in the model, the loss added by refitting without it."""
-        fitter, units = self.fitter, self.fitter.settings.unit_of
-        chosen = np.isin(np.arange(units.size), self.fit.support)
-        return {
-            unit: fitter._polish(fitter._solver.start, chosen & (units != unit)).loss
-            - self.fit.loss
-            for unit in np.unique(units[chosen]).tolist()
-        }
+        return pruning.dropped_losses(self.refitter, self.fit, self.ridges)
 
 
+@one_blas_thread()
 def choose(
     sample: Sample,
     settings: Settings,
     sizes: Sequence[int] | None,
     criterion: str,
     splits: list[Split] | None = None,
-    scorer: Callable[[Fit, np.ndarray], float] | None = None,
+    scorer: Scorer | None = None,
     report: Callable[[str], None] = lambda _: None,
 ) -> Choice:
     """Choose among `sizes`, which leave out the forced units, or search for one."""
-    fitter = sizing.prepare(sample.take(np.arange(len(sample.y))), settings)
-    folds = None if splits is None else Folds(sample, fitter, splits, scorer, report)
-    sign = 1 if folds is None else -1
+    splits = splits and trainable(splits, sample, settings)
+
+    def attempt(settings: Settings) -> Choice:
+        refitter = sizing.prepare(sample.take(np.arange(len(sample.y))), settings)
+        folds = Folds(sample, refitter, splits, scorer, report) if splits else None
+        return _chosen(Fitter(refitter), folds, sizes, criterion, report)
+
+    choice = attempt(settings)
+    if not _hides_terms(choice):
+        return choice
+    del choice  # It holds a copy of X.
+    return attempt(dataclasses.replace(settings, precise=True))
+
+
+def _chosen(
+    fitter: Fitter,
+    folds: Folds | None,
+    sizes: Sequence[int] | None,
+    criterion: str,
+    report: Callable[[str], None],
+) -> Choice:
+    refitter, forced = fitter.refitter, fitter.refitter.settings.forced_units
+
+    def announce(size: int, score: float) -> None:
+        report(f"size {size + forced}: {criterion} {score:.6g}")
 
     def costs_of(sizes: Sequence[int]) -> list[float]:
         if folds is None:
-            fits = fitter.fits(sizes)
-            scores = [sizing.information(criterion, fitter, fit) for fit in fits]
+            fits = map(fitter.searched, sizes)
+            scores: Any = (sizing.information(criterion, refitter, f) for f in fits)
         else:
             scores = folds.mean_scores(sizes).tolist()
+        costs = []
         for size, score in zip(sizes, scores, strict=True):
-            report(f"size {size + settings.forced_units}: {criterion} {score:.6g}")
-        return [sign * score for score in scores]
+            announce(size, score)
+            costs.append(score if folds is None else -score)
+        return costs
 
-    if sizes is None:
-        costs = sizing.search(costs_of, sizing.largest_size(fitter, folds is not None))
+    if sizes is None and folds is None:
+        fits = sizing.by_criterion(criterion, fitter, announce)
+        costs = {s: sizing.information(criterion, refitter, fits[s]) for s in fits}
     else:
-        costs = dict(zip(sizes, costs_of(sizes), strict=True))
-    sizes = sorted(costs)
-    fits = list(fitter.fits(sizes))
+        if sizes is None:
+            largest = sizing.largest_size(refitter, cross_validated=True)
+            costs = sizing.search_every_small_size(costs_of, largest)
+        else:
+            costs = dict(zip(sizes, costs_of(sizes), strict=True))
+        fits = {size: fitter.searched(size) for size in sorted(costs)}
+    tried = sorted(costs)
     return Choice(
-        fitter,
-        np.array(sizes) + settings.forced_units,
-        np.array([sign * costs[size] for size in sizes]),
-        fits,
-        sizes.index(sizing.cheapest(costs)),
-        all(fit.converged for fit in fits) and (folds is None or folds.converged),
+        refitter,
+        np.array(tried) + forced,
+        np.array([costs[size] if folds is None else -costs[size] for size in tried]),
+        [fits[size] for size in tried],
+        tried.index(sizing.cheapest(costs)),
+        all(fit.converged for fit in fits.values()) and (not folds or folds.converged),
+        refitter.alpha,
+    )
+
+
+def _hides_terms(choice: Choice) -> bool:
+    """Whether what is left of y is too small for float32, yet more than rounding."""
+    columns = choice.refitter.columns
+    return (
+        isinstance(choice.refitter.settings.family, Gaussian)
+        and not columns.form.precise
+        and choice.refitter.sample.X.dtype == np.float64
+        and EXACT < choice.fit.loss < _UNRESOLVED
     )

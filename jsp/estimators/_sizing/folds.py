@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,11 +10,13 @@ import numpy as np
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_consistent_length
 
-from jsp.estimators._data.task import Sample
-from jsp.estimators._fitting.fitter import Fit, Fitter
+from jsp.estimators._data.task import Sample, Settings
+from jsp.estimators._fitting.fitter import Fitter
+from jsp.estimators._fitting.refit import Fit, Refitter
 from jsp.estimators._sizing.sizes import prepare
 
 Split = tuple[np.ndarray, np.ndarray]
+Scorer = Callable[[Fit, np.ndarray], float]
 
 
 def splits(
@@ -38,19 +41,53 @@ def splits(
     return folds
 
 
+def trainable(splits: list[Split], sample: Sample, settings: Settings) -> list[Split]:
+    """The folds on whose training rows a model can be fitted."""
+    lacks = [settings.family.lacks(sample.y[a], settings.classes) for a, _ in splits]
+    faults = "; ".join(
+        f"training fold {number} {lack}" for number, lack in enumerate(lacks, 1) if lack
+    )
+    if all(lacks):
+        raise ValueError(f"cv gives no fold to fit on: {faults}")
+    if faults:
+        warnings.warn(
+            f"Leaving folds out of the scores: {faults}. Try a stratified splitter.",
+            stacklevel=2,
+        )
+    return [split for split, lack in zip(splits, lacks, strict=True) if not lack]
+
+
+def checked_scores(scores: np.ndarray) -> np.ndarray:
+    """`scores` has the folds on its first axis."""
+    if (failed := np.isnan(scores).reshape(len(scores), -1).any(axis=1)).any():
+        raise ValueError(
+            f"scoring gave NaN on fold {failed.argmax() + 1}, which may be too small "
+            "for it or lack a class"
+        )
+    return scores
+
+
+def deviance(whole: Refitter, test: Sample, fit: Fit) -> float:
+    """In the units of y that the whole sample has, so that folds are comparable."""
+    family = whole.settings.family
+    y = family.scaled(test.y, (whole.shift, whole.scale))
+    eta = (fit.predictor(test.X) - whole.shift) / whole.scale
+    return float(family.deviances(eta, y, test.shares, fit.cuts).sum())
+
+
 @dataclasses.dataclass
 class Folds:
     """Held-out scores, higher being better.
 
     Attributes:
-        whole: The fitter for all rows, whose padded shape the folds share.
+        whole: For all rows. The folds share its padded form.
         scorer: Scores a model on some rows; None for minus the mean deviance.
     """
 
     sample: Sample
-    whole: Fitter
+    whole: Refitter
     splits: list[Split]
-    scorer: Callable[[Fit, np.ndarray], float] | None
+    scorer: Scorer | None
     report: Callable[[str], None]
     converged: bool = True
 
@@ -59,25 +96,12 @@ class Folds:
         # Each call prepares the folds anew, so that only one copy of X exists at once.
         for i, (train, test) in enumerate(self.splits):
             self.report(f"fold {i + 1} of {len(self.splits)}")
-            fold = prepare(self.sample.take(train), whole.settings, whole.columns.shape)
-            fits = list(fold.fits(sizes))
+            fold = prepare(self.sample.take(train), whole.settings, whole.columns.form)
+            fits = list(map(Fitter(fold).searched, sizes))
             self.converged &= all(fit.converged for fit in fits)
             if self.scorer is None:
-                scores[i] = -self._deviances(fits, test)
+                held_out = self.sample.take(test)
+                scores[i] = [-deviance(whole, held_out, fit) for fit in fits]
             else:
                 scores[i] = [self.scorer(fit, test) for fit in fits]
-        if np.isnan(scores).any():
-            fold_number = np.isnan(scores).any(axis=1).argmax() + 1
-            raise ValueError(
-                f"scoring gave NaN on fold {fold_number}, which may be too small for "
-                "it or lack a class"
-            )
-        return scores.mean(axis=0)
-
-    def _deviances(self, fits: list[Fit], rows: np.ndarray) -> np.ndarray:
-        """In the units of y that the whole sample has, so that folds are comparable."""
-        whole, test = self.whole, self.sample.take(rows)
-        family = whole.settings.family
-        y = family.scaled(test.y, (whole.shift, whole.scale))
-        etas = ((fit.predictor(test.X) - whole.shift) / whole.scale for fit in fits)
-        return np.array([2 * np.sum(test.shares @ family.value(e, y)) for e in etas])
+        return checked_scores(scores).mean(axis=0)
