@@ -12,7 +12,7 @@ from jsp._base import checks
 from jsp._base.trees import Affine, Packing, PyTree
 from jsp.structures._bounds import box_of
 from jsp.structures._budgets import Budgets, Neighbours, Shared, Tabled
-from jsp.structures._layout import Layout
+from jsp.structures._layout import Layout, levels
 from jsp.structures._spreading import codes, spread
 from jsp.structures._structure import Description, Structure, check_structure
 from jsp.structures._units import Blocks, Labelled, Spectrum, Units
@@ -36,7 +36,13 @@ def bind(structure: Structure | None, theta: PyTree) -> Layout:
     box = box_of(description, structure.nonnegative, free, shapes)
     if packing.is_complex:
         units, free = _in_pairs(units, free, packing)
-    return Layout(units, budgets, free, box, packing.size, structure.nonnegative)
+    return Layout(units, budgets, free, box, packing.size)
+
+
+def check_level(structure: Structure | None, s: Any) -> Any:
+    """As much of `Layout.level` as can be checked without the parameters."""
+    labelled = check_structure(structure).kind in ("per_group", "custom")
+    return (levels if labelled else checks.count)("s", s)
 
 
 def _describe(structure: Structure, shapes: PyTree) -> Description:

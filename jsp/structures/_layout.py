@@ -15,8 +15,6 @@ from jsp._core.thresholds import Threshold
 from jsp.structures._budgets import Budgets, Tabled
 from jsp.structures._units import Blocks, Labelled, Units, factors
 
-__all__ = ["Blocks", "Labelled", "Layout", "levels"]
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +29,6 @@ class Layout:
     free: Any  # A mask over the head, or None.
     box: tuple[Any, Any] | None  # The head's bounds: each a scalar, or one per entry.
     head: int = dataclasses.field(metadata={"static": True})
-    nonnegative: bool = dataclasses.field(metadata={"static": True})
 
     def level(self, name: str, s: Any) -> Any:
         """Check s: one count, or under labelled budgets also one for each budget."""

@@ -46,10 +46,12 @@ def _per_leaf(
     try:
         subtrees = treedef.flatten_up_to(shapes)
     except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{name} must mirror the parameters, {jax.tree.structure(shapes)}, "
-            f"got {treedef}"
-        ) from error
+        values, subtrees = _by_name(given, shapes), jax.tree.leaves(shapes)
+        if not values:
+            raise ValueError(
+                f"{name} must mirror the parameters, {jax.tree.structure(shapes)}, "
+                f"got {treedef}"
+            ) from error
     for value, subtree in zip(values, subtrees, strict=True):
         leaves = [leaf.shape for leaf in jax.tree.leaves(subtree)]
         if not leaves:
@@ -61,6 +63,27 @@ def _per_leaf(
             yield from _per_leaf(name, tuple(array), tuple(subtree), default)
         else:
             yield from ((array, shape) for shape in leaves)
+
+
+def _by_name(given: PyTree, shapes: PyTree) -> list[Any]:
+    """Each leaf's value by the keys that lead to it, or none unless all pair off.
+
+    The containers may then differ: Flax NNX hands `init` its parameters boxed, and
+    `update` the same ones bare.
+    """
+
+    def names(path: Any) -> tuple[str, ...]:
+        keys = tuple(jax.tree_util.keystr([key], simple=True) for key in path)
+        boxed = path[-1:] == (jax.tree_util.GetAttrKey("value"),)
+        return keys[:-1] if boxed else keys
+
+    leaves = jax.tree.leaves_with_path(given, is_leaf=lambda node: node is None)
+    value_at = {names(path): value for path, value in leaves}
+    used = []
+    for path, _ in jax.tree.leaves_with_path(shapes):
+        above = (names(path)[:depth] for depth in range(len(path) + 1))
+        used.append(next((keys for keys in above if keys in value_at), None))
+    return [value_at[keys] for keys in used] if set(used) == set(value_at) else []  # type: ignore[index]
 
 
 def _leads(array: Any, shape: tuple[int, ...]) -> bool:
