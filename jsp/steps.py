@@ -21,10 +21,14 @@ class Point(NamedTuple):
 
     Attributes:
         gap: max(f(θ) − f̂, 0), with the solver's own target if f̂ was not given.
-        grad: The gradient as one vector.
-        s: The sparsity level.
+        grad: The gradient as one real vector, less the entries that only push against
+            a bound. With `precondition`, it is measured in that metric: sign(g) √(g d).
+        s: The sparsity level, which is a vector if it was given as one.
         count: The number of steps taken so far.
         kept_norm: Maps k to ‖HT_k(grad)‖, under the structure in use.
+
+    Examples:
+        >>> rule = custom(lambda point: point.gap / point.kept_norm(point.s) ** 2)
     """
 
     gap: Array
@@ -38,13 +42,33 @@ class Point(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class StepRule:
-    """A formula for the step size, with its settings as pytree leaves."""
+    """A formula for the step size, with its settings as pytree leaves.
+
+    Attributes:
+        formula: Gives γ as `formula(point, *settings)`.
+        settings: Its further arguments.
+
+    Examples:
+        >>> point = Point(8.0, jnp.array([0.0, 2.0]), 1, 0, kept_norm=None)
+        >>> print(fixed(0.5).size(point))
+        0.5
+    """
 
     formula: Callable[..., ArrayLike] = dataclasses.field(metadata={"static": True})
     settings: tuple[Any, ...]
 
     def size(self, point: Point) -> Array:
-        """The step size γ at `point`."""
+        """The step size at an iterate.
+
+        Args:
+            point: What is known of that iterate.
+
+        Returns:
+            γ, as a scalar of the gradient's dtype.
+
+        Raises:
+            ValueError: If the formula gives anything but a scalar.
+        """
         size = jnp.asarray(self.formula(point, *self.settings), point.grad.dtype)
         if size.ndim:
             raise ValueError(f"step must give a scalar, got shape {size.shape}")
@@ -54,7 +78,20 @@ class StepRule:
 def sparse(damping: ArrayLike = 5.0, width: ArrayLike = 1) -> StepRule:
     """The sparse Polyak step, γ = max(f − f̂, 0) / (damping ‖HT_(width·s)(g)‖²).
 
-    The paper's theorem needs `width=2` for logistic and multinomial losses.
+    Args:
+        damping: Divides the step. The paper's theorem needs 5.
+        width: How many times s units the norm counts. The theorem needs 2 for logistic
+            and multinomial losses.
+
+    Returns:
+        The step rule.
+
+    Raises:
+        ValueError: If `damping` is not positive, or `width` not a positive integer.
+
+    Examples:
+        >>> sparse(width=2).settings
+        (5.0, 2.0)
     """
     width = checks.setting(
         "width", width, lambda w: (w >= 1) & (w % 1 == 0), "a positive integer"
@@ -63,21 +100,62 @@ def sparse(damping: ArrayLike = 5.0, width: ArrayLike = 1) -> StepRule:
 
 
 def classic(damping: ArrayLike = 1.0) -> StepRule:
-    """The classic Polyak step, γ = max(f − f̂, 0) / (damping ‖g‖²)."""
+    """The classic Polyak step, γ = max(f − f̂, 0) / (damping ‖g‖²).
+
+    Args:
+        damping: Divides the step.
+
+    Returns:
+        The step rule.
+
+    Raises:
+        ValueError: If `damping` is not positive.
+
+    Examples:
+        >>> point = Point(jnp.array(8.0), jnp.array([0.0, 2.0]), 1, 0, kept_norm=None)
+        >>> print(classic().size(point))
+        2.0
+    """
     return StepRule(_classic, (checks.positive("damping", damping),))
 
 
 def fixed(size: ArrayLike) -> StepRule:
-    """A constant step, γ = size."""
+    """A constant step, γ = size.
+
+    Args:
+        size: The step size. Up to 1/L is safe for a loss whose curvature is at most L.
+
+    Returns:
+        The step rule.
+
+    Raises:
+        ValueError: If `size` is not positive.
+
+    Examples:
+        >>> fixed(0.1).settings
+        (0.1,)
+    """
     return StepRule(_fixed, (checks.positive("size", size),))
 
 
 def custom(formula: Callable[..., ArrayLike], *settings: Any) -> StepRule:
     """Your own rule, γ = formula(point, *settings), where `point` is a `Point`.
 
-    Settings are traced, so changing them compiles nothing.
+    Args:
+        formula: A JAX function that returns a scalar.
+        *settings: Its further arguments. They are traced, so changing them compiles
+            nothing.
 
-    >>> decaying = custom(lambda point, first: first / (1.0 + point.count), 0.1)
+    Returns:
+        The step rule.
+
+    Raises:
+        TypeError: If `formula` is not a function.
+
+    Examples:
+        >>> decaying = custom(lambda point, first: first / (1.0 + point.count), 0.5)
+        >>> print(decaying.size(Point(0.0, jnp.zeros(2), 1, 3, kept_norm=None)))
+        0.125
     """
     if not callable(formula):
         raise TypeError(f"formula must be a function, got {formula!r}")
@@ -94,10 +172,23 @@ def polyak_step(
 ) -> Array:
     """The step size γ = max(value − f_hat, 0) / (damping ‖HT_s(grad)‖²).
 
-    It is 0 where the denominator is.
+    Args:
+        value: The loss.
+        grad: Its gradient: an array or a pytree.
+        s: How many of the gradient's entries the norm counts.
+        f_hat: The target loss.
+        damping: Divides the step.
 
-    >>> print(polyak_step(50.0, [3.0, 1.0, -4.0], 2, 0.0).round(3))
-    0.4
+    Returns:
+        γ, which is 0 where the denominator is.
+
+    Raises:
+        ValueError: If `value` is not a scalar, `s` not a non-negative integer, `f_hat`
+            not finite, or `damping` not positive.
+
+    Examples:
+        >>> print(polyak_step(50.0, [3.0, 1.0, -4.0], 2, 0.0).round(3))
+        0.4
     """
     grad = as_floats("grad", grad)
     vector = Packing.of(grad).pack(grad)
@@ -105,7 +196,7 @@ def polyak_step(
         raise ValueError(f"value must be a scalar, got shape {jnp.shape(value)}")
     target = jnp.asarray(checks.finite("f_hat", f_hat), vector.dtype)
     gap = jnp.maximum(jnp.asarray(value, vector.dtype) - target, 0)
-    norm = bind(None, vector).kept_norm(vector, checks.count("s", s))
+    norm = bind(None, jax.tree.leaves(grad)).kept_norm(vector, checks.count("s", s))
     return _polyak(gap, norm, checks.positive("damping", damping))
 
 

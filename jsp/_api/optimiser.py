@@ -1,24 +1,47 @@
 """Sparse Polyak as an optax gradient transformation."""
 
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsp._api import loop_inputs
+from jsp._api.functions import traced_method
+from jsp._api.updates import along_gradient, along_scaled
 from jsp._base import checks
-from jsp._base.trees import Packing, PyTree, as_floats
-from jsp._compile import staging
+from jsp._base.trees import Packing, PyTree
 from jsp._core.thresholds import Threshold
 from jsp._solvers import iteration
 from jsp._solvers.iteration import PolyakState
 from jsp.steps import StepRule
 from jsp.structures import Structure
-from jsp.structures._binding import bind
-from jsp.structures._layout import Layout
+from jsp.structures._binding import bind, check_level
+
+
+class PreconditionedState(NamedTuple):
+    """The state with `precondition`. It is read like a `PolyakState`."""
+
+    polyak: PolyakState
+    orientation: Array
+    preconditioner: optax.OptState
+
+    @property
+    def count(self) -> Array:  # type: ignore[override]
+        return self.polyak.count
+
+    @property
+    def step_size(self) -> Array:
+        return self.polyak.step_size
+
+    @property
+    def diverged(self) -> Array:
+        return self.polyak.diverged
 
 
 def sparse_polyak(
@@ -28,12 +51,20 @@ def sparse_polyak(
     threshold: Threshold | None = None,
     step: StepRule | None = None,
     structure: Structure | None = None,
+    precondition: optax.GradientTransformation | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The iteration of `solve`, for your own training loop.
+    """The iteration of `solve`, for your own training loop. It needs no learning rate.
+
+    With g the gradient, and d what `precondition` makes of it (by default g itself):
+
+        γ = max(f − f̂, 0) / (5 × the sum of the s largest gᵢ dᵢ),    θ ← Φ_s(θ − γ d)
+
+    On a full batch with `f_hat` and no `precondition`, this is Algorithm 1. On
+    minibatches the steps' length is capped, by a share of ‖θ‖ that falls as 1/√steps.
 
     `update` needs the parameters and the loss: `update(grads, state, params,
-    value=loss)`. After `optax.apply_updates`, at most s units are non-zero and the
-    others are exactly zero. Put it last in an `optax.chain`.
+    value=loss)`. Put it last in an `optax.chain`, and hand it gradients; complex ones
+    conjugated, as everywhere in optax.
 
     Args:
         s: The sparsity level, or a schedule of it, whose values are rounded.
@@ -41,76 +72,101 @@ def sparse_polyak(
         threshold: The operator; `reciprocal_threshold` by default.
         step: The step rule; `steps.sparse()` by default.
         structure: What s counts; `structures.entries()` by default.
+        precondition: Any optax scaling of the gradient, such as
+            `optax.scale_by_adam()`. Its overall scale and sign do not matter.
 
-    >>> optimiser = sparse_polyak(1, f_hat=0.0)
-    >>> params = jnp.zeros(3)
-    >>> state = optimiser.init(params)
-    >>> grads = jnp.array([0.0, -2.0, 0.0])
-    >>> updates, state = optimiser.update(grads, state, params, value=10.0)
-    >>> print(optax.apply_updates(params, updates))
-    [0. 1. 0.]
+    Returns:
+        An optax transformation. After `optax.apply_updates`, at most s units are
+        non-zero and the others are exactly zero. Its state has `count`, the last γ as
+        `step_size`, and `diverged`: true once the loss was infinite or θ ran away while
+        the loss rose. Updates are zero from then on, and outside `jit` it warns.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind.
+        ValueError: If `s` is negative, `f_hat` is not finite, or the structure does not
+            fit the parameters; from `update`, if `params` or `value` is missing.
+
+    Examples:
+        >>> optimiser = sparse_polyak(1, f_hat=0.0)
+        >>> params = jnp.zeros(3)
+        >>> state = optimiser.init(params)
+        >>> grads = jnp.array([0.0, -2.0, 0.0])
+        >>> updates, state = optimiser.update(grads, state, params, value=10.0)
+        >>> print(optax.apply_updates(params, updates))
+        [0. 1. 0.]
     """
     operator, rule = iteration.check_parts(threshold, step)
     target = None if f_hat is None else checks.finite("f_hat", f_hat)
-    constant = None if callable(s) else _level(s)
+    constant = None if callable(s) else check_level(structure, loop_inputs.rounded(s))
+    scaling = _checked_scaling(precondition)
 
-    def init(params: PyTree) -> PolyakState:
-        params = as_floats("params", params)
-        bind(structure, params)
-        return iteration.init(Packing.of(params).dtype)
+    def init(params: PyTree) -> PolyakState | PreconditionedState:
+        params = loop_inputs.parameters(params)
+        packing = Packing.of(params)
+        if packing.size:
+            bind(structure, params).level("s", 0 if constant is None else constant)
+        polyak = iteration.init(packing.dtype)
+        if scaling is None:
+            return polyak
+        unknown = jnp.asarray(np.zeros((), packing.dtype))
+        return PreconditionedState(polyak, unknown, scaling.init(params))
 
     def update(
         updates: PyTree,
-        state: PolyakState,
+        state: Any,
         params: PyTree = None,
         *,
         value: ArrayLike | None = None,
-        **ignored: Any,
-    ) -> tuple[PyTree, PolyakState]:
-        if params is None or value is None:
-            raise ValueError(
-                "sparse_polyak needs params and the loss value: "
-                "update(grads, state, params, value=loss)"
+        **extra: Any,
+    ) -> tuple[PyTree, Any]:
+        if not any(map(np.size, jax.tree.leaves(updates))):
+            return updates, state
+        params, grads, loss = loop_inputs.checked(params, updates, value)
+        layout, packing = bind(structure, params), Packing.of(params)
+        level = (
+            loop_inputs.rounded(jnp.asarray(s(state.count)))
+            if callable(s)
+            else constant
+        )
+        level = layout.level("s", level)
+        flat = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
+        method = traced_method(operator, rule, layout, flat, level)
+        common = method, params, loss, grads, level, target
+        if scaling is None:
+            updates, after = along_gradient(*common, state)
+        else:
+            scaled, inner = scaling.update(
+                grads, state.preconditioner, params, value=value, **extra
             )
-        checks.refuse_explicit_axes("params", params)
-        if jnp.ndim(value):
-            raise ValueError(f"value must be a scalar, got shape {jnp.shape(value)}")
-        params, grads = as_floats("params", params), as_floats("grads", updates)
-        level = _level(jnp.asarray(s(state.count))) if callable(s) else constant
-        layout = bind(structure, params)
-        staged = staging.stage_threshold(operator, level, layout.units.count)
-        return _update(staged, rule, layout, state, params, value, grads, level, target)
+            updates, *ours = along_scaled(*common, *state[:2], scaled)
+            after = PreconditionedState(ours[0], ours[1], inner)
+        _warn_if_diverged(after.polyak if scaling else after)
+        return updates, after
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _level(s: Any) -> Any:
-    # Schedules, also those under `inject_hyperparams`, give arrays of floats.
-    if isinstance(s, Array) and jnp.issubdtype(s.dtype, jnp.floating):
-        s = jnp.round(s).astype(jnp.int32)
-    return checks.count("s", s)
-
-
-@jax.jit
-def _update(
-    threshold: staging.Staged,
-    rule: StepRule,
-    layout: Layout,
-    state: PolyakState,
-    params: PyTree,
-    value: Array,
-    grads: PyTree,
-    s: Array,
-    f_hat: Array | None,
-) -> tuple[PyTree, PolyakState]:
-    packing = Packing.of(params)
-    x, grad = packing.pack(params), packing.pack(grads, "grads")
-    value = jnp.asarray(value, x.dtype)
-    method = iteration.Method(threshold.restore(), rule, layout)
-    moved, state = iteration.step(method, state, x, value, grad, s, f_hat)
-    if f_hat is None:
-        # A loss reached with more than s units may be out of reach from now on.
-        state = state._replace(
-            best_loss=jnp.where(layout.admits(x, s), state.best_loss, jnp.inf)
+def _checked_scaling(precondition: Any) -> optax.GradientTransformationExtraArgs | None:
+    if precondition is None:
+        return None
+    if not (hasattr(precondition, "init") and hasattr(precondition, "update")):
+        raise TypeError(
+            "precondition must be an optax transformation, such as "
+            f"optax.scale_by_adam(), got {precondition!r}"
         )
-    return packing.unpack(moved - x), state
+    return optax.with_extra_args_support(precondition)
+
+
+def _warn_if_diverged(state: PolyakState) -> None:
+    radius = state.radius
+    if checks.is_traced(radius) or not radius.is_fully_replicated:
+        return
+    if state._replace(radius=np.asarray(radius)).diverged:
+        warnings.warn(
+            "sparse_polyak has stopped, because the loss is infinite or kept rising "
+            "while the parameters grew. It needs gradients, and optax.adam or "
+            "optax.sgd earlier in a chain flips their sign: pass "
+            "precondition=optax.scale_by_adam() instead",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -39,25 +39,26 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
     )
 
 
+def as_float(name: str, leaf: Any) -> Array:
+    """A snapshot in floats. A float or complex array keeps its dtype."""
+    array = leaf if isinstance(leaf, Array) else checks.as_stored(leaf, name)
+    is_float = jnp.issubdtype(array.dtype, jnp.inexact)
+    if not (is_float or checks.is_real(array.dtype)):
+        raise TypeError(f"{name} must hold numbers, got dtype {array.dtype}")
+    wanted = array.dtype.newbyteorder("=") if is_float else float
+    dtype = jax.dtypes.canonicalize_dtype(wanted)
+    array = checks.auto_sharded(name, array)
+    # Made strong, a weak type shares compiled programs with any other array.
+    if isinstance(array, Array) and (array.weak_type or array.dtype != dtype):
+        if checks.is_traced(array) or array.committed:
+            return jnp.asarray(array, dtype)
+        array = np.asarray(array)  # Casting it in JAX would compile.
+    return snapshots.snapshot(array, dtype, name=name)
+
+
 def as_floats(name: str, tree: PyTree) -> PyTree:
-    """Snapshot the leaves as floats. Float and complex leaves keep their dtype."""
-
-    def convert(leaf: Any) -> Array:
-        array = leaf if isinstance(leaf, Array) else checks.as_stored(leaf, name)
-        is_float = jnp.issubdtype(array.dtype, jnp.inexact)
-        if not (is_float or checks.is_real(array.dtype)):
-            raise TypeError(f"{name} must hold numbers, got dtype {array.dtype}")
-        wanted = array.dtype.newbyteorder("=") if is_float else float
-        dtype = jax.dtypes.canonicalize_dtype(wanted)
-        array = checks.auto_sharded(name, array)
-        # Made strong, a weak type shares compiled programs with any other array.
-        if isinstance(array, Array) and (array.weak_type or array.dtype != dtype):
-            if checks.is_traced(array) or array.committed:
-                return jnp.asarray(array, dtype)
-            array = np.asarray(array)  # Casting it in JAX would compile.
-        return snapshots.snapshot(array, dtype, name=name)
-
-    converted = jax.tree.map(convert, lists_to_arrays(tree))
+    """`as_float` on each leaf, where a list of numbers is one leaf."""
+    converted = jax.tree.map(lambda leaf: as_float(name, leaf), lists_to_arrays(tree))
     if not sum(leaf.size for leaf in jax.tree.leaves(converted)):
         raise ValueError(f"{name} has no entries")
     return converted

@@ -1,5 +1,6 @@
 """The Sparse Polyak iteration, written once. `solve` and `sparse_polyak` drive it."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,9 @@ from jsp._core.thresholds import Threshold, reciprocal_threshold
 from jsp.steps import Point, StepRule, sparse
 from jsp.structures._layout import Layout
 
+# Training stops once θ has grown a hundredfold through steps that raised the loss.
+CLIMB_LIMIT = math.log(100)
+
 
 class Method(NamedTuple):
     """An operator, a step rule and a structure. Any three compose."""
@@ -23,6 +27,9 @@ class Method(NamedTuple):
 
 class PolyakState(NamedTuple):
     """What the iteration remembers between steps.
+
+    Users' checkpoints fix these five fields, so `training` keeps its safeguards in
+    `best_loss` and `radius` where the iteration does not need them.
 
     Attributes:
         count: The number of steps taken.
@@ -37,6 +44,11 @@ class PolyakState(NamedTuple):
     last_loss: Array
     radius: Array
     step_size: Array
+
+    @property
+    def diverged(self) -> Array:
+        """Whether training has stopped because θ ran away while the loss rose."""
+        return self.radius <= -CLIMB_LIMIT
 
 
 def check_parts(
@@ -54,10 +66,8 @@ def check_parts(
 
 
 def init(dtype: np.dtype) -> PolyakState:
-    zero = jnp.zeros((), dtype)
-    return PolyakState(
-        jnp.zeros((), jnp.int32), zero + jnp.inf, zero + jnp.inf, zero, zero
-    )
+    floats = (np.array(value, dtype) for value in (np.inf, np.inf, 0, 0))
+    return PolyakState(*map(jnp.asarray, (np.int32(0), *floats)))
 
 
 def admit(method: Method, x: Array, s: Array) -> Array:
@@ -74,12 +84,22 @@ def point(layout: Layout, gap: Array, slope: Array, s: Array, count: Array) -> P
 
 
 def move(
-    method: Method, x: Array, grad: Array, gap: Array, s: Array, count: Array
+    method: Method,
+    x: Array,
+    direction: Array,
+    gap: Array,
+    s: Array,
+    count: Array,
+    slope: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Φ_s(x − γ grad) and γ, for a loss that lies `gap` above its target."""
+    """Φ_s(x − γ direction) and γ, for a loss that lies `gap` above its target.
+
+    The step rule sees `slope`: by default the direction, which is then the gradient.
+    """
     layout = method.layout
-    size = method.rule.size(point(layout, gap, layout.movable(grad, x), s, count))
-    return layout.threshold(method.threshold, x - size * grad, s), size
+    slope = layout.movable(direction, x) if slope is None else slope
+    size = method.rule.size(point(layout, gap, slope, s, count))
+    return layout.threshold(method.threshold, x - size * direction, s), size
 
 
 def step(

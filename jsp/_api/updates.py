@@ -1,0 +1,67 @@
+"""One training step as optax's updates: what to add to each of the parameters."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jsp._base.trees import Packing, PyTree
+from jsp._compile import program
+from jsp._solvers import directions, training
+from jsp._solvers.iteration import Method, PolyakState
+from jsp.structures._layout import Layout
+
+
+@program
+def along_gradient(
+    method: Method,
+    params: PyTree,
+    value: Array,
+    grads: PyTree,
+    s: Array,
+    f_hat: Array | None,
+    state: PolyakState,
+) -> tuple[PyTree, PolyakState]:
+    packing, layout = Packing.of(params), method.layout
+    x, value = packing.pack(params), jnp.asarray(value, packing.dtype)
+    heading = directions.gradient(layout, x, packing.pack(grads, "grads"))
+    moved, state = training.step(method, state, x, value, heading, s, f_hat)
+    return _updates(layout, params, moved), state
+
+
+@program
+def along_scaled(
+    method: Method,
+    params: PyTree,
+    value: Array,
+    grads: PyTree,
+    s: Array,
+    f_hat: Array | None,
+    state: PolyakState,
+    orientation: Array,
+    scaled: PyTree,
+) -> tuple[PyTree, PolyakState, Array]:
+    packing, layout = Packing.of(params), method.layout
+    x, value = packing.pack(params), jnp.asarray(value, packing.dtype)
+    grad = packing.pack(grads, "grads")
+    scaled = packing.pack(scaled, "the result of precondition")
+    orientation = directions.orientation(orientation, grad, scaled)
+    heading = directions.preconditioned(layout, x, grad, orientation * scaled)
+    moved, state = training.step(method, state, x, value, heading, s, f_hat)
+    return _updates(layout, params, moved), state, orientation
+
+
+def _updates(layout: Layout, params: PyTree, moved: Array) -> PyTree:
+    packing = Packing.of(params)
+    updates = packing.unpack(moved - packing.pack(params))
+    if (bounds := layout.bounds(moved)) is None:
+        return updates
+
+    def within(param: Array, update: Array, lower: Array, upper: Array) -> Array:
+        """`param + update` is rounded, and must not land past a bound."""
+        landed = param + update
+        inward = jnp.select(
+            [landed > upper, landed < lower], [-jnp.inf, jnp.inf], update
+        )
+        return jnp.nextafter(update, inward.astype(update.dtype))
+
+    return jax.tree.map(within, params, updates, *map(packing.unpack, bounds))

@@ -1,0 +1,49 @@
+"""Where a training step heads: along the gradient, or along a preconditioned one."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsp._base import numerics
+from jsp.structures._layout import Layout
+
+
+class Heading(NamedTuple):
+    direction: Array  # θ moves against it.
+    slope: Array  # The gradient in the direction's metric: what the step rule sees.
+    rate: Array  # How fast the loss falls along it, per unit of length.
+    is_gradient: bool
+
+
+def gradient(layout: Layout, x: Array, grad: Array) -> Heading:
+    slope = layout.movable(grad, x)
+    return Heading(grad, slope, numerics.norm(slope), True)
+
+
+def preconditioned(layout: Layout, x: Array, grad: Array, scaled: Array) -> Heading:
+    """For `scaled` = D⁻¹ grad, the slope is D^(−1/2) grad, with squares gᵢ dᵢ.
+
+    Adam gives every entry a direction near ±1, which says nothing of which should
+    enter. So entries at zero follow the gradient, stretched to the same norm.
+    """
+    unit = numerics.divide(grad, numerics.norm(grad))
+    direction = jnp.where(x == 0, numerics.norm(scaled) * unit, scaled)
+    grad = layout.movable(grad, x)
+    # Momentum can point uphill. Such entries promise no gain, and count for none.
+    uphill = jnp.sign(grad) == -jnp.sign(direction)
+    slope = jnp.sign(grad) * jnp.sqrt(jnp.abs(grad)) * jnp.sqrt(jnp.abs(direction))
+    slope = jnp.where(uphill, 0, slope)
+    steepness, length = map(numerics.norm, (slope, layout.movable(direction, x)))
+    return Heading(
+        direction, slope, steepness * numerics.divide(steepness, length), False
+    )
+
+
+def orientation(known: Array, grad: Array, scaled: Array) -> Array:
+    """1 for a preconditioner that keeps the gradient's sign, −1 for one that flips it.
+
+    It is read off the first direction that is not zero: later, momentum may oppose
+    the gradient for a while.
+    """
+    return jnp.where(known == 0, jnp.sign(jnp.sum(jnp.sign(grad) * scaled)), known)

@@ -1,0 +1,249 @@
+"""`sparse_polyak` with a preconditioner, on minibatches, and in users' frameworks."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import reference
+from flax import nnx
+from lowering import faults, lowered
+from problems import D, assert_close, design, planted, regression, support, train
+
+import jsp
+from benchmarks import training
+from jsp.structures import entries
+
+X, y, TRUTH = regression()
+ADAM = optax.scale_by_adam()
+
+
+def noiseless(seed):
+    rng = np.random.default_rng(seed)
+    X, truth = rng.standard_normal((80, 40)), rng.permutation(planted(d=40))
+    return X, X @ truth, truth
+
+
+def squared(theta, X, y):
+    return jnp.mean((X @ theta - y) ** 2) / 2
+
+
+def poisson(theta, X, y):
+    return jnp.mean(jnp.exp(X @ theta) - y * (X @ theta))
+
+
+def on_batches(optimiser, loss_fn, start, batches):
+    """The last parameters and state, after a step on each batch of (X, y)."""
+
+    def step(carry, batch):
+        params, state = carry
+        value, grads = jax.value_and_grad(loss_fn)(params, *batch)
+        updates, state = optimiser.update(grads, state, params, value=value)
+        return (optax.apply_updates(params, updates), state), None
+
+    return jax.lax.scan(step, (start, optimiser.init(start)), batches)[0]
+
+
+@pytest.mark.parametrize("f_hat", [0.0, None])
+def test_with_adam_it_finds_the_exact_solution(f_hat):
+    optimiser = jsp.sparse_polyak(3, f_hat, precondition=ADAM)
+
+    def run(X, y):
+        return train(optimiser, lambda t: squared(t, X, y), jnp.zeros(40), 500)[0]
+
+    Xs, ys, truths = map(np.array, zip(*map(noiseless, range(10)), strict=True))
+    found = jax.vmap(run)(Xs, ys)
+    np.testing.assert_array_equal(found != 0, truths != 0)
+    assert_close(found, truths, atol=1e-4)
+
+
+@pytest.mark.parametrize("factor", [1.0, -1e-3])
+def test_the_step_is_polyaks_in_the_preconditioners_metric(factor):
+    rng = np.random.default_rng(0)
+    theta, g, gains = np.float32([*rng.normal(3, 1, (2, D)), rng.uniform(0.1, 9, D)])
+    theta[::2], d = 0, gains * g
+    d[::2] = g[::2] * np.linalg.norm(d) / np.linalg.norm(g)
+    size = (2.0 - 0.5) / (5 * np.sort(g * d)[-12:].sum())
+    scaling = optax.stateless(lambda grads, _: factor * gains * grads)
+    optimiser = jsp.sparse_polyak(12, 0.5, precondition=scaling)
+    updates, state = optimiser.update(g, optimiser.init(theta), theta, value=2.0)
+    assert_close(theta + updates, reference.reciprocal(theta - size * d, 12))
+    assert_close(state.step_size * abs(factor), size)
+    assert (state.count, state.diverged) == (1, False)
+
+
+@pytest.mark.parametrize("f_hat", [0.0, None])
+@pytest.mark.parametrize(
+    "uphill", [optax.adam(1e-2), optax.sgd(1.0)], ids=["adam", "sgd"]
+)
+def test_a_chain_that_climbs_stops_and_says_so(uphill, f_hat):
+    X, y, _ = noiseless(0)
+    optimiser = optax.chain(uphill, jsp.sparse_polyak(3, f_hat))
+    batches = [np.broadcast_to(a, (300, *a.shape)) for a in (X, y)]
+    params, state = on_batches(optimiser, squared, jnp.zeros(40), batches)
+    assert np.isfinite(squared(params, X, y))
+    assert state[-1].diverged
+    with pytest.warns(RuntimeWarning, match="flips their sign.*precondition="):
+        updates, _ = optimiser.update(params, state, params, value=1.0)
+    assert not updates.any()
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_full_batch_gets_algorithm_1_even_where_it_overshoots():
+    def network(theta):
+        return jnp.mean(
+            (jnp.tanh(X[:, :4] @ theta[:16].reshape(4, 4)) @ theta[16:] - y) ** 2
+        )
+
+    def loss_fn(theta, convex):
+        return jnp.where(convex, squared(theta, X, y), network(theta))
+
+    def run(convex, f_hat):
+        loss = jax.tree_util.Partial(loss_fn, convex=convex)
+        thetas = train(jsp.sparse_polyak(8, f_hat), loss, start, 200)[1]
+        return thetas, *jax.vmap(jax.value_and_grad(loss))(thetas)
+
+    start = jnp.asarray(np.random.default_rng(0).normal(0, 0.3, D))
+    convex, f_hats = np.array([1, 1, 1, 0, 0], bool), np.array([0, -1, -100, 0, 3.0])
+    runs = map(np.asarray, jax.vmap(run)(convex, f_hats))
+    for f_hat, thetas, values, grads in zip(f_hats, *runs, strict=True):
+        # Step by step, since such runs are chaotic.
+        for x, value, g, after in zip(thetas, values, grads, thetas[1:], strict=False):
+            size = max(value - f_hat, 0) / (5 * np.sum(reference.hard(g, 8) ** 2))
+            assert_close(after, reference.reciprocal(x - size * g, 8), rtol=1e-7)
+
+
+@pytest.mark.parametrize("precondition", [None, ADAM], ids=["plain", "adam"])
+@pytest.mark.parametrize("told", [True, False])
+def test_minibatches_whose_losses_differ_by_far_more_than_theta_can_change(
+    told, precondition
+):
+    rng, X, truth = np.random.default_rng(0), design(n=2000), planted() / 3
+    y = rng.poisson(np.exp(X @ truth))
+    f_hat = poisson(truth, X, y) if told else None
+    optimiser = jsp.sparse_polyak(5, f_hat, precondition=precondition)
+
+    def run(rows):
+        batches = jnp.asarray(X)[rows], jnp.asarray(y)[rows]
+        return on_batches(optimiser, poisson, jnp.zeros(D), batches)
+
+    params, state = jax.vmap(run)(rng.integers(0, 2000, (5, 2000, 16)))
+    assert not state.diverged.any()
+    assert_close(params, np.broadcast_to(truth, (5, D)), atol=0.15)
+
+
+@pytest.mark.parametrize("method", list(training.METHODS)[1:])
+def test_a_network_learns_while_it_is_pruned_with_no_target(method):
+    task = training.DIGITS._replace(widths=(64, 32, 10))
+    assert training.held_out_score(task, method, 0.1, 0.0, 1000, seed=0) > 0.92
+
+
+def test_an_empty_tree_is_left_alone():
+    optimiser = jsp.sparse_polyak(
+        1, 0.0, structure=entries({"w": False}), precondition=ADAM
+    )
+    params = {"w": jnp.ones(3)}
+    state = optax.tree_map_params(optimiser, jnp.ones_like, optimiser.init(params))
+    assert state.preconditioner.mu["w"].all()
+    parts = optax.partition(
+        {"unused": optimiser, "rest": optax.sgd(1.0)}, {"w": "rest"}
+    )
+    updates, _ = parts.update(params, parts.init(params), params, value=1.0)
+    assert_close(updates["w"], -1)
+
+
+def test_a_list_of_floats_is_a_tree_of_scalars():
+    optimiser = jsp.sparse_polyak(1, 0.0, structure=entries([True, False, False]))
+    params = [0.5, 0.0, 0.0]
+    updates, _ = optimiser.update(
+        [0.0, -2.0, 0.0], optimiser.init(params), params, value=10
+    )
+    assert optax.apply_updates(params, updates) == [0.5, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("s", "least"), [(1003.0, 1002), (lambda _: 1003.0, 1002), (256.0, 256)]
+)
+def test_a_level_rounded_to_bfloat16_never_keeps_more(s, least):
+    optimiser = optax.inject_hyperparams(jsp.sparse_polyak)(s=s, f_hat=0.0)
+    params = jnp.asarray(np.linspace(1, 2, 1100), jnp.bfloat16)
+    updates, _ = optimiser.update(params, optimiser.init(params), params, value=0.0)
+    assert least <= np.count_nonzero(params + updates) <= least + (least > 256)
+
+
+def test_an_operator_and_a_rule_are_read_afresh_at_each_update():
+    settings = {"size": 1.0, "scale": 1.0}
+    optimiser = jsp.sparse_polyak(
+        1,
+        0.0,
+        threshold=lambda x, s: settings["scale"] * jsp.hard_threshold(x, s),
+        step=jsp.steps.custom(lambda point: settings["size"]),
+    )
+    params, grads = np.zeros(2), np.array([-1.0, 0.0])
+    state = optimiser.init(params)
+    assert optimiser.update(grads, state, params, value=1.0)[0][0] == 1
+    settings.update(size=2.0, scale=3.0)
+    assert optimiser.update(grads, state, params, value=1.0)[0][0] == 6
+
+
+def test_an_equinox_module_is_trained_as_it_is():
+    model = eqx.nn.MLP(D, "scalar", 1, 1, lambda x: x, key=jax.random.key(0))
+    free = jax.tree.map(lambda leaf: np.shape(leaf) != (1, D), model)
+    schedule = optax.linear_schedule(D, 3, 100)
+    optimiser = jsp.sparse_polyak(schedule, structure=entries(free), precondition=ADAM)
+
+    @eqx.filter_jit
+    def step(model, state):
+        loss_fn = eqx.filter_value_and_grad(
+            lambda m: jnp.mean((jax.vmap(m)(X) - y) ** 2)
+        )
+        value, grads = loss_fn(model)
+        updates, state = optimiser.update(grads, state, model, value=value)
+        return eqx.apply_updates(model, updates), state
+
+    state = optimiser.init(model)
+    for _ in range(300):
+        model, state = step(model, state)
+    assert_close((model.layers[1].weight @ model.layers[0].weight)[0], TRUTH, atol=0.05)
+
+
+def test_an_nnx_module_is_trained_by_its_own_optimiser():
+    model = nnx.Linear(D, 1, rngs=nnx.Rngs(0))
+    params = nnx.state(model, nnx.Param)
+    jsp.sparse_polyak(3, structure=entries({"bias": True, "kernel": False})).init(
+        params
+    )
+    with pytest.raises(ValueError, match="free must mirror"):
+        jsp.sparse_polyak(3, structure=entries({"bais": True, "kernel": False})).init(
+            params
+        )
+    free = jax.tree.map(lambda leaf: leaf.ndim == 1, params)
+    transformation = jsp.sparse_polyak(3, structure=entries(free), precondition=ADAM)
+    optimiser = nnx.Optimizer(model, transformation, wrt=nnx.Param)
+
+    @nnx.jit
+    def step(model, optimiser):
+        value, grads = nnx.value_and_grad(lambda m: jnp.mean((m(X)[:, 0] - y) ** 2))(
+            model
+        )
+        optimiser.update(model, grads, value=value)
+
+    for _ in range(300):
+        step(model, optimiser)
+    assert support(model.kernel[...]) == support(TRUTH)
+
+
+def test_a_preconditioner_must_be_a_transformation():
+    with pytest.raises(TypeError, match=r"precondition must be.*scale_by_adam\(\)"):
+        jsp.sparse_polyak(3, precondition=optax.scale_by_adam)
+
+
+def test_with_a_preconditioner_it_lowers_for_tpu_and_cuda_with_no_rank_promotion():
+    optimiser = jsp.sparse_polyak(optax.linear_schedule(9, 3, 5), precondition=ADAM)
+
+    def update(params):
+        return optimiser.update(params, optimiser.init(params), params, value=1.0)
+
+    with jax.numpy_rank_promotion("raise"):
+        assert not faults(lowered(update, {"w": np.float32(X), "b": np.float32(y)}))
