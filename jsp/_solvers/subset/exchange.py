@@ -4,6 +4,7 @@ They use only the pool's Hessian, so a whole chain costs less than one pass over
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -131,7 +132,7 @@ class Pool:
         ]
 
     def fitted(self, chain: Chain) -> tuple[Array, Array, Array]:
-        """The old values on the chain's support, the model's, and its inverse Hessian."""
+        """The old values on the new support, the model's, and its inverse Hessian."""
         order, swept = len(self.z), chain.swept
         free = jnp.arange(order) < self.curvature.free
         old = jnp.where((free | (swept & self.start.swept))[:, None], self.z, 0)
@@ -158,7 +159,7 @@ class Pool:
         self, chain: Chain, own: Array
     ) -> tuple[gains.Members, gains.Candidates]:
         table, order, free = chain.table, len(self.z), self.curvature.free
-        every = self._positions(jnp.arange(self.units.size, dtype=jnp.int32))
+        shape = self.units.size, self.curvature.width
         live = chain.swept[own]
         rows = jnp.where(live[..., None], table[own], 0)
         inverse = (
@@ -166,17 +167,22 @@ class Pool:
         )
 
         def by_unit(values: Array) -> Array:
-            return values[free:].reshape(*every.shape, -1)
+            return values[free:].reshape(*shape, -1)
 
         scale = jnp.where(self.scale > 0, self.scale, 1)[:, None]
         bounds = self.bounds
         return gains.Members(
             -rows[..., order:],
             inverse,
-            rows[..., free:order].reshape(*own.shape, *every.shape),
+            rows[..., free:order].reshape(*own.shape, *shape),
         ), gains.Candidates(
             by_unit(table[:, order:]),
-            table[every[:, :, None], every[:, None]],
-            jnp.full(every.shape, sweep.resolution(table.dtype), table.dtype),
+            _diagonal_blocks(table, free, shape),
+            jnp.full(shape, sweep.resolution(table.dtype), table.dtype),
             bounds and (by_unit(bounds[0] / scale), by_unit(bounds[1] / scale)),
         )
+
+
+def _diagonal_blocks(table: Array, first: int, shape: tuple[int, int]) -> Array:
+    at = first + jnp.arange(math.prod(shape), dtype=jnp.int32).reshape(shape)
+    return table.ravel()[at[:, :, None] * table.shape[1] + at[:, None]]

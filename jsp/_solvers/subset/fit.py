@@ -1,7 +1,7 @@
 """Newton's method on a fixed support, with BFGS updates in place of new Hessians.
 
-It is written for both JAX and NumPy. The line search asks for the weak Wolfe conditions,
-with which BFGS also finds the minimum of a loss that has kinks (Lewis and Overton).
+It serves both JAX and NumPy. The line search asks for the weak Wolfe conditions, with
+which BFGS also finds the minimum of a loss that has kinks (Lewis and Overton).
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ _EVALUATIONS, _EVALUATIONS_PER_PARAMETER = 200, 40
 
 
 class Fitted(NamedTuple):
-    """`converged` says that nothing is left to gain; `kinked` that steps often failed."""
+    """`converged` says that no gain is left, and `kinked` that steps often failed."""
 
     z: Any
     value: Any

@@ -8,6 +8,7 @@ There are K slots and N candidates, each of w parameters, and m outputs that sha
 Hessian.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from jax import Array
 
 from jsp._base.numerics import einsum
 from jsp._solvers.subset import sweep
+
+_UNROLLED = 16
 
 
 class Members(NamedTuple):
@@ -63,7 +66,7 @@ def _entry_gains(members: Members, candidates: Candidates) -> tuple[Array, Array
         step = jnp.clip(step, *(bound[None, :, 0] for bound in candidates.bounds))
     gains = -step * (slope + curvature * step / 2)
     gains = jnp.where(curvature > candidates.least[None], gains, 0)
-    return gains.sum(axis=-1), jnp.sum(z**2, axis=-1) / 2
+    return _total(jnp.moveaxis(gains, -1, 0)), jnp.sum(z**2, axis=-1) / 2
 
 
 def _block_gains(members: Members, candidates: Candidates) -> tuple[Array, Array]:
@@ -76,12 +79,19 @@ def _block_gains(members: Members, candidates: Candidates) -> tuple[Array, Array
     response = einsum("abk,kbnc->ackn", root, members.response)
 
     slope = candidates.slope.transpose(1, 2, 0)[:, :, None]
-    slope = slope - jnp.sum(response[:, :, None] * z[:, None, :, :, None], axis=0)
+    slope = slope - _total(response[:, :, None] * z[:, None, :, :, None])
     curvature = candidates.left.transpose(1, 2, 0)[:, :, None]
-    curvature = curvature + jnp.sum(response[:, :, None] * response[:, None], axis=0)
+    curvature = curvature + _total(response[:, :, None] * response[:, None])
     if candidates.bounds is not None:
         # Without the slopes that push against a bound, the gain is never too low.
         lower, upper = (b.transpose(1, 2, 0)[:, :, None] for b in candidates.bounds)
         slope = jnp.where(jnp.where(slope > 0, lower, upper) == 0, 0, slope)
     white = sweep.whiten(jnp.hstack([curvature, slope]), candidates.least.T[:, None])
-    return jnp.sum(white**2, axis=(0, 1)) / 2, jnp.sum(z**2, axis=(0, 1)) / 2
+    return _total(_total(white**2)) / 2, jnp.sum(z**2, axis=(0, 1)) / 2
+
+
+def _total(terms: Array) -> Array:
+    """The sum over a short first axis. Written out, it fuses with its terms."""
+    if len(terms) > _UNROLLED:
+        return jnp.sum(terms, axis=0)
+    return functools.reduce(jnp.add, terms)

@@ -60,7 +60,7 @@ def after_round(phase: Array, outcome: Outcome) -> Array:
 
 
 def after_settling(restart: Array, wanted: Restarts) -> tuple[Array, Array]:
-    """The next phase and its restart's number: 1 descends, 2 clears, the rest perturb."""
+    """The next phase, and its restart's number: 1 descends, 2 clears, more perturb."""
     restart = restart + 1
     restart += (restart == 1) & ~wanted.descend
     restart += (restart == 2) & ~wanted.forward

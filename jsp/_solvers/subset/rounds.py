@@ -88,7 +88,7 @@ class Round:
         return self.curvature.slots.used(x), step_size
 
     def _screen_kind(self) -> tuple[Array, Array]:
-        """Whether this round's screen is exact, and whether it is the best to be had."""
+        """Whether this round's screen is exact, and whether none is better."""
         budget, phase = Budget(self.curvature), self.state.phase
         worthwhile = self.state.coherent | budget.affords_exact_screen
         worthwhile = (worthwhile & self.thorough) | budget.always_exact
