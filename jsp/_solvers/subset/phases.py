@@ -3,7 +3,7 @@
 Every round models the loss on a pool of units, makes swaps there, fits the result and
 keeps it if the true loss fell. The phase says where the pool comes from.
 
-    PROPOSE → QUICK ⇄ EXACT → SETTLED → DONE
+    PROPOSE → QUICK → EXACT → SETTLED → DONE
                 ↑                ↓
                 └──── DESCEND, CLEAR → FORWARD, or PERTURB
 """
@@ -52,7 +52,7 @@ def after_round(phase: Array, outcome: Outcome) -> Array:
             (phase == CLEAR) | ((phase == FORWARD) & ~unchanged),
             (phase != QUICK) & (phase != EXACT),
             unchanged & exact,
-            unchanged | ((moves <= _FEW_MOVES) & converged),
+            unchanged | (phase == EXACT) | ((moves <= _FEW_MOVES) & converged),
         ],
         [FORWARD, QUICK, SETTLED, EXACT],
         QUICK,
