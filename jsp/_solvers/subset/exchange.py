@@ -56,12 +56,16 @@ class Pool:
         curvature: Curvature,
         units: Array,
         kept: Array,
+        least: Array,
         z: Array,
         gradient: Array,
         hessian: Array,
         bounds: tuple[Array, Array] | None,
     ) -> "Pool":
-        """The model around `z`, minimised on the slots that are `kept`."""
+        """The model around `z`, minimised on the slots that are `kept`.
+
+        It leaves out a parameter that has no share `least` of its curvature to itself.
+        """
         counted = jnp.arange(len(z)) >= curvature.free
         # Where the loss is linear, assume that a step of the values' size would do.
         flat = (jnp.diagonal(hessian) == 0) & ((gradient != 0) | (z != 0)).any(axis=1)
@@ -77,7 +81,7 @@ class Pool:
             "constant",
             constant_values=True,
         )
-        table, swept = sweep.sweep_leading(table, wanted)
+        table, swept = sweep.sweep_leading(table, wanted, least)
         # Sweeping the gradient, not the values, keeps the small numbers accurate.
         scaled = jnp.where(scale[:, None] > 0, z / scale[:, None], 0)
         dropped = jnp.where((counted & ~swept)[:, None], scaled, 0)
@@ -141,8 +145,12 @@ class Pool:
         return old, new, -chain.table[:, :order] * scale[:, None] * scale[None]
 
     def is_singular(self, chain: Chain) -> Array:
-        inflation = jnp.where(chain.swept, -jnp.diagonal(chain.table), 0)
-        return ~(inflation.max() <= sweep.largest_inflation(inflation.dtype))
+        """Whether the moves have left a member too little curvature of its own."""
+        before, after = (
+            jnp.max(jnp.where(at.swept, -jnp.diagonal(at.table), 0))
+            for at in (self.start, chain)
+        )
+        return ~(after <= jnp.maximum(1.01 * before, 1 / sweep.resolution(after.dtype)))
 
     def least_distinct(self) -> Array:
         """The least share of a candidate's curvature that the support leaves to it."""

@@ -133,7 +133,9 @@ class Round:
             gradient = jnp.where(member, movable, gradient)
             bounds = on_pool(bounds[0]), on_pool(bounds[1])
         hessian = curvature.among(loss, indices, z.ravel())
-        pool = Pool.of(curvature, units, kept, z, gradient, hessian, bounds)
+        # A gradient proposes near copies together. Exchanges fill their slots better.
+        least = jnp.where(state.phase == PROPOSE, _COHERENT, 0)
+        pool = Pool.of(curvature, units, kept, least, z, gradient, hessian, bounds)
         return pool, jnp.diagonal(hessian)
 
     def _noise(self, z: Array, diagonal: Array) -> Array:

@@ -13,16 +13,12 @@ from jax import Array, lax
 from jsp._base.numerics import matmul
 
 _PANEL = 64  # Parameters eliminated one by one, between matrix products.
+_CLEARLY = 1000  # Rounding leaves a pivot far less below zero than this many floors.
 
 
 def resolution(dtype: jnp.dtype) -> float:
     """The share of a column's curvature that must be its own for it to be distinct."""
     return 80 * float(jnp.finfo(dtype).eps)
-
-
-def largest_inflation(dtype: jnp.dtype) -> float:
-    """The variance inflation, (H⁻¹)ᵢᵢ, beyond which a support counts as singular."""
-    return 2 / resolution(dtype)
 
 
 def unit_scale(diagonal: Array) -> Array:
@@ -48,7 +44,7 @@ def whiten(table: Array, least: Array | float, most: float | None = None) -> Arr
         table = jnp.where(rows < k, jnp.where(rows == k - 1, row[None], table), reduced)
         row = table[k]
         pivot, floor = row[k], least[k]
-        usable = (pivot > floor) | (pivot < -1000 * floor)
+        usable = (pivot > floor) | (pivot < -_CLEARLY * floor)
         if most is not None:
             usable &= jnp.max(row[order:] ** 2, axis=0) < most * jnp.abs(pivot)
         return table, jnp.where(usable[None], row * lax.rsqrt(jnp.abs(pivot))[None], 0)
@@ -59,10 +55,15 @@ def whiten(table: Array, least: Array | float, most: float | None = None) -> Arr
     ]
 
 
-def inverse_root(hessian: Array) -> Array:
-    """The triangular T with TᵀT = H⁻¹ over the distinct parameters, zero elsewhere."""
+def inverse_root(hessian: Array, least: Array | float = 0.0) -> Array:
+    """The triangular T with TᵀT = H⁻¹ over the distinct parameters, zero elsewhere.
+
+    A parameter may also be asked to have a share `least` of its curvature to itself.
+    """
     order, dtype = len(hessian), hessian.dtype
-    limits = resolution(dtype), largest_inflation(dtype) / 2
+    # Half of what a swap demands, so that rounding never undoes what a swap has done.
+    tiny = resolution(dtype) / 2
+    limits = jnp.maximum(least, tiny).astype(dtype), 1 / tiny
     if order <= 2 * _PANEL:
         return whiten(jnp.hstack([hessian, jnp.eye(order, dtype=dtype)]), *limits)
     hessian = jnp.pad(hessian, (0, -order % _PANEL))
@@ -82,14 +83,14 @@ def inverse_root(hessian: Array) -> Array:
     return root[:order, :order]
 
 
-def sweep_leading(table: Array, wanted: Array) -> tuple[Array, Array]:
+def sweep_leading(table: Array, wanted: Array, least: Array) -> tuple[Array, Array]:
     """Sweep in the `wanted` leading parameters but for repeats, and say which went.
 
     `table` is a Hessian, with any further columns on its right.
     """
     count, (height, width) = len(wanted), table.shape
     root = inverse_root(
-        jnp.where(wanted[:, None] & wanted[None], table[:count, :count], 0)
+        jnp.where(wanted[:, None] & wanted[None], table[:count, :count], 0), least
     )
     swept = jnp.pad(jnp.diagonal(root) != 0, (0, width - count))
     minus_one = -jnp.eye(count, width, dtype=table.dtype)

@@ -47,7 +47,7 @@ class Trials:
             chain = self.pool.chain(s, most, banned, self.noise, optimism)
             fitted = self._fit(*self.pool.fitted(chain))
             fitted = fitted._replace(kinked=fitted.kinked | last.fitted.kinked)
-            singular = self.pool.is_singular(chain) & (chain.moves > 0)
+            singular = self.pool.is_singular(chain)
             trial = Trial(
                 fitted, chain.moves, (fitted.value < self.to_beat) & ~singular
             )
