@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jsp import losses, steps, structures
+from jsp import _compat, losses, steps, structures
 from jsp._api.path import path
 from jsp._api.solve import solve
 from jsp._compile.folder import clear_cache
@@ -30,6 +30,8 @@ __all__ = [
     "steps",
     "structures",
 ]
+
+_compat.restore_old_paths()
 
 # Imported on first use, since some need an extra.
 _LAZY = ("datasets", "estimators", "experiments", "plots", "sharding")

@@ -1,3 +1,173 @@
-"""What earlier releases stored: old pickle paths, and migrations."""
+"""What earlier releases stored: old pickle paths, and migrations.
 
-VERSION = 2
+Version 1 is the release `bb22b82`. Its files are kept in `tests/stored`.
+"""
+
+import functools
+import importlib
+import sys
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jsp import losses, structures
+from jsp._solvers.descent import DescentState
+from jsp._solvers.iteration import PolyakState
+from jsp._solvers.stored import VERSION
+from jsp._solvers.subset import phases
+from jsp._solvers.subset.state import SearchState
+
+_DONE_IN_VERSION_1 = 4
+
+
+def state_from_version_1(tree: Mapping[str, Any]) -> DescentState | SearchState:
+    """Today's state from the old one's fields, as nested dictionaries.
+
+    It has no gradient, which tells `resume` that its points are in the user's
+    coordinates, and that the gradient is to be rebuilt.
+    """
+    zero = np.zeros(np.shape(tree["status"]), np.int32)
+    shared = {"version": zero + VERSION, "gradient": None}
+    if "polyak" in tree:
+        polyak = tree["polyak"]
+        polyak = PolyakState(**polyak) if isinstance(polyak, Mapping) else polyak
+        return DescentState(**{**tree, **shared, "polyak": polyak})
+    # A restart that was under way is dropped: the best point is examined once more.
+    best, schedule = tree["best"], tree["schedule"]
+    done = np.asarray(schedule["phase"]) == _DONE_IN_VERSION_1
+    kept = "diagonal", "first_loss", "steps", "step_size", "status"
+    return SearchState(
+        **shared,
+        **{name: tree[name] for name in kept},
+        x=best["x"],
+        loss=best["loss"],
+        start=best["x"],
+        phase=zero + np.where(done, phases.DONE, phases.QUICK).astype(np.int32),
+        restart=zero,
+        coherent=zero != 0,
+        irregular=zero != 0,
+    )
+
+
+def _loss_from_version_1(fields: Mapping[str, Any]) -> Any:
+    model = fields["model"]
+    design, family = model.design, model.family
+    name = type(family).__name__.lower().replace("cumulant", "glm")
+    psi = {"psi": family.psi} if name == "glm" else {}
+
+    def build(X: Any, y: Any, weights: Any, offset: Any, settings: Any) -> Any:
+        offsets = {} if offset is None else {"offset": offset.T}
+        options = {"weights": weights[0], "intercept": model.intercept}
+        return getattr(losses, name)(X.T, y.T, **options, **offsets, **settings, **psi)
+
+    for _ in range(np.ndim(model.ridge)):  # The loss came out of a `vmap`.
+        build = jax.vmap(build)
+    settings = {"ridge": model.ridge} | ({} if psi else vars(family))
+    arrays = jax.device_get((model.y, model.weights, model.offset, settings))
+    if hasattr(design, "features"):
+        return build(np.asarray(design.features), *arrays)
+    import scipy.sparse
+
+    entries = jax.device_get((design.data, (design.feature, design.sample)))
+    return build(scipy.sparse.coo_array(entries, design.shape[::-1]), *arrays)
+
+
+def _structure_from_version_1(fields: Mapping[str, Any]) -> Any:
+    if fields["kind"] == "rank":
+        return structures.rank()
+    labels = [fields["labels"]] if fields["kind"] == "groups" else []
+    make = getattr(structures, fields["kind"])
+    return make(*labels, free=fields["free"], nonnegative=fields["nonnegative"])
+
+
+def _tuple(names: str, finish: Callable[[Any], Any] = dict) -> type:
+    """Stands in for a named tuple. It unpickles as `finish` of its fields."""
+
+    def new(cls: type, *values: Any) -> Any:
+        return finish(dict(zip(names.split(), values, strict=True)))
+
+    return type("OldTuple", (), {"__new__": new})
+
+
+def _object(rebuild: Callable[[Any], Any]) -> type:
+    """Stands in for a dataclass. It turns into `rebuild` of its fields."""
+
+    def become(self: Any, fields: Mapping[str, Any]) -> None:
+        new = rebuild(fields)
+        vars(self).update(vars(new))
+        self.__class__ = type(new)
+
+    return type("OldObject", (), {"__setstate__": become})
+
+
+def _records(names: str) -> dict[str, type]:
+    """Stand-ins that only hold their fields."""
+    return {name: type(name, (), {}) for name in names.split()}
+
+
+def _public(module: str, names: str) -> dict[str, str]:
+    return dict.fromkeys(names.split(), module)
+
+
+# For each old module and name: a stand-in, or the module that has the name today.
+_OLD_PATHS: dict[str, dict[str, Any]] = {
+    "_core": {"PolyakState": PolyakState},
+    "_descent": {
+        "DescentState": _tuple(
+            "x loss gradient best_x best_loss first_loss idle status polyak",
+            state_from_version_1,
+        )
+    },
+    "_optax": _public("jsp", "sparse_polyak"),
+    "_path": _public("jsp", "path"),
+    "_refit": {},
+    "_refit._exchange": {
+        "Model": _tuple("chosen table swept"),
+        "Pool": _tuple("units scale model banned"),
+    },
+    "_refit._schedule": {
+        "Schedule": _tuple("phase stale exact kept refusals chain_limit restarts")
+    },
+    "_refit._search": {
+        "Fit": _tuple("held x loss"),
+        "SearchState": _tuple(
+            "best current gradient diagonal first_loss depth pool schedule steps "
+            "step_size status",
+            state_from_version_1,
+        ),
+    },
+    "_solution": _public("jsp", "History Solution Status"),
+    "_solve": _public("jsp", "solve"),
+    "_thresholds": _public("jsp", "hard_threshold lq_threshold reciprocal_threshold"),
+    "_trees": _public("jsp.losses", "Affine"),
+    "losses._dense": _records("Dense"),
+    "losses._families": _records(
+        "Cumulant Gamma Huber Logistic Multinomial Poisson Squared"
+    ),
+    "losses._loss": {"Loss": _object(_loss_from_version_1)},
+    "losses._model": _records("Model"),
+    "losses._sparse": _records("Sparse"),
+    "structures._kinds": {
+        "Structure": _object(_structure_from_version_1),
+        **_public("jsp.structures", "entries groups rank rows"),
+    },
+}
+
+
+def _resolve(path: str, name: str) -> Any:
+    if name not in _OLD_PATHS[path]:
+        raise AttributeError(f"module 'jsp.{path}' has no attribute {name!r}")
+    found = _OLD_PATHS[path][name]
+    if isinstance(found, str):
+        return getattr(importlib.import_module(found), name)
+    return found
+
+
+def restore_old_paths() -> None:
+    """Let `pickle` find the private modules that version 1 named."""
+    for path in _OLD_PATHS:
+        module = sys.modules.setdefault(f"jsp.{path}", ModuleType(f"jsp.{path}"))
+        vars(module)["__getattr__"] = functools.partial(_resolve, path)

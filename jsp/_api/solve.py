@@ -5,8 +5,6 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -15,6 +13,7 @@ from jsp._api import functions, implicit
 from jsp._api.faults import explained
 from jsp._api.parameters import Parameters
 from jsp._api.problem import Problem, checked_problem
+from jsp._api.resume import opened, refuse_foreign, resumed
 from jsp._base import checks
 from jsp._base.trees import PyTree
 from jsp._compile import Traced, announcing, program
@@ -86,7 +85,8 @@ def solve(
             recorded as well.
         progress: Show a bar on standard error.
         resume: The `state` of an earlier solution of the same problem, to carry on
-            from. `theta0` then only gives the shapes.
+            from, or the plain tree that Orbax restores it as. `theta0` then only gives
+            the shapes.
 
     Returns:
         A `Solution`. Its `theta`, `value` and `aux` can be differentiated with respect
@@ -97,7 +97,8 @@ def solve(
         TypeError: If an argument is of the wrong kind, or if `refit` is given a loss
             without second derivatives.
         ValueError: If a concrete argument is out of range or masked, if shapes
-            disagree, or if the loss is not a real scalar.
+            disagree, if the loss is not a real scalar, or if `resume` comes from
+            another problem or a newer jsp.
 
     Examples:
         >>> target = jnp.array([0.1, 3.0, -0.2, -2.0])
@@ -124,8 +125,11 @@ def solve_call(call: SimpleNamespace, thorough: Any = True) -> Solution:
     watch = _Watch(steps, history is not False, bool(call.progress))
     if not (watch.history or watch.progress):
         watch = _Watch(None, False, False)
+    resume = None if call.resume is None else opened(call.resume, call.refit)
     with announcing(call.progress, end=""), explained(problem):
-        solution = _solve(problem, s, np.int32(steps), call.resume, record, watch)
+        solution = _solve(problem, s, np.int32(steps), resume, record, watch)
+    if resume is not None:
+        refuse_foreign(resume, solution.state)
     if record is not None and solution.history is not None:
         past = solution.history
         past = past._replace(recorded=record.result.fill(past.recorded))
@@ -157,7 +161,7 @@ def _solve(
         solver = problem.solver()
         state = problem.start(solver, s)
         if resume is not None:
-            state = solver.judge(_like(state, resume))
+            state = resumed(solver, state, resume, s)
 
         def recorded(x: Array) -> PyTree:
             theta = problem.theta(solver, x)
@@ -173,17 +177,3 @@ def _solve(
     if problem.aux is None:
         return solution
     return dataclasses.replace(solution, aux=problem.aux.arrays(solution.theta))
-
-
-def _like(fresh: Any, resume: Any) -> Any:
-    def outline(state: Any) -> Any:
-        return jax.tree.map(
-            lambda a: f"{jnp.result_type(a)}{list(jnp.shape(a))}", state
-        )
-
-    if type(resume) is not type(fresh) or outline(resume) != outline(fresh):
-        raise ValueError(
-            "resume must be the state of a solution with the same shapes, dtypes and "
-            f"refit setting: expected {outline(fresh)}, got {outline(resume)}"
-        )
-    return resume

@@ -15,13 +15,16 @@ from jsp._base.numerics import ROUNDINGS, largest_magnitudes, rounding
 from jsp._base.trees import select
 from jsp._core import target
 from jsp._objectives.protocol import Objective
-from jsp._solvers import iteration, loop, start
+from jsp._solvers import iteration, loop, start, stored
 from jsp._solvers.streaks import PATIENCE, RETRIES, SETTLED, Streaks
 
 _FAST = 0.1  # Of its size: a θ that moves further is not idle, whatever the loss does.
 
 
 class DescentState(NamedTuple):
+    """`version` is the stored format, and `steps` the number of steps so far."""
+
+    version: Array
     x: Array
     loss: Array
     gradient: Array
@@ -40,6 +43,9 @@ class DescentState(NamedTuple):
     def step_size(self) -> Array:
         return self.polyak.step_size
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored.load, (type(self), self._asdict())
+
 
 @dataclasses.dataclass(frozen=True)
 class Descent:
@@ -55,9 +61,10 @@ class Descent:
         x, loss, gradient = start.first_point(
             self.objective, self.method.layout, admit, x, self.f_hat
         )
-        zero, polyak = jnp.int32(0), iteration.init(x.dtype)
+        version, zero = jnp.int32(stored.VERSION), jnp.int32(0)
+        polyak = iteration.init(x.dtype)
         return self.judge(
-            DescentState(x, loss, gradient, x, loss, loss, zero, zero, polyak)
+            DescentState(version, x, loss, gradient, x, loss, loss, zero, zero, polyak)
         )
 
     def grow(self, state: DescentState, s: Array) -> DescentState:
@@ -65,6 +72,9 @@ class Descent:
         fresh = self.init(state.best_x, s)
         # Evaluated anew, the same point's loss can differ in its last bit.
         return fresh._replace(best_loss=jnp.minimum(fresh.loss, state.best_loss))
+
+    def resume(self, state: DescentState, s: Array) -> DescentState:
+        return self.judge(state)
 
     def scratch(self) -> Any:
         """What the objective keeps from one step to the next, if anything."""

@@ -66,6 +66,7 @@ class Solution:
         status: Why the run ended: a `Status`, as an integer array.
         history: A `History` of length `max_steps` if one was asked for, else None.
         state: A pytree of arrays from which `solve(..., resume=state)` carries on.
+            `state.steps` counts all steps so far. Its other fields are private.
         aux: With `has_aux=True`, the loss's second result at `theta`, else None.
         route: How the solver reached the loss: "built-in" for one from `jsp.losses`,
             "recognised" for a function of the form g(Xθ) + h(θ), which runs as fast,

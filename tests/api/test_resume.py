@@ -1,6 +1,7 @@
 """A state saved with Orbax carries on in a new process, and in a later release."""
 
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -8,28 +9,22 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from problems import regression
+from problems import hard_regression, regression
 
 import jsp
 
 # Saved states must open in later releases, so a change here needs a migration.
-# For d = 100 and s = 5, which makes a pool of 69 units.
 LAYOUTS = {
     False: """
-        x f32[100], loss f32[], gradient f32[100], best_x f32[100], best_loss f32[],
-        first_loss f32[], idle i32[], status i32[], polyak.count i32[],
+        version i32[], x f32[100], loss f32[], gradient f32[100], best_x f32[100],
+        best_loss f32[], first_loss f32[], idle i32[], status i32[], polyak.count i32[],
         polyak.best_loss f32[], polyak.last_loss f32[], polyak.radius f32[],
         polyak.step_size f32[]
     """,
     True: """
-        best.held i32[5], best.x f32[100], best.loss f32[], current.held i32[5],
-        current.x f32[100], current.loss f32[], gradient f32[100], diagonal f32[100],
-        first_loss f32[], depth f32[], pool.units i32[69], pool.scale f32[69],
-        pool.model.chosen i32[5], pool.model.table f32[70,70],
-        pool.model.swept bool[70], pool.banned bool[5,69], schedule.phase i32[],
-        schedule.stale bool[], schedule.exact bool[], schedule.kept bool[],
-        schedule.refusals i32[], schedule.chain_limit i32[], schedule.restarts i32[],
-        steps i32[], step_size f32[], status i32[]
+        version i32[], x f32[100], loss f32[], gradient f32[100], start f32[100],
+        diagonal f32[100], first_loss f32[], phase i32[], restart i32[],
+        coherent bool[], irregular bool[], steps i32[], step_size f32[], status i32[]
     """,
 }
 
@@ -75,7 +70,56 @@ def test_a_run_ended_midway_resumes_to_the_unbroken_result(tmp_path):
         with ocp.CheckpointManager(tmp_path / str(refit)) as manager:
             restore = ocp.args.StandardRestore(template)
             state = manager.restore(manager.latest_step(), args=restore)
+            tree = manager.restore(
+                manager.latest_step(), args=ocp.args.StandardRestore()
+            )
         assert (state.steps, state.status) == (CHUNK * CHUNKS, jsp.Status.MAX_STEPS)
-        resumed, unbroken = run(refit, 500 - CHUNK * CHUNKS, state), run(refit, 500)
+        unbroken = run(refit, 500)
         assert unbroken.steps > CHUNK * CHUNKS + 5
-        jax.tree.map(np.testing.assert_array_equal, resumed, unbroken)
+        for resumed in (run(refit, 500 - CHUNK * CHUNKS, r) for r in (state, tree)):
+            jax.tree.map(np.testing.assert_array_equal, resumed, unbroken)
+
+
+def run(refit, seed=0, s=5, **options):
+    loss = jsp.losses.squared(*hard_regression(seed))
+    return jsp.solve(loss, loss.zeros(), s, refit=refit, max_s=5, **options)
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_a_state_of_other_data_a_larger_s_or_the_other_solver_is_refused(refit):
+    state = run(refit, max_steps=4).state
+    for other in {"seed": 1}, {"s": 2}:
+        with pytest.raises(ValueError, match="another problem"):
+            run(refit, resume=state, **other)
+    with pytest.raises(ValueError, match=f"refit={refit}"):
+        run(not refit, resume=state)
+
+
+def test_under_jit_the_status_tells_of_another_problem():
+    state = run(False, max_steps=4).state
+    status = jax.jit(lambda state: run(False, seed=1, resume=state).status)(state)
+    assert status == jsp.Status.NOT_FINITE
+
+
+def test_a_finished_search_goes_on_with_a_larger_s():
+    assert np.count_nonzero(run(True, resume=run(True, s=2).state).theta) == 5
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_a_newer_state_is_refused_however_it_comes(refit):
+    state = run(refit, max_steps=4).state
+    jax.tree.map(
+        np.testing.assert_array_equal, pickle.loads(pickle.dumps(state)), state
+    )
+    newer = state._replace(version=state.version + 1)
+    for resume in newer, newer._asdict() | {"new_field": 0}:
+        with pytest.raises(ValueError, match="version 3, from a newer jsp"):
+            run(refit, resume=resume)
+    with pytest.raises(ValueError, match="newer jsp"):
+        pickle.loads(pickle.dumps(newer))
+
+
+@pytest.mark.parametrize("junk", [3, {"x": np.zeros(3)}, {"version": 2}])
+def test_what_is_no_state_is_refused(junk):
+    with pytest.raises(ValueError, match="resume must be the state"):
+        run(False, resume=junk)

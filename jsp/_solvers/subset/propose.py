@@ -28,13 +28,7 @@ def descent(
 ) -> Array:
     """What a plain `solve` returns. It needs neither smoothness nor convexity."""
     solver = Descent(objective, method, f_hat, jnp.asarray(_DESCENT_TOL, start.dtype))
-    end, _ = loop.run(
-        lambda state: solver.step(state, s),
-        solver.init(start, s),
-        _DESCENT_STEPS,
-        None,
-        False,
-    )
+    end, _ = loop.drive(solver, solver.init(start, s), s, _DESCENT_STEPS)
     return end.best_x
 
 

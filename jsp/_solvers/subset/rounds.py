@@ -47,12 +47,13 @@ class Round:
         pool, diagonal = self._model(loss, units, indices)
 
         noise = self._noise(pool.z, diagonal)
-        forced = phases.is_restart(phase)
+        forced = (phase == CLEAR) | (phase == PERTURB)
         to_beat = jnp.where(forced, jnp.inf, state.loss - noise)
         irregular = state.irregular | (diagonal < 0).any()
         smooth = ~irregular | curvature.objective.well_behaved
+        fits_only = (phase == CLEAR) | (phase == phases.DESCEND)
         most = _MOVES_PER_SLOT * slots.capacity
-        most = jnp.select([phase == CLEAR, phase == FORWARD], [0, 1], most)
+        most = jnp.select([fits_only, phase == FORWARD], [0, 1], most)
         # A restart keeps out the units that it has dropped.
         banned = (phase == PERTURB) & (jnp.arange(units.size) < slots.capacity)
         optimism = 1 if curvature.objective.quadratic else _OPTIMISM

@@ -8,9 +8,8 @@ from jax import Array, lax
 
 from jsp._base import lanes
 from jsp._base.trees import select
-from jsp._compat import VERSION
 from jsp._objectives.protocol import Objective
-from jsp._solvers import iteration, loop
+from jsp._solvers import iteration, loop, start, stored
 from jsp._solvers.subset import phases, propose
 from jsp._solvers.subset.budget import Budget
 from jsp._solvers.subset.curvature import Curvature
@@ -35,11 +34,13 @@ class Search:
     thorough: Array | bool = True
 
     def init(self, x: Array, s: Array) -> SearchState:
-        x = iteration.admit(self.method, x, self._within_capacity(s))
-        loss, gradient = self.objective.value_and_grad(x)
+        admit = functools.partial(iteration.admit, self.method, s=s)
+        x, loss, gradient = start.first_point(
+            self.objective, self.method.layout, admit, x, self.f_hat
+        )
         diagonal, zero = self._curvature.diagonal(x), jnp.int32(0)
         state = SearchState(
-            version=jnp.int32(VERSION),
+            version=jnp.int32(stored.VERSION),
             x=x,
             loss=loss,
             gradient=gradient,
@@ -62,6 +63,12 @@ class Search:
         phase, zero = jnp.where(warm, QUICK, PROPOSE).astype(jnp.int32), jnp.int32(0)
         return self.judge(state._replace(phase=phase, restart=zero, steps=zero))
 
+    def resume(self, state: SearchState, s: Array) -> SearchState:
+        """A finished search goes on if s leaves it room."""
+        used = self.slots.used(state.x).sum(dtype=jnp.int32)
+        reopens = (state.phase == DONE) & (used < self.method.layout.limits(s).sum())
+        return self.judge(state._replace(phase=jnp.where(reopens, QUICK, state.phase)))
+
     def judge(self, state: SearchState) -> SearchState:
         """Set the status from the rest of the state and this call's target."""
         finite = jnp.isfinite(
@@ -74,7 +81,7 @@ class Search:
         )
 
     def step(self, state: SearchState, s: Array) -> SearchState:
-        s, restarts = self._within_capacity(s), phases.is_restart(state.phase)
+        restarts = phases.is_restart(state.phase)
 
         def goes_on(carry: tuple[SearchState, Array]) -> Array:
             walk, rounds = carry
@@ -123,9 +130,6 @@ class Search:
             return state._replace(x=x, loss=loss, gradient=gradient)
 
         return lanes.when(state.phase == DESCEND, descend, state)
-
-    def _within_capacity(self, s: Array) -> Array:
-        return jnp.minimum(s, self.slots.capacity)
 
     @functools.cached_property
     def _curvature(self) -> Curvature:

@@ -1,8 +1,10 @@
 """What a search remembers between steps. No shape depends on a tuning constant."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
+
+from jsp._solvers import stored
 
 
 class SearchState(NamedTuple):
@@ -42,3 +44,6 @@ class SearchState(NamedTuple):
     @property
     def best_loss(self) -> Array:
         return self.loss
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored.load, (type(self), self._asdict())

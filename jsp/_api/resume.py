@@ -1,0 +1,95 @@
+"""Carrying on from a stored state, once it is known to belong to this problem."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsp import _compat
+from jsp._base import checks
+from jsp._solvers import stored
+from jsp._solvers.descent import DescentState
+from jsp._solvers.iteration import PolyakState
+from jsp._solvers.solution import Status
+from jsp._solvers.subset.state import SearchState
+
+_EXPECTED = "resume must be the state of a solution of this problem"
+# A loss may differ this much on another device or mesh: of itself, and of its fall.
+_OF_LOSS, _OF_FALL = 1e-3, 1e-5
+
+
+def opened(resume: Any, refit: bool) -> Any:
+    """A state of any version, or the plain tree that Orbax restores, as today's."""
+    if isinstance(resume, Mapping):
+        resume = _from_tree(resume)
+    if not isinstance(resume, DescentState | SearchState):
+        raise ValueError(f"{_EXPECTED}, got a {type(resume).__name__}")
+    stored.refuse_newer(resume.version)
+    if isinstance(resume, SearchState) != bool(refit):
+        raise ValueError(f"{_EXPECTED}, but it was made with refit={not refit}")
+    return resume
+
+
+def _from_tree(tree: Mapping[str, Any]) -> Any:
+    # Orbax pins what it restores to the devices that saved it.
+    tree = jax.tree.map(checks.as_array, dict(tree))
+    stored.refuse_newer(tree.get("version", 1))
+    try:
+        if "version" not in tree:
+            return _compat.state_from_version_1(tree)
+        if "polyak" in tree:
+            return DescentState(**{**tree, "polyak": PolyakState(**tree["polyak"])})
+        return SearchState(**tree)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{_EXPECTED}, got a tree of {list(tree)}") from error
+
+
+def resumed(solver: Any, fresh: Any, state: Any, s: Array) -> Any:
+    """`state`, ready to step. If it is another problem's, its loss becomes NaN."""
+    objective, migrated = solver.objective, state.gradient is None
+    _check_shapes(fresh._replace(gradient=None) if migrated else fresh, state)
+    if migrated:
+        points = {"x", "best_x", "start"} & set(state._fields)
+        state = state._replace(
+            **{p: objective.enter(getattr(state, p)) for p in points}
+        )
+        state = state._replace(gradient=objective.value_and_grad(state.x)[1])
+    loss = objective.value_and_grad(state.best_x)[0]
+    slack = _OF_LOSS * jnp.abs(loss) + _OF_FALL * jnp.abs(state.first_loss - loss)
+    foreign = ~(jnp.abs(loss - state.best_loss) <= slack)
+    foreign |= ~solver.method.layout.admits(state.best_x, s)
+    foreign |= state.version > stored.VERSION
+    foreign &= state.status != Status.NOT_FINITE.value
+    losses = {"loss", "best_loss"} & set(state._fields)
+    marked = {
+        name: jnp.where(foreign, jnp.nan, getattr(state, name)) for name in losses
+    }
+    return solver.resume(state._replace(**marked), s)
+
+
+def refuse_foreign(before: Any, after: Any) -> None:
+    """Raise what `resumed` found, unless it is traced: the status then says so."""
+    if checks.is_traced(after.best_loss):
+        return
+    if np.isnan(after.best_loss) and not np.isnan(before.best_loss):
+        raise ValueError(
+            f"{_EXPECTED}, but it comes from another problem: its point has another "
+            "loss here, or does not meet this s and structure. To start from it, pass "
+            "that solution's theta as theta0"
+        )
+
+
+def _check_shapes(fresh: Any, state: Any) -> None:
+    def outline(state: Any) -> Any:
+        return jax.tree.map(
+            lambda a: f"{jnp.result_type(a)}{list(jnp.shape(a))}", state
+        )
+
+    if outline(state) != outline(fresh):
+        raise ValueError(
+            f"{_EXPECTED}, but it comes from another problem: its point is "
+            f"{outline(state).x}, and this one's is {outline(fresh).x}"
+        )
