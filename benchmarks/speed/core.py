@@ -30,6 +30,10 @@ def iteration(quick: bool) -> Iterator[Row]:
         case, data, loss = tools.problem(name, quick)
         built_in, one_pass = tools.run(loss, case.k), tools.fastest_pass(data.X)
         yield tools.against_reference(name, built_in, one_pass, 1.35)
+        in_place = getattr(jsp.losses, case.family)(jnp.asarray(data.X), data.y)
+        yield tools.against_reference(
+            f"{name}, a JAX array", tools.run(in_place, case.k), one_pass, 1.35
+        )
 
         options = {"max_steps": _COMPARED_STEPS, "history": lambda theta: theta}
         fast = built_in(**options).history.recorded

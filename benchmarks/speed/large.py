@@ -7,26 +7,31 @@ import numpy as np
 import scipy.sparse
 
 import jsp
-from benchmarks import cases
 from benchmarks.measure import Target, isolated, megabytes, peak_bytes
 from benchmarks.speed import tools
 from benchmarks.speed.tools import Row
+from jsp._base.snapshots import adopt
 
-_SPARSE_S = 50
+_S = 50
+_MEMORY = [
+    ("JAX array", False, 0.3),
+    ("JAX array", True, 0.3),
+    ("NumPy array", False, 1.2),
+    ("NumPy array", True, 1.2),
+    ("estimator", True, 1.3),
+]
 
 
 def memory(quick: bool) -> Iterator[Row]:
-    """Peak memory beyond the caller's X and a tiny run's, in copies of X."""
-    case = cases.CASES["paper-linear"].shrunk(2 if quick else 1)
-    n, d, s = case.n, case.d, case.k
+    """Peak memory beyond the caller's X and a tiny run's, in float32 copies of X."""
+    n, d = (6_000, 4_000) if quick else (25_000, 10_000)
     size = 4 * n * d
-    for refit in [False] if quick else [False, True]:
-        tiny = isolated(_dense_peak, 300, 300, 10, refit)
-        extra = isolated(_dense_peak, n, d, s, refit) - tiny - size
-        # One copy, and a tenth of one for working space.
-        target = None if refit else Target(1.1)
-        figure = f"{n:,} × {d:,}, refit={refit}"
-        yield Row(figure, megabytes(extra), megabytes(size), extra / size, target)
+    for source, refit, bound in _MEMORY[:1] if quick else _MEMORY:
+        tiny = isolated(_dense_peak, 300, 3000, source, refit)
+        extra = isolated(_dense_peak, n, d, source, refit) - tiny - size
+        figure = f"{n:,} × {d:,}, {source}, refit={refit}"
+        sizes = megabytes(extra), megabytes(size)
+        yield Row(figure, *sizes, extra / size, Target(bound))
 
 
 def linearity(quick: bool) -> Iterator[Row]:
@@ -44,7 +49,7 @@ def scale(quick: bool) -> Iterator[Row]:
     long = 30_000 if quick else 1_000_000
     for short in [100] if quick else [100, 250]:
         for n, d in [(short, long), (long, short)]:
-            yield _against_pass(n, d, 10)
+            yield from _against_pass(n, d, 10)
 
 
 def sparse(quick: bool) -> Iterator[Row]:
@@ -60,7 +65,7 @@ def sparse(quick: bool) -> Iterator[Row]:
     products = tools.fastest(
         [lambda A=A: (A @ theta, A.T @ y) for A in (X.tocsr(), X.tocsc())]
     )
-    run = tools.run(jsp.losses.squared(X, y), _SPARSE_S)
+    run = tools.run(jsp.losses.squared(X, y), _S)
     yield tools.against_reference("an iteration against Xθ and Xᵀr", run, products, 2)
 
 
@@ -68,10 +73,12 @@ def _dense_run(n: int, d: int, s: int) -> tools.Call:
     return tools.run(jsp.losses.squared(*tools.gaussian(n, d, s)), s)
 
 
-def _against_pass(n: int, d: int, s: int) -> Row:
+def _against_pass(n: int, d: int, s: int) -> Iterator[Row]:
     X, y = tools.gaussian(n, d, s)
-    run = tools.run(jsp.losses.squared(X, y), s)
-    return tools.against_reference(f"{n:,} × {d:,}", run, tools.fastest_pass(X), 2)
+    one_pass = tools.fastest_pass(X)
+    for source, array in [("NumPy", X), ("JAX", adopt(X))]:
+        run = tools.run(jsp.losses.squared(array, y), s)
+        yield tools.against_reference(f"{n:,} × {d:,}, {source}", run, one_pass, 2)
 
 
 def _sparse_problem(
@@ -82,21 +89,31 @@ def _sparse_problem(
     values = rng.standard_normal(nonzeros, dtype=np.float32)
     X = scipy.sparse.csr_array((values, tuple(where)), shape=(n, d))
     noise = rng.standard_normal(n, dtype=np.float32)
-    return X, X @ (np.arange(d) < _SPARSE_S).astype(np.float32) + 0.1 * noise
+    return X, X @ (np.arange(d) < _S).astype(np.float32) + 0.1 * noise
 
 
-def _dense_peak(n: int, d: int, s: int, refit: bool) -> int:
-    return _peak_of_fit(*tools.gaussian(n, d, s), s, refit)
+def _dense_peak(n: int, d: int, source: str, refit: bool) -> int:
+    X, y = tools.gaussian(n, d, _S)
+    if source == "estimator":
+        from jsp.estimators import SparsePolyakRegressor
+
+        SparsePolyakRegressor(_S).fit(X, y)
+        return _peak()
+    return _peak_of_fit(adopt(X) if source == "JAX array" else X, y, _S, refit)
 
 
 def _sparse_peak(n: int, d: int, nonzeros: int, refit: bool) -> int:
-    return _peak_of_fit(*_sparse_problem(n, d, nonzeros), _SPARSE_S, refit)
+    return _peak_of_fit(*_sparse_problem(n, d, nonzeros), _S, refit)
 
 
 def _peak_of_fit(X: object, y: np.ndarray, s: int, refit: bool) -> int:
-    """The host's peak, plus the accelerator's if there is one."""
     loss = jsp.losses.squared(X, y)
     jax.block_until_ready(jsp.solve(loss, loss.zeros(), s, refit=refit, max_steps=50))
+    return _peak()
+
+
+def _peak() -> int:
+    """The host's peak, plus the accelerator's if there is one."""
     device = jax.devices()[0]
     stats = {} if device.platform == "cpu" else device.memory_stats() or {}
     return peak_bytes() + stats.get("peak_bytes_in_use", 0)

@@ -11,6 +11,7 @@ import numpy as np
 import jsp
 from benchmarks import cases
 from benchmarks.measure import Target, Timing, duration, interleaved, markdown
+from jsp._base.snapshots import aligned_empty, snapshot
 
 Call = Callable[[], Any]
 
@@ -68,7 +69,7 @@ def problem(name: str, quick: bool) -> tuple[cases.Case, cases.Data, Any]:
 def gaussian(n: int, d: int, k: int) -> tuple[np.ndarray, np.ndarray]:
     """A regression on independent features, made with no second copy of X."""
     rng = np.random.default_rng(0)
-    X = rng.standard_normal((n, d), dtype=np.float32)
+    X = rng.standard_normal(dtype=np.float32, out=aligned_empty((n, d), np.float32))
     return X, X[:, :k].sum(axis=1) + rng.standard_normal(n, dtype=np.float32)
 
 
@@ -112,8 +113,7 @@ def against_reference(
 def fastest_pass(X: np.ndarray) -> Call:
     """The fastest matrix-vector product with X, over all forms and both layouts."""
     calls = []
-    on_device = jnp.asarray(X)
-    for A in (on_device, on_device.T):
+    for A in (snapshot(X), snapshot(X.T)):
         vectors = [jnp.ones(size, A.dtype) for size in A.shape]
         calls += [blocking(_product, form, A, *vectors) for form in _FORMS]
     return fastest(calls)
