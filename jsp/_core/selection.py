@@ -23,7 +23,8 @@ _MOST_DIGITS = 7
 _DIGIT_BITS = 6  # At least: counting against 63 levels costs little more than reading.
 
 _WORD = 32  # Entries of a mask that are packed into one integer.
-_ALL_PAIRS = 2**20  # Up to here, one kernel that compares all pairs beats several.
+_ALL_PAIRS = 2**17  # Up to here, one kernel that compares all pairs beats several.
+_FEW_RANKS = 64  # Up to here too, since a binary search is a loop to compile.
 
 
 @jax.jit
@@ -153,7 +154,7 @@ def _running_totals(counts: Array) -> tuple[Array, Array]:
 
 def _locate(ends: Array, ranks: Array) -> tuple[Array, Array]:
     """How many of the rising `ends` each rank has passed, and the last of those."""
-    if ends.size * ranks.size > _ALL_PAIRS:
+    if ranks.size > _FEW_RANKS and ends.size * ranks.size > _ALL_PAIRS:
         passed = jnp.searchsorted(ends, ranks, side="right").astype(jnp.int32)
         return passed, jnp.where(passed > 0, ends[passed - 1], 0)
     flags = (ends[None] <= ranks[:, None]).astype(jnp.int32)

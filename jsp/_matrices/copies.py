@@ -8,6 +8,7 @@ import numpy as np
 from jsp._base import checks, snapshots
 
 _TILE = 128, 1024  # Samples by features: what is transposed within the cache.
+_WIDE, _WIDE_RATIO = 2**14, 8  # The least features, in all and for each sample.
 
 
 def is_on_host(array: Any) -> bool:
@@ -19,26 +20,48 @@ def is_on_host(array: Any) -> bool:
     )
 
 
+def suits_features(matrix: np.ndarray) -> bool:
+    """Whether to store Xᵀ. That doubles the time to copy a row-major X.
+
+    It pays wherever a solve gathers a fair share of the columns, so unless X is wide.
+    """
+    n, d = matrix.shape
+    return not _is_row_major(matrix) or d < max(_WIDE, _WIDE_RATIO * n)
+
+
+def _is_row_major(matrix: np.ndarray) -> bool:
+    return abs(matrix.strides[0]) > abs(matrix.strides[1])
+
+
+def by_sample(
+    matrix: np.ndarray, dtype: np.dtype, shift: np.ndarray | None = None
+) -> np.ndarray:
+    """X − shift, ready to be adopted. The difference is taken before the cast."""
+    result = snapshots.aligned_empty(matrix.shape, dtype)
+
+    def copy(samples: slice) -> None:
+        _write(result[samples], matrix[samples], shift)
+
+    snapshots.in_threads(copy, len(result), result.nbytes)
+    return result
+
+
 def by_feature(
     matrix: np.ndarray, dtype: np.dtype, shift: np.ndarray | None = None
 ) -> np.ndarray:
-    """(X − shift)ᵀ, ready to be adopted. The difference is taken before the cast."""
+    """The transpose of `by_sample`."""
     n, d = matrix.shape
     result = snapshots.aligned_empty((d, n), dtype)
     height, width = _TILE
-    by_rows = abs(matrix.strides[0]) > abs(matrix.strides[1])
-    height = max(height, height * width // d) if by_rows else n
+    height = max(height, height * width // d) if _is_row_major(matrix) else n
 
     def copy(samples: slice, features: slice) -> None:
         for j in range(features.start, features.stop, width):
             across = slice(j, min(j + width, features.stop))
             for i in range(samples.start, samples.stop, height):
                 down = slice(i, min(i + height, samples.stop))
-                tile, target = matrix[down, across].T, result[across, down]
-                if shift is None:
-                    target[...] = tile
-                else:
-                    np.subtract(tile, shift[across, None], target, casting="unsafe")
+                own = None if shift is None else shift[across, None]
+                _write(result[across, down], matrix[down, across].T, own)
 
     # A thread fills whole rows, so that no two wait for the same page of new memory,
     # unless X is so narrow that they would then all read the same lines.
@@ -47,3 +70,10 @@ def by_feature(
     else:
         snapshots.in_threads(lambda own: copy(own, slice(0, d)), n, result.nbytes)
     return result
+
+
+def _write(target: np.ndarray, source: np.ndarray, shift: np.ndarray | None) -> None:
+    if shift is None:
+        target[...] = source
+    else:
+        np.subtract(source, shift, target, casting="unsafe")

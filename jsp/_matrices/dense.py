@@ -107,7 +107,7 @@ def _times_sparse(matrix: Dense, coef: Array) -> Array:
 def _times_used(matrix: Dense, coef: Array) -> Array:
     used, table = jnp.any(coef != 0, axis=0), matrix.table()
     if matrix.by_feature and matrix.stored > SMALL:
-        return supports.combine(table, coef, used)
+        return supports.combine(table, coef, selection.enumerate_true(used))
     if not table.sliceable or matrix.shape[1] < _FEW * _COLUMN_COST:
         return _times_whole(matrix, coef)
     count, position = selection.enumerate_true(used)

@@ -76,7 +76,9 @@ def _is_copied(X: Any) -> bool:
 
 
 def _copy(matrix: np.ndarray, dtype: np.dtype, shift: Any = None) -> Dense:
-    return Dense(snapshots.adopt(copies.by_feature(matrix, dtype, shift)), True)
+    by_feature = copies.suits_features(matrix)
+    copy = (copies.by_feature if by_feature else copies.by_sample)(matrix, dtype, shift)
+    return Dense(snapshots.adopt(copy), by_feature)
 
 
 def _shifted(design: Any, shift: Any) -> tuple[Design, Any]:

@@ -5,6 +5,8 @@ Xᵀr in either layout of X. The forms for a CPU are those that XLA runs fastest
 """
 
 import dataclasses
+import functools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -58,6 +60,11 @@ def part(array: Array, start: Array, count: int, axis: int = 0) -> Array:
     return lax.dynamic_slice_in_dim(
         array, start, count, axis, allow_negative_indices=False
     )
+
+
+def fused_sum(terms: Iterable[Array]) -> Array:
+    """A kernel of its own: one that also added to a total in place would be scalar."""
+    return lax.optimization_barrier(functools.reduce(jnp.add, terms))
 
 
 @lanes.share_matrix
@@ -118,14 +125,14 @@ def _down_folded(table: Table, weights: Array) -> Array:
     height = -(-length // (_FOLDED * turns))
 
     def add_blocks(turn: Array, total: Array) -> Array:
-        for block in range(_FOLDED):
-            start = (turn * _FOLDED + block) * height
-            own = _unused(weights, start, height)
-            total = total + own.T * table.rows(start, height)
-        return total
+        starts = ((turn * _FOLDED + block) * height for block in range(_FOLDED))
+        folded = fused_sum(
+            _unused(weights, start, height).T * table.rows(start, height)
+            for start in starts
+        )
+        return total + matmul(jnp.ones((1, height), total.dtype), folded)
 
-    total = _repeat(turns, add_blocks, (height, width), weights)
-    return total if height == 1 else matmul(jnp.ones((1, height), total.dtype), total)
+    return _repeat(turns, add_blocks, (1, width), weights)
 
 
 def _down_by_blocks(table: Table, weights: Array, height: int) -> Array:

@@ -14,23 +14,25 @@ from jax import Array, lax
 from jsp._base.numerics import matmul
 from jsp._base.trees import take
 from jsp._core import selection
-from jsp._matrices.products import Table, part
+from jsp._matrices.products import Table, fused_sum, part
 
 _FUSED, _GATHERED = 8, 32  # Features summed at a time, for one vector and for several.
 # At most one column in this many is kept. A larger support costs a second pass over X.
 _KEPT_SHARE = 7
 _ABSENT = -1
 
+Listing = tuple[Array, Callable[[Array], Array]]  # What `enumerate_true` gives.
+
 
 def combine(
-    features: Table, coef: Array, used: Array, row_of: Array | None = None
+    features: Table, coef: Array, used: Listing, row_of: Array | None = None
 ) -> Array:
     """The sum of the `used` features, weighted by each row of `coef`.
 
     Feature j is row j of `features`, or `row_of[j]`. The sum runs in the order of j, so
     its rounding does not depend on where the rows lie.
     """
-    count, position = selection.enumerate_true(used)
+    count, position = used
     fused = len(coef) == 1 and features.sliceable
     width = _FUSED if fused else _GATHERED
 
@@ -41,9 +43,8 @@ def combine(
         if not fused:
             return total + matmul(values.T, _gather(features, rows))
         # Written as a sum of slices, this reads the rows in place, in one kernel.
-        for i in range(width):
-            total = total + values[i, 0] * features.rows(rows[i], 1)
-        return total
+        terms = (values[i, 0] * features.rows(rows[i], 1) for i in range(width))
+        return total + fused_sum(terms)
 
     zero = jnp.zeros((len(coef), features.array.shape[1]), coef.dtype)
     return lax.fori_loop(np.int32(0), (count + width - 1) // width, add_chunk, zero)
@@ -78,11 +79,14 @@ class Kept(NamedTuple):
     ) -> tuple[Array, "Kept"]:
         """X times each row of `coef`, by `whole()` if the support has no room here."""
         used = jnp.any(coef != 0, axis=0)
-        fits = selection.enumerate_true(used)[0] <= len(self.columns)
+        listing = selection.enumerate_true(used)
+        fits = listing[0] <= len(self.columns)
         kept = self._holding(samples, used & fits)
-        return lax.cond(
-            fits, lambda: combine(Table(kept.columns), coef, used, kept.slot), whole
-        ), kept
+
+        def from_kept() -> Array:
+            return combine(Table(kept.columns), coef, listing, kept.slot)
+
+        return lax.cond(fits, from_kept, whole), kept
 
     def _holding(self, samples: Table, used: Array) -> "Kept":
         """Put each column that is missing in the slot that has lain unused longest."""

@@ -99,7 +99,7 @@ def test_a_jax_array_is_read_in_place_and_centred_there():
     assert centred_design(jax.device_put(X), F32)[0].shift is None
 
 
-@pytest.mark.parametrize("shape", [(3, 2), (1100, 1900), (30_000, 71)])
+@pytest.mark.parametrize("shape", [(3, 2), (1100, 1900), (30_000, 71), (71, 30_000)])
 def test_a_numpy_array_in_any_order_is_copied(shape):
     values = RNG.integers(9, size=shape).astype(F32)
     aligned = snapshots.private_copy(values.T).T
@@ -123,6 +123,13 @@ def test_timestamps_are_centred_before_they_are_rounded(convert):
     wanted = [np.arange(N) - N // 2, seconds[:, 1], np.zeros(N)]
     close(design.columns(np.arange(3)), wanted)
     close(shift, [1.7e9, 0, 3])
+
+
+def test_a_wide_numpy_array_is_centred_in_its_own_order():
+    seconds = 1.7e9 + RNG.integers(9, size=(5, 2**14))
+    design, _ = centred_design(seconds, F32)
+    assert not design.by_feature
+    close(design.array, seconds - seconds.mean(axis=0))
 
 
 def test_a_centred_sparse_matrix_stays_sparse():
