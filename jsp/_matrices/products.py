@@ -5,8 +5,7 @@ Xᵀr in either layout of X. The forms for a CPU are those that XLA runs fastest
 """
 
 import dataclasses
-import functools
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,6 +18,7 @@ from jsp._base.numerics import matmul
 
 SMALL = 2**16  # Up to this many entries, no form is faster than the plainest.
 _CACHED = 2**22  # Up to this many, a plain product of one vector is as fast as any.
+_LONG_ROW = 2**14  # So it is from this many in a row.
 _BLOCK = 2**18  # Entries that stay in a CPU's cache, and that XLA still splits in two.
 _BLOCKS = 8  # At least, so that a block takes little memory beside the array.
 _FOLDED = 8  # Blocks that one fused kernel adds up.
@@ -62,9 +62,17 @@ def part(array: Array, start: Array, count: int, axis: int = 0) -> Array:
     )
 
 
-def fused_sum(terms: Iterable[Array]) -> Array:
-    """A kernel of its own: one that also added to a total in place would be scalar."""
-    return lax.optimization_barrier(functools.reduce(jnp.add, terms))
+def summed(count: Any, term: Callable[[Array], Array], zero: Array) -> Array:
+    """The sum of `term(i)` for i below `count`.
+
+    Each term is added one turn late. Fused with a sum in place, its kernel would see
+    its input and output overlap, and fall back on scalar code.
+    """
+
+    def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        return sums[0] + sums[1], term(i)
+
+    return jnp.add(*lax.fori_loop(np.int32(0), count, add, (zero, zero)))
 
 
 @lanes.share_matrix
@@ -92,8 +100,8 @@ def _across(table: Table, vectors: Array) -> Array:
 
 
 def _down_on_cpu(table: Table, weights: Array) -> Array:
-    cached = table.plain and table.array.size <= _CACHED
-    if len(weights) == 1 and table.sliceable and not cached:
+    fast = table.array.size <= _CACHED or table.array.shape[1] >= _LONG_ROW
+    if len(weights) == 1 and table.sliceable and not (table.plain and fast):
         return _down_folded(table, weights)
     if table.plain or not table.sliceable:
         return matmul(weights, table.whole())
@@ -124,15 +132,15 @@ def _down_folded(table: Table, weights: Array) -> Array:
     turns = -(-length // (_FOLDED * _height(table, 1)))
     height = -(-length // (_FOLDED * turns))
 
-    def add_blocks(turn: Array, total: Array) -> Array:
+    def fold(turn: Array) -> Array:
         starts = ((turn * _FOLDED + block) * height for block in range(_FOLDED))
-        folded = fused_sum(
+        folded = sum(
             _unused(weights, start, height).T * table.rows(start, height)
             for start in starts
         )
-        return total + matmul(jnp.ones((1, height), total.dtype), folded)
+        return matmul(jnp.ones((1, height), weights.dtype), folded)
 
-    return _repeat(turns, add_blocks, (1, width), weights)
+    return summed(np.int32(turns), fold, jnp.zeros((1, width), weights.dtype))
 
 
 def _down_by_blocks(table: Table, weights: Array, height: int) -> Array:

@@ -4,6 +4,7 @@ Those are rows of a feature-major X. In a row-major X each of their entries cost
 of the cache, so an iteration keeps them beside X and gathers only those that enter.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from jax import Array, lax
 from jsp._base.numerics import matmul
 from jsp._base.trees import take
 from jsp._core import selection
-from jsp._matrices.products import Table, fused_sum, part
+from jsp._matrices.products import Table, part, summed
 
 _FUSED, _GATHERED = 8, 32  # Features summed at a time, for one vector and for several.
 # At most one column in this many is kept. A larger support costs a second pass over X.
@@ -36,18 +37,18 @@ def combine(
     fused = len(coef) == 1 and features.sliceable
     width = _FUSED if fused else _GATHERED
 
-    def add_chunk(chunk: Array, total: Array) -> Array:
+    def chunk_sum(chunk: Array) -> Array:
         indices = position(chunk * width + jnp.arange(width, dtype=jnp.int32))
         values = take(coef.T, indices)
         rows = indices if row_of is None else take(row_of, indices)
         if not fused:
-            return total + matmul(values.T, _gather(features, rows))
+            return matmul(values.T, _gather(features, rows))
         # Written as a sum of slices, this reads the rows in place, in one kernel.
         terms = (values[i, 0] * features.rows(rows[i], 1) for i in range(width))
-        return total + fused_sum(terms)
+        return functools.reduce(jnp.add, terms)
 
     zero = jnp.zeros((len(coef), features.array.shape[1]), coef.dtype)
-    return lax.fori_loop(np.int32(0), (count + width - 1) // width, add_chunk, zero)
+    return summed((count + width - 1) // width, chunk_sum, zero)
 
 
 def _gather(features: Table, rows: Array) -> Array:

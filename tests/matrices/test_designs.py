@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
+import jsp
 from jsp._base import snapshots
 from jsp._matrices import (
     as_design,
@@ -188,3 +189,34 @@ def test_lanes_never_multiply_the_kept_columns(axis):
     run = jax.jit(jax.vmap(lane, (axis, 0), (0, None)))
     product, _ = run(X if axis is None else matrices, coefs)
     close(product, coefs @ matrices.swapaxes(1, 2))
+
+
+def by_lane(X, y):
+    def solve(s):
+        loss = jsp.losses.squared(X, y)
+        return jsp.solve(loss, loss.zeros(), s).theta
+
+    return jax.vmap(solve)(jnp.arange(1, 5))
+
+
+def with_intercept(X, y, **options):
+    loss = jsp.losses.logistic(X, y, intercept=True)
+    return jsp.solve(loss, loss.zeros(), 20, **options).theta
+
+
+def own_loss(X, y):
+    def loss_fn(theta):
+        return jnp.mean((theta @ X.T - y) ** 2)
+
+    return jsp.solve(loss_fn, jnp.zeros(X.shape[1]), 20, 0.0, history=True).theta
+
+
+@pytest.mark.parametrize(
+    "solve", [by_lane, own_loss, functools.partial(with_intercept, refit=True)]
+)
+def test_a_solve_on_a_gigabyte_needs_little_memory_beside_it(solve):
+    shapes = [
+        jax.ShapeDtypeStruct(shape, F32) for shape in [(25_000, 10_000), (25_000,)]
+    ]
+    memory = jax.jit(solve).lower(*shapes).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 0.2 * memory.argument_size_in_bytes
