@@ -22,24 +22,28 @@ def misfit(v: Array, covariance: Array) -> Array:
     return (v @ v) ** 2 / 4 - v @ covariance @ v / 2
 
 
-def component(covariance: np.ndarray, s: int) -> np.ndarray:
-    """A unit vector with s non-zeros that explains as much variance as it can."""
-    covariance = covariance / np.diag(covariance).max()
-
+@jax.jit
+def best_fit(covariance: Array, s: int) -> Array:
     def solve(start: Array) -> jsp.Solution:
         options = {"args": (covariance,), "refit": True, "max_s": max(SIZES)}
         return jsp.solve(misfit, start, s, effort=0, **options)
 
     # The loss is not convex, so start from the neighbourhood of each variable in turn.
-    solutions = jax.vmap(solve)(jnp.asarray(covariance))
-    best = np.asarray(solutions.theta, float)[np.argmin(solutions.value)]
-    return best / np.linalg.norm(best)
+    solutions = jax.lax.map(solve, covariance)
+    return solutions.theta[jnp.argmin(solutions.value)]
+
+
+def component(covariance: np.ndarray, s: int) -> np.ndarray:
+    """A unit vector with s non-zeros that explains as much variance as it can."""
+    v = np.asarray(best_fit(covariance / np.diag(covariance).max(), s), float)
+    return v / np.linalg.norm(v)
 
 
 def abess_component(covariance: np.ndarray, s: int) -> np.ndarray:
     from abess.decomposition import SparsePCA
 
-    loadings = SparsePCA(support_size=s).fit(Sigma=covariance).coef_.ravel()
+    symmetric = (covariance + covariance.T) / 2  # abess wants it to the last bit.
+    loadings = SparsePCA(support_size=s).fit(Sigma=symmetric).coef_.ravel()
     return loadings / np.linalg.norm(loadings)
 
 

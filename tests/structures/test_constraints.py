@@ -12,7 +12,10 @@ from lowering import faults, lowered
 from problems import LABELS, D, assert_close, identity, regression, support, train
 
 import jsp
+from jsp._base import snapshots
+from jsp._base.trees import as_floats
 from jsp.structures import entries, groups, n_of_m, per_group, rows
+from jsp.structures._binding import bind
 
 X, y, TRUTH = regression()
 STEPS = 8
@@ -213,6 +216,22 @@ def test_a_structure_keeps_the_arrays_that_it_was_made_with_and_pickles():
         0,
         1,
     ]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_reading_and_binding_compile_nothing(case, compilations):
+    starts = np.zeros(D, int), np.zeros(D, ">f8"), jax.device_put(np.zeros(D, np.int8))
+    for start in starts:
+        assert bind(CASES[case][0], as_floats("theta0", start)).head == D
+    assert not compilations
+
+
+def test_parameters_are_read_at_the_call():
+    buffer = snapshots.aligned_empty((D,), np.float32)
+    buffer[:] = 1
+    theta = as_floats("theta0", buffer)
+    buffer[:] = 2
+    assert_close(theta, 1)
 
 
 @pytest.mark.parametrize("case", CASES)
