@@ -26,7 +26,7 @@ except ImportError as error:
         "the jsp checkout"
     ) from error
 
-__all__ = ["coefficient_path", "convergence", "operators"]
+__all__ = ["coefficient_path", "convergence", "operators", "score_grid"]
 
 _DASHES = ("-", "--", ":", "-.")
 _LABELS = {"error": r"$\|\theta - \theta^*\|^2$", "step_size": "step size"}
@@ -49,6 +49,17 @@ def convergence(
             others set the colour.
         band: The quantiles over seeds at the band's edges; by default, the whole range.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If a column is missing, or a curve lacks a seed's iteration.
+
+    Examples:
+        >>> results = {"seed": [0, 0], "iteration": [0, 1], "error": [1.0, 0.1]}
+        >>> ax = convergence(results, by=())
+        >>> pyplot.close(ax.figure)
     """
     by = [by] if isinstance(by, str) else list(by)
     if len(band) != 2 or not 0 <= band[0] <= band[1] <= 1:
@@ -90,6 +101,13 @@ def operators(
     Args:
         thresholds: Functions of (x, s) by name; by default, the three built in.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = operators({"hard": hard_threshold})
+        >>> pyplot.close(ax.figure)
     """
     if thresholds is None:
         thresholds = {
@@ -126,6 +144,16 @@ def coefficient_path(
             coefficients per size. An intercept is left out.
         names: One per feature. The legend names the first ten to enter.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `path` does not fit `sizes` or `names`.
+
+    Examples:
+        >>> ax = coefficient_path([1, 2], [[0.0, 2.0], [1.0, 1.5]], names=["a", "b"])
+        >>> pyplot.close(ax.figure)
     """
     theta = path.theta if isinstance(path, Solution) else path
     coef = np.asarray(theta.coef if isinstance(theta, Affine) else theta)
@@ -153,6 +181,69 @@ def coefficient_path(
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if labels is not None and used.size:
         ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def score_grid(
+    sizes: ArrayLike,
+    alphas: ArrayLike,
+    scores: ArrayLike,
+    errors: ArrayLike,
+    *,
+    chosen: tuple[int, float],
+    ax: Axes | None = None,
+) -> Axes:
+    """Held-out scores against the size, with a line for each ridge.
+
+    Args:
+        sizes: The sizes tried, in increasing order.
+        alphas: The ridges tried.
+        scores: Their mean scores, as (sizes, alphas). Higher is better.
+        errors: The standard errors, likewise.
+        chosen: A size and a ridge to mark. That ridge gets a band of one error.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If shapes disagree, or `chosen` is not on the grid.
+
+    Examples:
+        >>> scores, errors = [[0.2], [0.8], [0.7]], [[0.1], [0.1], [0.1]]
+        >>> ax = score_grid([0, 1, 2], [0.5], scores, errors, chosen=(1, 0.5))
+        >>> pyplot.close(ax.figure)
+    """
+    levels, ridges, means, spreads = map(np.asarray, (sizes, alphas, scores, errors))
+    if not means.shape == spreads.shape == (levels.size, ridges.size):
+        raise ValueError(
+            f"scores and errors must have shape {levels.size, ridges.size}, got "
+            f"{means.shape} and {spreads.shape}"
+        )
+    if chosen[0] not in levels or chosen[1] not in ridges:
+        raise ValueError(f"chosen must be one of sizes and one of alphas, got {chosen}")
+    ax = _axes(ax)
+    colours = pyplot.get_cmap("viridis")(np.linspace(0, 0.9, ridges.size))
+    for alpha, mean, error, colour in zip(
+        ridges, means.T, spreads.T, colours, strict=True
+    ):
+        width = 2.5 if alpha == chosen[1] else 1
+        ax.plot(levels, mean, color=colour, linewidth=width, label=f"{alpha:.2g}")
+        if alpha == chosen[1]:
+            band = mean - error, mean + error
+            ax.fill_between(levels, *band, color=colour, alpha=0.15, lw=0)
+            ax.plot(chosen[0], mean[levels == chosen[0]][0], "ko", zorder=3)
+    # A weak ridge can score so badly that it would flatten the other lines.
+    low, high = (means - spreads).max(axis=1).min(), (means + spreads).max()
+    if high > low:
+        ax.set_ylim(low - (high - low) / 4, high + (high - low) / 20)
+    ax.set_xscale("symlog", base=2, linthresh=2, linscale=1)
+    ax.xaxis.set_major_formatter("{x:.0f}")
+    ax.margins(x=0.02)
+    ax.set(xlabel="non-zeros, s", ylabel="held-out score")
+    ax.legend(
+        title="alpha", fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5)
+    )
     return ax
 
 

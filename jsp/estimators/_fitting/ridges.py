@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-_HESSIAN_WORK = 2**23  # Multiplications for one Hessian. Past this, use its diagonal.
-_MOST_INVERTED = 128  # Columns. Inverting more costs more than the steps that it saves.
+# A Hessian saves more steps than it costs: always for this few columns, and up to this
+# many if it takes few multiplications. Otherwise its diagonal stands in.
+_INVERTED, _HESSIAN_WORK = (32, 128), 2**22
 _OVERSHOOT = (
     0.25  # Of a step's first slope. If it ends steeper uphill, it is shortened.
 )
@@ -41,7 +42,10 @@ class Regression:
     def on(self, columns: np.ndarray) -> "Regression":
         kept = np.append(columns, -1)
         bounds = None if self.bounds is None else self.bounds[..., kept]
-        return dataclasses.replace(self, features=self.features[columns], bounds=bounds)
+        features = self.features[columns]
+        if columns.size <= _INVERTED[0]:  # Their Hessian needs them dense anyway.
+            features = _dense(features)
+        return dataclasses.replace(self, features=features, bounds=bounds)
 
     def compressed(self) -> "Regression":
         """For least squares: the same loss, on no more rows than there are columns."""
@@ -49,7 +53,8 @@ class Regression:
         table *= np.sqrt(self.shares)
         values, vectors = np.linalg.eigh(table @ table.T)
         root, p = vectors * np.sqrt(np.maximum(values, 0)), self.features.shape[0]
-        shares = np.ones(len(root))
+        # Scaled so that the shares still sum to 1.
+        root, shares = root * np.sqrt(len(root)), np.full(len(root), 1 / len(root))
         return Regression(
             self.formula, root[:p], root[p], root[p + 1 :], shares, self.bounds
         )
@@ -68,6 +73,14 @@ class Regression:
         result = np.empty((len(flat), self.features.shape[0] + 1), flat.dtype)
         result[:, :-1], result[:, -1] = (self.features @ flat.T).T, flat @ self.ones
         return result.reshape(*rows.shape[:-1], -1)
+
+    def curvature(self, eta: np.ndarray) -> np.ndarray:
+        """The diagonal of each row's Hessian; once for all ridges if they share it."""
+        formula = self.formula
+        if formula.quadratic:
+            return self.shares[None, None]
+        own, coupling = formula.curvature(eta, self.y), formula.coupling(eta)
+        return self.shares * (own if coupling is None else own - coupling**2)
 
     @functools.cached_property
     def _transposed(self) -> Any:
@@ -95,7 +108,7 @@ def ridge_fits(
     eta = problem.times(coef)
     loss = (formula.deviance(eta, y) @ shares).sum(axis=1) + _dot(penalty * coef, coef)
     enough = np.maximum(tolerance * loss, np.finfo(y.dtype).tiny)
-    slope, curvature = formula.slope(eta, y) * shares, _curvature(problem, eta)
+    slope, curvature = formula.slope(eta, y) * shares, problem.curvature(eta)
     precondition = _preconditioner(problem, curvature, penalty)
     direction, last_grad, last_gain = np.zeros_like(coef), 0, np.zeros_like(loss)
 
@@ -125,7 +138,7 @@ def ridge_fits(
             change = problem.times(move)
         coef, eta, slope = _advance(problem, penalty, coef, eta, move, change, grad)
         if not formula.quadratic:
-            curvature = _curvature(problem, eta)
+            curvature = problem.curvature(eta)
     return coef, most_steps
 
 
@@ -153,28 +166,20 @@ def _advance(
     return new_coef, new_eta, slope
 
 
-def _curvature(problem: Regression, eta: np.ndarray) -> np.ndarray:
-    """The diagonal of each row's Hessian; once for all ridges if they agree on it."""
-    formula = problem.formula
-    if formula.quadratic:
-        return problem.shares[None, None]
-    curvature, coupling = formula.curvature(eta, problem.y), formula.coupling(eta)
-    return problem.shares * (curvature if coupling is None else curvature - coupling**2)
-
-
 def _preconditioner(
     problem: Regression, curvature: np.ndarray, penalty: np.ndarray
 ) -> Any:
     """A function that divides by about the Hessian: the same for every output."""
     (p, n), curvature = problem.features.shape, curvature.mean(axis=1, keepdims=True)
-    if problem.bounds is not None or p > _MOST_INVERTED or p * p * n > _HESSIAN_WORK:
+    dear = p > _INVERTED[1] or (p > _INVERTED[0] and p * p * n > _HESSIAN_WORK)
+    if dear or problem.bounds is not None:
         # The columns are standardised, so each has about the intercept's curvature.
-        total = curvature.sum(axis=2, keepdims=True) / problem.shares.sum()
+        total = curvature.sum(axis=2, keepdims=True)
         inverse = _ratio(np.ones_like(penalty), total + penalty)
         return lambda grad: grad * inverse
     table = np.vstack([_dense(problem.features), problem.ones])
     hessian = np.empty((len(penalty), p + 1, p + 1))
-    hessian[:] = (table * curvature) @ table.T
+    hessian[:] = [(table * each) @ table.T for each in curvature]
     diagonal = np.einsum("aii->ai", hessian)
     diagonal += _DAMPING * np.finfo(table.dtype).eps * diagonal + penalty[:, 0]
     diagonal[diagonal <= np.finfo(table.dtype).tiny] = 1
@@ -183,7 +188,7 @@ def _preconditioner(
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("akp,akp->a", a, b)
+    return (a.reshape(len(a), 1, -1) @ b.reshape(len(b), -1, 1)).ravel()
 
 
 def _lanes(values: np.ndarray) -> np.ndarray:
