@@ -1,6 +1,7 @@
 """Losses from the user's own formula of the linear predictor."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -120,14 +121,12 @@ def _first_that_traces(
 ) -> tuple[UserFormula, int]:
     errors = []
     for tail in tails:
-        trial = dataclasses.replace(datafit, as_table=bool(tail))
-        eta = jax.ShapeDtypeStruct((*(tail or (1,)), samples), dtype)
         try:
-            jax.eval_shape(trial.value, eta, trial.free_like(eta))
+            datafit.check(jax.ShapeDtypeStruct((samples, *tail), dtype))
         except (TypeError, ValueError, IndexError) as error:
             errors.append(error)
         else:
-            return trial, eta.shape[0]
+            return dataclasses.replace(datafit, as_table=bool(tail)), math.prod(tail)
     hint = "; for several outputs, give outputs=" * (datafit.guessed and not tails[0])
     errors[0].add_note(f"The formula got eta of shape {(samples, *tails[0])}{hint}")
     raise errors[0]

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jsp._base import checks, snapshots
+from jsp._compile import program
 from jsp._matrices import Sharded, as_design, centred_design, checked_matrix, dtype_for
 from jsp.losses._arrays import Values, namespace
 from jsp.losses._callable import Loss
@@ -74,7 +75,7 @@ def stored(tree: Any, dtype: np.dtype) -> Any:
     return jax.tree.map(store, tree)
 
 
-@jax.jit
+@program
 def _spread(
     design: Sharded, datafit: Rowwise, offset: Array | None
 ) -> tuple[Rowwise, Array | None]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jsp._base.trees import Packing, PyTree
@@ -35,45 +36,67 @@ class UserFormula(Datafit):
         return self
 
     def value(self, eta: Array, free: Array) -> Array:
-        predictors = eta.T if self.as_table else eta[0]
-        named = {}
-        if self.free is not None:
-            like = jax.tree.map(lambda leaf: leaf.astype(eta.dtype), self.free)
-            named = {"free": Packing.of(like).unpack(free)}
         # Full precision in products, unless the user has chosen one.
         chosen = getattr(jax.config, "jax_default_matmul_precision", None)
         with jax.default_matmul_precision(chosen or "highest"):
-            losses = self.formula(predictors, *self.data, **named)
-        _check(losses, predictors.shape, weighted=self.shares is not None)
-        losses = jnp.asarray(losses, eta.dtype)
-        if losses.ndim == 0:
-            return losses
-        losses = losses.sum(axis=1) if losses.ndim == 2 else losses
-        if self.shares is None:
-            return losses.mean()
-        return jnp.sum(self.shares.astype(eta.dtype) * losses)
+            return self._function()(eta, free)
 
-    def free_like(self, eta: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
-        size = sum(leaf.size for leaf in jax.tree.leaves(self.free))
-        return jax.ShapeDtypeStruct((size,), eta.dtype)
+    def _function(self) -> Callable[[Array, Array], Array]:
+        # `trace` searches what a function closes over, so this holds only the user's.
+        formula, data, shares, start = self.formula, self.data, self.shares, self.free
+        as_table = self.as_table
+
+        def function(eta: Array, free: Array) -> Array:
+            predictors, named = eta.T if as_table else eta.reshape(-1), {}
+            if start is not None:
+                like = jax.tree.map(lambda leaf: leaf.astype(eta.dtype), start)
+                named = {"free": Packing.of(like).unpack(free)}
+            losses = formula(predictors, *data, **named)
+            _check(losses, predictors.shape, weighted=shares is not None)
+            return _mean(jnp.asarray(losses, eta.dtype), shares)
+
+        return function
+
+    def check(self, predictors: jax.ShapeDtypeStruct) -> None:
+        """Raise what a solve would, for predictors shaped as the formula gets them."""
+        named = {} if self.free is None else {"free": self.free}
+        if any(type(leaf) is int for leaf in jax.tree.leaves(self.data)):  # Not traced.
+            call = lambda eta: self.formula(eta, *self.data, **named)  # noqa: E731
+            losses = jax.eval_shape(call, predictors)
+        else:  # JAX remembers this for a formula that it has seen.
+            losses = jax.eval_shape(self.formula, predictors, *self.data, **named)
+        _check(losses, predictors.shape, weighted=self.shares is not None)
 
     def traced(self, eta: jax.ShapeDtypeStruct) -> Autodiff:
-        free = self.free_like(eta)
-        function = trace(self.value, eta, free)
-        return Autodiff(function, self.free, eta.shape, free.size, eta.dtype)
+        size = sum(leaf.size for leaf in jax.tree.leaves(self.free))
+        function = trace(
+            self._function(), eta, jax.ShapeDtypeStruct((size,), eta.dtype)
+        )
+        return Autodiff(function, self.free, eta.shape, size, eta.dtype)
+
+
+def _mean(losses: Array, shares: Array | None) -> Array:
+    if losses.ndim == 0:
+        return losses
+    losses = losses.sum(axis=1) if losses.ndim == 2 else losses
+    if shares is None:
+        return losses.mean()
+    return jnp.sum(shares.astype(losses.dtype) * losses)
 
 
 def _check(losses: Any, shape: tuple[int, ...], weighted: bool) -> None:
-    is_array = isinstance(losses, jax.Array) or jnp.isscalar(losses)
+    is_array = isinstance(losses, jax.Array | jax.ShapeDtypeStruct) or jnp.isscalar(
+        losses
+    )
     if not (is_array and jnp.issubdtype(jnp.result_type(losses), jnp.floating)):
         got = getattr(losses, "dtype", type(losses).__name__)
         raise TypeError(f"formula must return a JAX array of real numbers, got {got}")
-    if jnp.shape(losses) not in [(), shape[:1], shape]:
+    if np.shape(losses) not in [(), shape[:1], shape]:
         raise ValueError(
             f"formula must return one loss for each row, or one number: for eta of "
-            f"shape {shape} it returned shape {jnp.shape(losses)}"
+            f"shape {shape} it returned shape {np.shape(losses)}"
         )
-    if weighted and jnp.ndim(losses) == 0:
+    if weighted and np.ndim(losses) == 0:
         raise ValueError(
             "weights need a formula that returns one loss for each row. Where rows are "
             "coupled, pass the weights as data and use them in the formula"
