@@ -106,3 +106,19 @@ def test_the_start_and_the_loss_stay_in_the_users_coordinates():
     unmoved = jsp.solve(loss, theta, 3, 1e9)
     assert_close(unmoved.value, expected)
     jax.tree.map(assert_close, unmoved.theta, theta)
+
+
+@pytest.mark.parametrize("name", ["glm", "cox", "ordinal", "custom"])
+@pytest.mark.parametrize(
+    ("stored", "solved"),
+    [
+        (np.float32, np.float64),
+        (np.float64, np.float32),
+        (np.float32, jax.numpy.bfloat16),
+    ],
+)
+def test_the_starts_dtype_is_kept(name, stored, solved, x64):
+    loss = MAKERS[name](X.astype(stored), *data()[1:])
+    start = jax.tree.map(lambda leaf: np.asarray(leaf, solved), loss.zeros())
+    theta = jax.eval_shape(lambda: jsp.solve(loss, start, 3).theta)
+    assert {leaf.dtype for leaf in jax.tree.leaves(theta)} == {np.dtype(solved)}
