@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from jax.sharding import AxisType, NamedSharding
@@ -13,6 +14,7 @@ from lowering import faults, lowered
 
 import jsp
 from benchmarks.speed.devices import array_bytes, collectives, modelled_bytes
+from jsp._matrices import as_design, centred_design
 from jsp.sharding import place, place_local
 
 N, D, S = 603, 1001, 4  # Neither divides by 2, and a block is large enough to gather.
@@ -117,6 +119,44 @@ def test_arrays_that_the_user_has_sharded(kind):
     assert_same(solution, on_one_device(False, 600, 1000))
 
 
+def test_a_users_sharded_array_is_read_in_place():
+    X = put(data(600, 1000)[0], AxisType.Explicit, "a", "b")
+    blocks = as_design(X, X.dtype).blocks
+    for ours, theirs in zip(
+        blocks.addressable_shards, X.addressable_shards, strict=True
+    ):
+        assert ours.data.unsafe_buffer_pointer() == theirs.data.unsafe_buffer_pointer()
+
+
+@pytest.mark.parametrize("source", ["placed", "array", "transposed"])
+def test_columns_are_centred_as_on_one_device(source):
+    X = data(600, 1000)[0] + np.float32(1e4) * (np.arange(1000) % 333 == 0)
+    given = {
+        "placed": lambda: place(X[:599], mesh(), **SPLITS["both"][0]),
+        "array": lambda: put(X, AxisType.Auto, "a", "b"),
+        "transposed": lambda: put(X.T, AxisType.Auto, "b", "a"),
+    }[source]()
+    design, shift = centred_design(given, X.dtype, transposed=source == "transposed")
+    X = X[: design.shape[0]]
+    close(shift, centred_design(X, X.dtype)[1], rtol=2e-7)
+
+    @jax.jit
+    @functools.partial(jax.vmap, in_axes=(None, 0))
+    def normal_product(design, coef):
+        eta = design.times_kept(coef, design.scratch())[0]
+        return design.correlate(eta * design.spread(jnp.ones((1, len(X))))[1])
+
+    coefs, centred = np.eye(1000, dtype=np.float32)[[999, 1], None], X - shift
+    close(normal_product(design, coefs), coefs @ centred.T @ centred, atol=1e-3)
+
+
+def test_a_frame_of_mixed_or_nullable_columns_is_placed():
+    frame = pd.DataFrame({"a": [True, False], "b": pd.array([2, 3], "Int64"), "c": 0.5})
+    close(place(frame, mesh(), rows="a") @ np.ones(3), [3.5, 3.5])
+    with pytest.raises(ValueError, match="X has masked"):
+        place(np.ma.masked_equal(np.eye(4), 0), mesh(), rows="a")
+
+
 def own_loss(theta, X, y):
     return jnp.mean((X @ theta - y) ** 2) / 2
 
@@ -185,8 +225,14 @@ def test_a_matrix_on_disk_is_read_a_block_at_a_time():
     assert max(reads) < 0.26 * N * D
 
 
+@pytest.mark.parametrize("form", ["cpu", "default"])
 @pytest.mark.parametrize("size", [1000, 2**17])
-def test_selection_over_a_sharded_vector_is_exact_with_ties(size):
+def test_selection_over_a_sharded_vector_is_exact_with_ties(size, form, monkeypatch):
+    if form == "default":  # An accelerator's. No other test has traced these sizes.
+        size += 4
+        monkeypatch.setattr(
+            jax.lax, "platform_dependent", lambda *args, default, cpu: default(*args)
+        )
     rng = np.random.default_rng(0)
     tied = rng.integers(-3, 4, size).astype(np.float32)
     start = put(tied, AxisType.Auto, ("a", "b"))
@@ -198,7 +244,9 @@ def test_selection_over_a_sharded_vector_is_exact_with_ties(size):
             wanted[order[:s]] = x[order[:s]]
             kept = program(jax.device_put(x, start.sharding), s)
             np.testing.assert_array_equal(kept, wanted)
-    assert max(array_bytes(program.as_text())) < tied.nbytes * 0.6
+    if form == "cpu":
+        assert max(array_bytes(program.as_text())) < tied.nbytes * 0.6
+    assert max(each.size for each in collectives(program.as_text())) < tied.nbytes / 8
 
 
 def test_a_sharded_solve_lowers_for_accelerators():

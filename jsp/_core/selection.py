@@ -104,14 +104,14 @@ def _cut_by_radix(bits: Array, s: Array) -> tuple[Array, Array]:
 
 def _end_of_first(mask: Array, count: Array) -> Array:
     """An index below which `count` entries are true: its row, then its column."""
-    side = 2 ** (mask.size.bit_length() // 2)
-    square = jnp.pad(mask, (0, -mask.size % side)).reshape(-1, side)
+    rows = 2 ** (mask.size.bit_length() // 2)  # So that devices can share them evenly.
+    square = jnp.pad(mask, (0, -mask.size % rows)).reshape(rows, -1)
     ends = jnp.cumsum(jnp.sum(square, axis=1, dtype=jnp.int32))
     row = jnp.sum(ends <= count, dtype=jnp.int32)
     left = count - jnp.max(jnp.where(ends <= count, ends, 0))
-    chosen = jnp.arange(len(square), dtype=jnp.int32)[:, None] == row
+    chosen = jnp.arange(rows, dtype=jnp.int32)[:, None] == row
     seen = jnp.cumsum(jnp.sum(square & chosen, axis=0, dtype=jnp.int32))
-    return row * side + jnp.sum(seen <= left, dtype=jnp.int32)
+    return row * square.shape[1] + jnp.sum(seen <= left, dtype=jnp.int32)
 
 
 def enumerate_true(mask: Array) -> tuple[Array, Callable[[Array], Array]]:

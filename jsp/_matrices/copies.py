@@ -13,7 +13,7 @@ _WIDE, _WIDE_RATIO = 2**14, 8  # The least features, in all and for each sample.
 
 def is_on_host(array: Any) -> bool:
     """Whether NumPy can read this JAX array in place, and JAX would put it back."""
-    if checks.is_traced(array):
+    if checks.is_traced(array) or not isinstance(array, jax.Array):
         return False
     return (
         array.devices() == {jax.local_devices()[0]} and jax.default_backend() == "cpu"
