@@ -169,6 +169,7 @@ class Description:
             self.words.append(np.asarray(value).tobytes().hex())
 
 
+@functools.lru_cache(maxsize=4096)  # JAX takes far longer to print a type than to hash it.
 def type_word(aval: Any) -> str:
     mesh = getattr(getattr(aval, "sharding", None), "mesh", None)
     return str(aval) if mesh is None or mesh.empty else f"{aval}{aval.sharding}"

@@ -6,6 +6,7 @@ as long as any traced program holds it, even after the array has been refilled.
 
 import collections
 import functools
+import sys
 import types
 import weakref
 from collections.abc import Iterable, Iterator
@@ -17,6 +18,7 @@ import numpy as np
 from jsp._compile import jaxprs
 
 _MOST_OBJECTS = 2000  # Nearest first. It keeps the search within about a millisecond.
+_LIBRARIES = ("jax", "jaxlib", "jsp", "numpy")
 
 
 def remembered(*roots: Any) -> list[np.ndarray]:
@@ -62,8 +64,13 @@ def _referents(item: Any) -> Iterable[Any]:
         return item.__self__, item.__func__
     if isinstance(item, functools.partial):
         return item.func, item.args, item.keywords
+    if isinstance(item, type):
+        written = (kind for kind in item.__mro__ if not _is_library(kind.__module__))
+        return [value for kind in written for value in vars(kind).values()]
+    if isinstance(item, property):
+        return (item.fget,)
     slots = getattr(type(item), "__slots__", ())
-    attributes = [getattr(item, name, None) for name in slots if name[0] != "_"]
+    attributes = [getattr(item, name, None) for name in slots if name[:2] != "__"]
     return type(item), *attributes, *getattr(item, "__dict__", {}).values()
 
 
@@ -80,8 +87,13 @@ def _read_by(function: types.FunctionType) -> Iterator[Any]:
     for value in map(function.__globals__.get, names):
         if not isinstance(value, types.ModuleType):
             yield value
-        elif value.__name__.partition(".")[0] not in ("jax", "numpy"):
+        elif not _is_library(value.__name__):
             yield from map(vars(value).get, names)
+
+
+def _is_library(module: Any) -> bool:
+    package = str(module).partition(".")[0]
+    return package in _LIBRARIES or package in sys.stdlib_module_names
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
