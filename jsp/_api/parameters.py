@@ -21,12 +21,8 @@ class Parameters:
 
     @classmethod
     def of(cls, theta0: PyTree) -> "Parameters":
-        leaves, treedef = jax.tree.flatten(theta0)
-        if all(_kind(leaf) == "float array" for leaf in leaves):
-            solved = [True] * len(leaves)
-        else:
-            leaves, treedef = jax.tree.flatten(_with_arrays(theta0))
-            solved = _solved(leaves, list(_containers(treedef)))
+        leaves, treedef = jax.tree.flatten(_with_arrays(theta0))
+        solved = _solved(leaves, list(_containers(treedef)))
         pairs = zip(leaves, solved, strict=True)
         chosen = as_floats("theta0", tuple(leaf for leaf, kept in pairs if kept))
         given = iter(chosen)
@@ -46,8 +42,7 @@ def _with_arrays(theta0: PyTree) -> PyTree:
     """With lists of numbers as arrays. Lists of names, say, stay as they are."""
 
     def convert(node: Any) -> Any:
-        is_numbers = isinstance(node, list) and _holds_only_numbers(node)
-        return lists_to_arrays(node) if is_numbers else node
+        return lists_to_arrays(node) if isinstance(node, list) else node
 
     return jax.tree.map(convert, theta0, is_leaf=_holds_only_numbers)
 

@@ -97,8 +97,6 @@ def _processor() -> str:
         if sys.platform == "darwin":
             query = "/usr/sbin/sysctl", "machdep.cpu", "hw.optional"
             model = subprocess.run(query, capture_output=True, text=True).stdout
-        elif sys.platform == "win32":
-            model = platform.processor()  # Its family, model and stepping.
         else:
             with open("/proc/cpuinfo") as info:
                 first = "".join(iter(lambda: info.readline().strip(" \n") + "\n", "\n"))

@@ -13,6 +13,7 @@ from jsp._compile import folder
 
 # Calls out of XLA that the tests load in a second process. Any other may crash it.
 _LAPACK_CALL = re.compile(r"lapack_[sd](potrf|trsm|getrf|gesdd|syevd|geqrf|orgqr)_ffi")
+_OBJECT_FILES = (b"\x7fELF\x02", b"\xcf\xfa\xed\xfe")  # How ELF and Mach-O begin.
 
 
 def save(name: str, lowered: jax.stages.Lowered, compiled: jax.stages.Compiled) -> None:
@@ -21,7 +22,9 @@ def save(name: str, lowered: jax.stages.Lowered, compiled: jax.stages.Compiled) 
         return
     with contextlib.suppress(Exception):  # What JAX cannot serialise is not stored.
         parts = serialize_executable.serialize(compiled)
-        folder.write(name, pickle.dumps((bool(calls), parts)))
+        # One that came from JAX's own cache serialises without its machine code.
+        if any(magic in parts[0] for magic in _OBJECT_FILES):
+            folder.write(name, pickle.dumps((bool(calls), parts)))
 
 
 def load(name: str, device: Any) -> jax.stages.Compiled | None:

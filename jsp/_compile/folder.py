@@ -31,8 +31,11 @@ def clear_cache() -> None:
         OSError: If a stored program cannot be deleted.
 
     Examples:
+        >>> import os, tempfile, unittest.mock
         >>> import jsp
-        >>> jsp.clear_cache()
+        >>> with tempfile.TemporaryDirectory() as elsewhere:
+        ...     with unittest.mock.patch.dict(os.environ, JSP_CACHE_DIR=elsewhere):
+        ...         jsp.clear_cache()
     """
     for file in _files(_location()):
         file.unlink(missing_ok=True)
@@ -88,8 +91,6 @@ def _checksum(name: str, content: bytes) -> bytes:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    if not hasattr(os, "geteuid"):
-        return True  # On Windows, the user's profile has its own access list.
     shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
     return status.st_uid == os.geteuid() and not shared
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from problems import SUPPORT, D, N, assert_close, classification, regression
 
 import jsp
@@ -150,3 +151,36 @@ def test_a_singular_hessian_gives_nan():
         return jsp.solve(lambda t: c * t.sum(), np.ones(2), 2, max_steps=0).theta.sum()
 
     assert np.isnan(jax.jit(jax.grad(theta))(1.0))
+
+
+LOSSES = {
+    "sparse": lambda r: squared(scipy.sparse.csr_array(X), y, ridge=r),
+    "classes": lambda r: jsp.losses.multinomial(X, np.arange(N) % 3, ridge=r),
+    "cox": lambda r: jsp.losses.cox(X, np.exp(y), np.arange(N) % 3 > 0, ridge=r),
+    "huber": lambda r: jsp.losses.huber(X, y, delta=5 * r),
+    "glm": lambda r: jsp.losses.glm(X, y, lambda eta: r * eta**2),
+    "custom": lambda r: jsp.losses.custom(X, lambda e, y: (r * e - y) ** 2, y),
+}
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_every_kind_of_loss_solves_the_equations_on_its_support(name):
+    make = LOSSES[name]
+    start = np.zeros(make(0.2).zeros().shape)
+    start[SUPPORT] = 0.1
+    used = np.flatnonzero(start)
+
+    def theta(setting):
+        return jsp.solve(make(setting), start, used.size, max_steps=0).theta.sum()
+
+    def gradient(values, setting):
+        theta = jnp.zeros(start.size).at[used].set(values).reshape(start.shape)
+        return jax.grad(make(setting))(theta).ravel()[used]
+
+    @jax.jit
+    def both(setting):
+        parts = jax.jacfwd(gradient, (0, 1))(start.ravel()[used], setting)
+        return jax.grad(theta)(setting), parts
+
+    found, (hessian, mixed) = both(0.2)
+    assert_close(found, -np.linalg.solve(hessian, mixed).sum(), rtol=1e-3)

@@ -108,3 +108,26 @@ def test_optax_under_strict_promotion(dtype):
         return train(jsp.sparse_polyak(3), squared(X, y), params, 2)[0]
 
     assert jax.eval_shape(run, START.astype(dtype)).dtype == dtype
+
+
+def gradient_through(solve, **options):
+    def total(y):
+        return solve(squared(X, y), START, **options).theta.sum()
+
+    return jax.grad(total)(y)
+
+
+@pytest.mark.usefixtures("strict")
+@pytest.mark.parametrize(
+    "run",
+    [
+        *RUNS.values(),
+        lambda: gradient_through(jsp.solve, s=3, structure=groups(LABELS, None, True)),
+        lambda: gradient_through(jsp.path, sizes=[1, 2], refit=False),
+        lambda: jsp.datasets.logistic(jax.random.key(0), 5, 4, 2),
+        lambda: jsp.datasets.linear(jax.random.key(0), 5, 4, 2),
+    ],
+)
+def test_no_rank_is_promoted(run):
+    with jax.numpy_rank_promotion("raise"):
+        assert jax.tree.leaves(jax.eval_shape(lambda: run()))

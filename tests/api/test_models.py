@@ -49,6 +49,7 @@ def outline(theta0):
 
 def test_integers_are_promoted_among_plain_numbers_but_a_class_keeps_its_arrays():
     assert outline({"a": np.zeros(2), "b": np.zeros(2, int), "c": 0}) == ["float32"] * 3
+    assert outline([np.float64(0), np.float64(1)]) == ["float32"]
     assert outline(Layer(np.zeros(2), 0)) == ["float32"] * 2
     assert outline(Layer(np.zeros(2, int), np.zeros(2, int))) == ["float32"] * 2
     assert outline(Layer(np.zeros(2), np.zeros(2, int))) == ["float32", "int32"]

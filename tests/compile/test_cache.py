@@ -45,6 +45,13 @@ def entries(cache):
     return sorted(cache.glob("*"))
 
 
+def run_apart(script, *args):
+    command, root = [sys.executable, "-c", script, *args], Path(jsp.__file__).parents[1]
+    done = subprocess.run(command, cwd=root, capture_output=True, timeout=300)
+    assert done.returncode == 0, done.stderr.decode()
+    return done.stdout
+
+
 SESSION = """
 import json, sys, jax, jax.numpy as jnp, numpy as np, jsp
 from jsp._compile import Traced, program, trace
@@ -89,11 +96,7 @@ print(json.dumps([errors, events, secrets, [plain.route, refit.route]]))
 
 def test_a_later_process_compiles_nothing_and_solves_other_data(cache):
     def session(seed):
-        command = [sys.executable, "-c", SESSION, str(seed)]
-        root = Path(jsp.__file__).parents[1]
-        done = subprocess.run(command, cwd=root, capture_output=True, timeout=300)
-        assert done.returncode == 0, done.stderr.decode()
-        errors, events, secrets, routes = json.loads(done.stdout)
+        errors, events, secrets, routes = json.loads(run_apart(SESSION, str(seed)))
         assert max(errors.values()) < 1e-2, errors
         assert routes == ["recognised", "built-in"]
         return events, secrets
@@ -255,6 +258,27 @@ def test_what_may_not_load_is_not_stored(cache, function):
     assert result.shape == (3,)
     jax.effects_barrier()
     assert not entries(cache)
+
+
+def test_a_program_from_jaxs_own_cache_is_stored_only_if_it_runs(cache):
+    settings = {
+        "jax_compilation_cache_dir": str(cache.parent / "jax"),
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+    }
+    script = f"""
+import jax, numpy as np, jsp
+from jsp._base import numerics
+from jsp._compile import program
+for name, value in {settings}.items():
+    jax.config.update(name, value)
+for clears in True, False, False:
+    halves = program(numerics.divide)(np.ones(3), np.full(3, 2.0))
+    assert halves.tolist() == [0.5] * 3
+    if clears:
+        jsp.clear_cache()
+"""
+    run_apart(script)
+    assert any((cache.parent / "jax").iterdir())
 
 
 def test_transformed_calls_and_users_own_code_are_not_stored(cache):
