@@ -47,7 +47,7 @@ def state_from_version_1(tree: Mapping[str, Any]) -> DescentState | SearchState:
         start=best["x"],
         phase=zero + np.where(done, phases.DONE, phases.QUICK).astype(np.int32),
         restart=zero,
-        coherent=zero != 0,
+        distinct=np.ones_like(best["loss"]),
         irregular=zero != 0,
     )
 

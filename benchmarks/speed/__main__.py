@@ -6,7 +6,7 @@ import os
 
 import jax
 
-from benchmarks.speed import core, devices, large, search
+from benchmarks.speed import core, devices, large, search, signals
 from benchmarks.speed.tools import table
 
 # A section takes `quick` and yields rows. Its docstring is printed above its table.
@@ -23,6 +23,9 @@ SECTIONS = {
     "path": search.path,
     "target": search.unknown_target,
     "subsets": search.subsets,
+    "overlap": search.overlap,
+    "batch": signals.batch,
+    "operator": signals.operator,
 }
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jsp
-from benchmarks import cases
+from benchmarks import cases, overlapping
 from benchmarks.measure import Target, duration, interleaved
 from benchmarks.speed import swaps, tools
 from benchmarks.speed.tools import Row, blocking
@@ -80,3 +80,38 @@ def subsets(quick: bool) -> Iterator[Row]:
                     Target(bound),
                     timing.cold if effort == 1 else None,  # Both share a compilation.
                 )
+
+
+def overlap(quick: bool) -> Iterator[Row]:
+    """The refit's loss on overlapping columns over forward selection's: worst seed."""
+    spikes, series = overlapping.spikes, overlapping.series
+    kinds = {
+        "30 spikes in 300": lambda seed: spikes(seed, 300, 30),
+        "30 spikes in 300, 4 outputs": lambda seed: spikes(seed, 300, 30, outputs=4),
+        "50 spikes in 500, 10 outputs": lambda seed: spikes(seed, 500, 50, outputs=10),
+        "12 groups of 3 spikes in 300": lambda seed: spikes(seed, 300, 12, width=3),
+        "AR(0.95), 3 outputs": lambda seed: series(seed, 100, 600, 15, 0.95, outputs=3),
+        "AR(0.95), groups of 4": lambda seed: series(seed, 150, 600, 8, 0.95, width=4),
+    }
+    for name in list(kinds)[: 1 if quick else None]:
+        ratios, swapped, timings = [], [], []
+        for seed in range(1 if quick else 5):
+            problem = X, Y, labels, s = kinds[name](seed)
+            structure = jsp.structures.rows() if Y.shape[1] > 1 else None
+            if "groups" in name:
+                structure = jsp.structures.groups(labels)
+            loss, options = (
+                jsp.losses.squared(X, Y),
+                {"structure": structure, "refit": True},
+            )
+            timings += interleaved(
+                [blocking(jsp.solve, loss, loss.zeros(), s, **options)], 1
+            )
+            theta = timings[-1].result.theta
+            ratios.append(problem.loss(theta) / problem.forward())
+            swapped.append(
+                problem.best_swap(problem.units(theta)) / problem.loss(theta)
+            )
+        warm = duration(float(np.median([timing.warm for timing in timings])))
+        gain = f"the best swap gains {max(0, 1 - min(swapped)):.2%}"
+        yield Row(name, warm, gain, max(ratios), Target(1.01), timings[0].cold)

@@ -24,7 +24,7 @@ LAYOUTS = {
     True: """
         version i32[], x f32[100], loss f32[], gradient f32[100], start f32[100],
         diagonal f32[100], first_loss f32[], phase i32[], restart i32[],
-        coherent bool[], irregular bool[], steps i32[], step_size f32[], status i32[]
+        distinct f32[], irregular bool[], steps i32[], step_size f32[], status i32[]
     """,
 }
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from jsp._solvers.subset.curvature import Curvature
 from jsp._solvers.subset.phases import Restarts
+from jsp._solvers.subset.state import SearchState
 
 _POOL = 16, 64  # The fewest and most parameters beside the support in a pool.
 _FEWEST_CANDIDATES = (
@@ -20,6 +21,9 @@ _RESTART_WORK = 2**28  # Pays for the random restarts at an effort of 1.
 _RESTARTS = 4, 32  # Fewer seldom find anything, and more seldom add anything.
 _FORWARD_WORK = 2.0**39  # Several seconds, for forward selection on coherent columns.
 _CHEAP_GRADIENT = 2**18  # A whole descent then costs no more than the restarts.
+_INCOHERENT = 1 / 3  # Of each column's curvature is its own, or more.
+_DECISIVE = 20  # Explained over unexplained, at least.
+_BEYOND_CHANCE = 5  # Noise alone reaches a log ratio of about 2 s log(d) / n.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,16 +63,39 @@ class Budget:
         """How many single swaps in a row the true loss may refuse."""
         return max(4, self.curvature.slots.capacity // 16, int(self._restarts) // 2)
 
-    def restarts(self, effort: Array, coherent: Array, irregular: Array) -> Restarts:
+    def restarts(self, state: SearchState, effort: Array) -> Restarts:
         objective, slots = self.curvature.objective, self.curvature.slots
+        effort = jnp.where((effort <= 1) & self._is_decisive(state), 0, effort)
         some_choice = slots.capacity < slots.empty
         random = jnp.floor(effort * self._restarts * some_choice).astype(jnp.int32)
         affordable = slots.capacity * self._screen_work <= effort * _FORWARD_WORK
         return Restarts(
-            (irregular | (objective.work <= _CHEAP_GRADIENT)) & self.may_descend,
-            ((random > 0) | (coherent & affordable)) & some_choice,
+            (state.irregular | (objective.work <= _CHEAP_GRADIENT)) & self.may_descend,
+            ((random > 0) | (state.coherent & affordable)) & some_choice,
             random,
         )
+
+    def _is_decisive(self, state: SearchState) -> Array:
+        """Whether the fit is so close that no restart can be expected to beat it.
+
+        Either the loss is zero to rounding, or it is least squares on nearly orthogonal
+        columns, which only one support can fit far better than chance would.
+        """
+        objective, slots = self.curvature.objective, self.curvature.slots
+        explained = (
+            jnp.sum(slots.layout.counted(state.diagonal * state.x * state.x)) / 2
+        )
+        rounding = (4 * jnp.finfo(explained.dtype).eps) ** 2
+        rounding *= jnp.minimum(explained, jnp.abs(state.first_loss))
+        decisive = jnp.abs(state.loss) <= rounding
+        if objective.quadratic:
+            samples = objective.work / slots.size
+            chance = (
+                _BEYOND_CHANCE * self.curvature.held * math.log(slots.size) / samples
+            )
+            close = jnp.log(explained / state.loss) >= max(chance, math.log(_DECISIVE))
+            decisive |= close & (state.distinct >= _INCOHERENT)
+        return decisive
 
     @property
     def may_descend(self) -> bool:

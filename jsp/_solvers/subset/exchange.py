@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jsp._base import lanes
 from jsp._base.numerics import matmul
 from jsp._solvers.subset import gains, sweep
 from jsp._solvers.subset.curvature import Curvature
@@ -104,7 +105,7 @@ class Pool:
         slots, positions = self.curvature.slots, jnp.arange(self.units.size)
 
         def advance(carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
-            now = carry[0]
+            now, goes_on = carry
             own = self._positions(now.chosen)
             held = jnp.where(
                 now.swept[own].any(axis=1), self.units[now.chosen], slots.empty
@@ -117,7 +118,7 @@ class Pool:
             hoped = jnp.where(allowed & (hoped > noise), hoped, 0)
             slot = jnp.argmax(hoped.max(axis=1)).astype(jnp.int32)
             unit = jnp.argmax(hoped[slot]).astype(jnp.int32)
-            helps = hoped[slot, unit] > 0
+            helps = goes_on & (hoped[slot, unit] > 0)
             table, swept = sweep.toggle(
                 now.table, now.swept, own[slot], self._positions(unit[None])[0], helps
             )
@@ -126,14 +127,16 @@ class Pool:
                 table,
                 swept,
                 now.moves + helps.astype(jnp.int32),
-                jnp.where(now.moves == 0, slot * positions.size + unit, now.first),
+                jnp.where(
+                    helps & (now.moves == 0), slot * positions.size + unit, now.first
+                ),
             )
             certain = entering[slot, unit] > leaving[slot]
             return after, helps & certain & (after.moves < most)
 
-        return lax.while_loop(lambda carry: carry[1], advance, (self.start, most > 0))[
-            0
-        ]
+        # A finished `vmap` lane makes no move, so its table needs no protecting.
+        start = self.start, most > 0
+        return lax.while_loop(lambda carry: lanes.highest(carry[1]), advance, start)[0]
 
     def fitted(self, chain: Chain) -> tuple[Array, Array, Array]:
         """The old values on the new support, the model's, and its inverse Hessian."""

@@ -8,7 +8,6 @@ There are K slots and N candidates, each of w parameters, and m outputs that sha
 Hessian.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,8 +15,7 @@ from jax import Array
 
 from jsp._base.numerics import einsum
 from jsp._solvers.subset import sweep
-
-_UNROLLED = 16
+from jsp._solvers.subset.sweep import total
 
 
 class Members(NamedTuple):
@@ -66,7 +64,7 @@ def _entry_gains(members: Members, candidates: Candidates) -> tuple[Array, Array
         step = jnp.clip(step, *(bound[None, :, 0] for bound in candidates.bounds))
     gains = -step * (slope + curvature * step / 2)
     gains = jnp.where(curvature > candidates.least[None], gains, 0)
-    return _total(jnp.moveaxis(gains, -1, 0)), jnp.sum(z**2, axis=-1) / 2
+    return total(jnp.moveaxis(gains, -1, 0)), jnp.sum(z**2, axis=-1) / 2
 
 
 def _block_gains(members: Members, candidates: Candidates) -> tuple[Array, Array]:
@@ -79,19 +77,12 @@ def _block_gains(members: Members, candidates: Candidates) -> tuple[Array, Array
     response = einsum("abk,kbnc->ackn", root, members.response)
 
     slope = candidates.slope.transpose(1, 2, 0)[:, :, None]
-    slope = slope - _total(response[:, :, None] * z[:, None, :, :, None])
+    slope = slope - total(response[:, :, None] * z[:, None, :, :, None])
     curvature = candidates.left.transpose(1, 2, 0)[:, :, None]
-    curvature = curvature + _total(response[:, :, None] * response[:, None])
+    curvature = curvature + total(response[:, :, None] * response[:, None])
     if candidates.bounds is not None:
         # Without the slopes that push against a bound, the gain is never too low.
         lower, upper = (b.transpose(1, 2, 0)[:, :, None] for b in candidates.bounds)
         slope = jnp.where(jnp.where(slope > 0, lower, upper) == 0, 0, slope)
     white = sweep.whiten(jnp.hstack([curvature, slope]), candidates.least.T[:, None])
-    return _total(_total(white**2)) / 2, jnp.sum(z**2, axis=(0, 1)) / 2
-
-
-def _total(terms: Array) -> Array:
-    """The sum over a short first axis. Written out, it fuses with its terms."""
-    if len(terms) > _UNROLLED:
-        return jnp.sum(terms, axis=0)
-    return functools.reduce(jnp.add, terms)
+    return total(total(white**2)) / 2, jnp.sum(z**2, axis=(0, 1)) / 2

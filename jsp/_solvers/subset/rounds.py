@@ -16,10 +16,9 @@ from jsp._solvers.subset.curvature import Curvature
 from jsp._solvers.subset.exchange import Pool
 from jsp._solvers.subset.phases import CLEAR, EXACT, FORWARD, PERTURB, PROPOSE
 from jsp._solvers.subset.screen import Screen
-from jsp._solvers.subset.state import SearchState
+from jsp._solvers.subset.state import COHERENT, SearchState
 from jsp._solvers.subset.trials import Trials
 
-_COHERENT = 0.07  # Of a column's curvature. With less of its own, swaps get trapped.
 _OPTIMISM = 1.25  # The model of a loss that is not quadratic can be this far off.
 _MOVES_PER_SLOT = 2  # Rounding builds up along a chain, so a new model takes over.
 
@@ -73,7 +72,7 @@ class Round:
             loss=jnp.where(keep, fitted.value, state.loss),
             gradient=lanes.when(improved, lambda: loss.full_grad(z), state.gradient),
             phase=phases.after_round(phase, outcome),
-            coherent=state.coherent | (pool.least_distinct() < _COHERENT),
+            distinct=jnp.minimum(state.distinct, pool.least_distinct()),
             irregular=irregular | fitted.kinked,
             step_size=step_size,
         )
@@ -135,7 +134,7 @@ class Round:
             bounds = on_pool(bounds[0]), on_pool(bounds[1])
         hessian = curvature.among(loss, indices, z.ravel())
         # A gradient proposes near copies together. Exchanges fill their slots better.
-        least = jnp.where(state.phase == PROPOSE, _COHERENT, 0)
+        least = jnp.where(state.phase == PROPOSE, COHERENT, 0)
         pool = Pool.of(curvature, units, kept, least, z, gradient, hessian, bounds)
         return pool, jnp.diagonal(hessian)
 

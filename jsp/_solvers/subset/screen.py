@@ -100,5 +100,7 @@ class Screen:
 def _gram(vectors: Array) -> Array:
     """From (length, units, w), each unit's (w, w) inner products."""
     if vectors.shape[-1] == 1:
-        return jnp.sum(vectors**2, axis=0)[..., None]
+        # XLA would fuse a sum into its readers, and repeat it for every slot.
+        ones = jnp.ones(len(vectors), vectors.dtype)
+        return matmul(ones, vectors[..., 0] ** 2)[:, None, None]
     return einsum("pua,pub->uab", vectors, vectors)

@@ -49,7 +49,7 @@ class Search:
             first_loss=loss,
             phase=zero,
             restart=zero,
-            coherent=jnp.bool(False),
+            distinct=jnp.ones_like(loss),
             irregular=(diagonal < 0).any() & self.objective.cheap_diagonal,
             steps=zero,
             step_size=jnp.zeros_like(loss),
@@ -97,27 +97,16 @@ class Search:
         walk, _ = lax.while_loop(
             goes_on, advance, (self._descended(state, s), jnp.int32(0))
         )
-        failed = state._replace(phase=jnp.int32(SETTLED), coherent=walk.coherent)
+        failed = state._replace(phase=jnp.int32(SETTLED), distinct=walk.distinct)
         state = select(restarts & ~(walk.loss < state.loss), failed, walk)
         return self.judge(self._restarted(state)._replace(steps=state.steps + 1))
 
     def _restarted(self, state: SearchState) -> SearchState:
         """With the next restart begun, if the state has settled."""
-        effort = jnp.where(self._is_zero(state), 0, self.effort)
-        wanted = Budget(self._curvature).restarts(
-            effort, state.coherent, state.irregular
-        )
+        wanted = Budget(self._curvature).restarts(state, self.effort)
         phase, restart = phases.after_settling(state.restart, wanted)
         return select(
             state.phase == SETTLED, state._replace(phase=phase, restart=restart), state
-        )
-
-    def _is_zero(self, state: SearchState) -> Array:
-        """Whether the loss is zero to rounding, so that no restart can show a gain."""
-        eps = jnp.finfo(state.loss.dtype).eps
-        terms = jnp.sum(jnp.abs(state.diagonal) * state.x * state.x)
-        return jnp.abs(state.loss) <= (4 * eps) ** 2 * jnp.minimum(
-            terms, jnp.abs(state.first_loss)
         )
 
     def _descended(self, state: SearchState, s: Array) -> SearchState:

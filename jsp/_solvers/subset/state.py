@@ -6,6 +6,8 @@ from jax import Array
 
 from jsp._solvers import stored
 
+COHERENT = 0.07  # Of a column's curvature. With less of its own, swaps get trapped.
+
 
 class SearchState(NamedTuple):
     """The best point so far, and what is to be tried next.
@@ -18,7 +20,7 @@ class SearchState(NamedTuple):
         first_loss: The loss at `start`.
         phase: The next round's, from `phases`.
         restart: The number of the last restart begun.
-        coherent: Whether a unit was seen that the support nearly repeats.
+        distinct: The least share of its curvature that a support has left to any unit.
         irregular: Whether a kink or negative curvature was seen.
     """
 
@@ -31,11 +33,15 @@ class SearchState(NamedTuple):
     first_loss: Array
     phase: Array
     restart: Array
-    coherent: Array
+    distinct: Array
     irregular: Array
     steps: Array
     step_size: Array
     status: Array
+
+    @property
+    def coherent(self) -> Array:
+        return self.distinct < COHERENT
 
     @property
     def best_x(self) -> Array:

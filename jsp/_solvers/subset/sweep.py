@@ -7,12 +7,15 @@ a tiny pivot. A library's Cholesky factorisation offers neither, and on a CPU it
 threads compete with XLA's.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jsp._base.numerics import matmul
 
 _PANEL = 64  # Parameters eliminated one by one, between matrix products.
+_UNROLLED = 16  # The longest sum that is written out.
 _CLEARLY = 1000  # Rounding leaves a pivot far less below zero than this many floors.
 
 
@@ -104,21 +107,41 @@ def toggle(
 ) -> tuple[Array, Array]:
     """If `wanted`, sweep `leaving` out, and then the distinct ones of `entering` in."""
     positions, (height, width) = jnp.concatenate([leaving, entering]), table.shape
+    turns = jnp.arange(len(positions), dtype=jnp.int32)[:, None]
 
-    # Each outer product is applied one turn late, so that its factors are stored.
+    # A sweep clears row and column k, and an outer product then sets them. The factors
+    # are collected first, so that the table is read and written once.
     def turn(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        table, swept, cleared, left, right = carry
-        table = jnp.where(cleared[:height, None] | cleared[None], 0, table)
-        table = table - left[:, None] * right[None]
+        swept, cleared, factors, weights = carry
         k, enters = positions[i], i >= len(leaving)
-        row, here = table[k], jnp.arange(width, dtype=jnp.int32) == k
-        goes = jnp.where(enters, row[k] > resolution(row.dtype), swept[k])
-        goes &= wanted & (i < len(positions))
-        # Row and column k are cleared, and the outer product then sets them.
-        right = jnp.where(here, jnp.where(enters, -1, 1).astype(row.dtype), row)
-        left = jnp.where(goes, right[:height] / row[k], 0)
-        return table, swept ^ (here & goes)[:height], here & goes, left, right
+        here = jnp.arange(width, dtype=jnp.int32) == k
+        row = jnp.where(cleared, 0, table[k])
+        row = row - total(weights * factors[:, k][:, None] * factors)
+        goes = wanted & jnp.where(enters, row[k] > resolution(row.dtype), swept[k])
+        factor = jnp.where(here, jnp.where(enters, -1, 1).astype(row.dtype), row)
+        here &= goes
+        return (
+            swept ^ here[:height],
+            cleared | here,
+            jnp.where(turns == i, factor[None], jnp.where(here[None], 0, factors)),
+            jnp.where((turns == i) & goes, 1 / row[k], weights),
+        )
 
-    zero = jnp.zeros(width, table.dtype)
-    start = table, swept, zero != 0, zero[:height], zero
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(positions) + 1), turn, start)[:2]
+    factors = jnp.zeros((len(positions), width), table.dtype)
+    start = swept, factors[0] != 0, factors, factors[:, :1]
+    swept, cleared, factors, weights = lax.fori_loop(
+        jnp.int32(0), jnp.int32(len(positions)), turn, start
+    )
+    left = weights * factors[:, :height]
+    if len(positions) > _UNROLLED:
+        change = matmul(left.T, factors)
+    else:
+        change = total(left[:, :, None] * factors[:, None])
+    return jnp.where(cleared[:height, None] | cleared[None], 0, table) - change, swept
+
+
+def total(terms: Array) -> Array:
+    """The sum over the first axis. Written out, a short one fuses with its terms."""
+    if len(terms) > _UNROLLED:
+        return jnp.sum(terms, axis=0)
+    return functools.reduce(jnp.add, terms)
