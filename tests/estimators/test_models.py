@@ -9,7 +9,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import LogisticRegression, QuantileRegressor, Ridge
+from sklearn.metrics import mean_pinball_loss
 
 from jsp.estimators import SparsePolyakClassifier as Classifier
 from jsp.estimators import SparsePolyakRegressor as Regressor
@@ -249,3 +250,50 @@ def test_a_failed_fit_leaves_no_model(X, signal):
         model.set_params(n_nonzero_coefs=99).fit(X[:, ::-1], signal)
     with pytest.raises(NotFittedError):
         model.predict(X)
+
+
+@pytest.mark.parametrize("size", [2, 12])
+def test_bounds_in_the_users_units_match_bounded_least_squares(rng, X, signal, size):
+    X, y = X * np.arange(1, 13), 100 * (signal + rng.standard_normal(200))
+    lower, upper = np.full(12, -10.0), np.full(12, 70.0)
+    model = Regressor(size, lower=lower, upper=upper).fit(X, y)
+
+    def fit(columns):
+        centred = X[:, columns] - X[:, columns].mean(axis=0)
+        return optimize.lsq_linear(centred, y - y.mean(), (-10, 70), "bvls")
+
+    best = min(itertools.combinations(range(12), size), key=lambda at: fit(at).cost)
+    assert tuple(model.support_) == best
+    assert_allclose(model.coef_[model.support_], fit(best).x)
+    assert model.coef_[1] == 70
+
+
+def test_a_forced_constant_column_keeps_to_bounds_that_exclude_zero(X, signal):
+    X[:, 0] = 3
+    model = Regressor(12, always_select=[0], lower={0: 2.0}).fit(X, signal)
+    assert model.coef_[0] == 2
+    assert_allclose(model.predict(X), signal, atol=1e-9)
+
+
+@pytest.mark.parametrize("q", [0.1, 0.5])
+def test_quantiles_match_linear_programming(rng, X, signal, q):
+    y = signal + rng.standard_t(2, 200)
+    model = Regressor(family="quantile", quantile=q).fit(X, y)
+    assert model.support_.tolist() == TRUE
+    peer = QuantileRegressor(quantile=q, alpha=0).fit(X[:, TRUE], y)
+    losses = model.predict(X), peer.predict(X[:, TRUE])
+    assert_allclose(*(mean_pinball_loss(y, each, alpha=q) for each in losses), rtol=1e-6)
+
+
+def test_blurred_spikes_end_no_higher_than_forward_selection(rng):
+    X = np.exp(-(np.subtract.outer(*2 * [np.arange(200)]) ** 2) / 18)
+    spikes = np.exp(rng.standard_normal((20, 4))) * 1e4
+    Y = X[:, rng.choice(200, 20, replace=False)] @ spikes + rng.standard_normal((200, 4))
+    left, columns = Y / np.sqrt(np.mean(Y**2, axis=0)), X.copy()
+    for _ in range(20):
+        norms = np.linalg.norm(columns, axis=0) + 1e-9
+        best = np.argmax(np.linalg.norm(left.T @ columns, axis=0) / norms)
+        unit = columns[:, [best]] / norms[best]
+        left, columns = left - unit @ (unit.T @ left), columns - unit @ (unit.T @ columns)
+    model = Regressor(20, fit_intercept=False).fit(X, Y)
+    assert model.path_losses_[0] <= 1.01 * np.sum(left**2) / 400

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.model_selection import GroupKFold, ShuffleSplit, cross_val_score
+from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, cross_val_score
 
 from jsp.estimators import SparsePolyakClassifier as Classifier
 from jsp.estimators import SparsePolyakRegressor as Regressor
@@ -182,3 +182,12 @@ def test_a_scorer_without_weights_is_used_with_a_warning():
     with pytest.warns(UserWarning, match="takes no sample_weight"):
         model.fit(*table(), 1 + np.arange(200) % 3)
     assert {0, 1, 2} <= set(model.support_)
+
+
+def test_a_training_fold_with_one_class_is_named_and_left_out():
+    X, y = table(60)[0], np.where(np.arange(60) < 2, "ill", "well")
+    with pytest.warns(UserWarning, match="fold 1 holds only the class 'well'"):
+        model = Classifier([0, 1], criterion="cv", cv=KFold(5)).fit(X, y)
+    assert model.path_scores_.min() > -10
+    with pytest.raises(ValueError, match="no fold to fit on"):
+        model.set_params(cv=[(np.arange(30, 60), np.arange(30))]).fit(X, y)
