@@ -14,6 +14,7 @@ from jsp.estimators._cox import SparsePolyakCox
 from jsp.estimators._ordinal import SparsePolyakOrdinal
 from jsp.estimators._regressor import SparsePolyakRegressor
 from jsp.estimators._selectors import SupportSelector
+from jsp.estimators._stability import StabilitySelector
 from jsp.estimators._survival import SurvivalCurve
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "SparsePolyakCox",
     "SparsePolyakOrdinal",
     "SparsePolyakRegressor",
+    "StabilitySelector",
     "SupportSelector",
     "SurvivalCurve",
 ]
