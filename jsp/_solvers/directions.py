@@ -1,5 +1,6 @@
 """Where a training step heads: along the gradient, or along a preconditioned one."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,17 +9,21 @@ from jax import Array
 from jsp._base import numerics
 from jsp.structures._layout import Layout
 
+# Against momentum the slope can vanish. Damped by 5, a step is then θ's length at most.
+_LONGEST = 5.0
+
 
 class Heading(NamedTuple):
     direction: Array  # θ moves against it.
     slope: Array  # The gradient in the direction's metric: what the step rule sees.
     rate: Array  # How fast the loss falls along it, per unit of length.
-    is_gradient: bool
+    grad: Array
+    longest: float  # The target's greatest depth, in extents of θ, on any batch.
 
 
 def gradient(layout: Layout, x: Array, grad: Array) -> Heading:
     slope = layout.movable(grad, x)
-    return Heading(grad, slope, numerics.norm(slope), True)
+    return Heading(grad, slope, numerics.norm(slope), grad, math.inf)
 
 
 def preconditioned(layout: Layout, x: Array, grad: Array, scaled: Array) -> Heading:
@@ -29,15 +34,14 @@ def preconditioned(layout: Layout, x: Array, grad: Array, scaled: Array) -> Head
     """
     unit = numerics.divide(grad, numerics.norm(grad))
     direction = jnp.where(x == 0, numerics.norm(scaled) * unit, scaled)
-    grad = layout.movable(grad, x)
+    free = layout.movable(grad, x)
     # Momentum can point uphill. Such entries promise no gain, and count for none.
-    uphill = jnp.sign(grad) == -jnp.sign(direction)
-    slope = jnp.sign(grad) * jnp.sqrt(jnp.abs(grad)) * jnp.sqrt(jnp.abs(direction))
+    uphill = jnp.sign(free) == -jnp.sign(direction)
+    slope = jnp.sign(free) * jnp.sqrt(jnp.abs(free)) * jnp.sqrt(jnp.abs(direction))
     slope = jnp.where(uphill, 0, slope)
     steepness, length = map(numerics.norm, (slope, layout.movable(direction, x)))
-    return Heading(
-        direction, slope, steepness * numerics.divide(steepness, length), False
-    )
+    rate = steepness * numerics.divide(steepness, length)
+    return Heading(direction, slope, rate, grad, _LONGEST)
 
 
 def orientation(known: Array, grad: Array, scaled: Array) -> Array:

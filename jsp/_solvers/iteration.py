@@ -13,8 +13,8 @@ from jsp._core.thresholds import Threshold, reciprocal_threshold
 from jsp.steps import Point, StepRule, sparse
 from jsp.structures._layout import Layout
 
-# Training stops once θ has grown a hundredfold through steps that raised the loss.
-CLIMB_LIMIT = math.log(100)
+# Training stops once θ has grown a thousandfold through steps that raised the loss.
+CLIMB_LIMIT = math.log(1000)
 
 
 class Method(NamedTuple):

@@ -21,6 +21,8 @@ from jsp._solvers.iteration import CLIMB_LIMIT, Method, PolyakState
 # The cap: the target lies no deeper than the loss would fall over this many extents of
 # θ, over √steps. Noise then averages out, and θ can still go any distance.
 _REACH = 1.5
+# A step after a fall undoes this many after a rise, so that noise alone never climbs.
+_DESCENT = 2.0
 
 # Without f̂.
 _NOISY_RADIUS = 1e-3  # Of θ's extent. Noise narrows the radius to this in a few steps.
@@ -58,25 +60,32 @@ def step(
     steps that raised the loss. With f̂ a positive one holds the evidence of noise, and
     `best_loss` the loss that the last step's tangent predicts.
     """
-    extent = _extent(x)
-    cap = _REACH * extent / jnp.sqrt(state.count.astype(x.dtype) + 1) * heading.rate
+    extent, steps = _extent(x), state.count.astype(x.dtype) + 1
+    cap = _REACH * extent / jnp.sqrt(steps) * heading.rate
     if f_hat is None:
         aim = _own_target(state, x, value, heading, cap)
         # A loss reached with more than s units may be out of reach from now on.
         dense_start = (state.count == 0) & ~method.layout.admits(x, s)
         aim = aim._replace(best_loss=jnp.where(dense_start, jnp.inf, aim.best_loss))
     else:
-        aim = _given_target(state, value, heading, cap, jnp.asarray(f_hat, x.dtype))
+        aim = _given_target(state, value, cap, jnp.asarray(f_hat, x.dtype))
+    gap = aim.gap
+    if heading.longest < math.inf:
+        gap = jnp.minimum(gap, heading.longest * extent * heading.rate)
     moved, size = iteration.move(
-        method, x, heading.direction, aim.gap, s, state.count, heading.slope
+        method, x, heading.direction, gap, s, state.count, heading.slope
     )
     growth = jnp.log(_extent(moved) / extent)
-    growth = jnp.where(value > state.last_loss, growth, -jnp.abs(growth))
+    growth = jnp.where(value > state.last_loss, growth, -_DESCENT * jnp.abs(growth))
     if f_hat is not None:
-        aim = _with_step(aim, value, jnp.sum(heading.direction * (moved - x)), growth)
+        aim = _with_step(aim, value, jnp.sum(heading.grad * (moved - x)), growth)
     climb = jnp.maximum(-state.radius, 0) + growth
     radius = jnp.where(aim.settled & (climb > 0), -climb, aim.radius)
-    after = PolyakState(state.count + 1, aim.best_loss, value, radius, size)
+    # Among noisy losses, a rise shows against their average and not against the last.
+    share = jnp.maximum(1 / steps, _FORGETTING)
+    average = state.last_loss + share * (value - state.last_loss)
+    last = jnp.where(aim.settled & jnp.isfinite(average), average, value)
+    after = PolyakState(state.count + 1, aim.best_loss, last, radius, size)
     stopped = after._replace(radius=-CLIMB_LIMIT, step_size=0)
     return select(state.diverged | (value == jnp.inf), (x, stopped), (moved, after))
 
@@ -95,15 +104,15 @@ def _own_target(
     depth = jnp.where(noisy, _DEPTH, 1) * excess
     gap = probe + jnp.minimum(depth, jnp.maximum(cap, probe))
     return _Aim(
-        gap if heading.is_gradient else jnp.minimum(gap, cap),
+        gap,
         jnp.where(noisy & (excess > 0), best + _FORGETTING * excess, best),
         jnp.maximum(radius, least),
-        radius <= least,
+        (radius <= least) | (state.radius < 0),
     )
 
 
 def _given_target(
-    state: PolyakState, value: Array, heading: Heading, cap: Array, f_hat: Array
+    state: PolyakState, value: Array, cap: Array, f_hat: Array
 ) -> _Aim:
     fall, predicted = (
         state.last_loss - value,
@@ -113,7 +122,6 @@ def _given_target(
     surprise = jnp.clip(fall / (predicted + rounding) - _SURPRISE, 0, _ENOUGH / 2)
     evidence = _FADING * state.radius + jnp.nan_to_num(surprise)
     settled = (state.radius < 0) | (jnp.maximum(state.radius, evidence) >= _ENOUGH)
-    settled |= not heading.is_gradient
     gap = jnp.maximum(value - f_hat, 0)
     return _Aim(
         jnp.where(settled, jnp.minimum(gap, cap), gap), value, evidence, settled
