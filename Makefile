@@ -9,7 +9,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 EXTRAS := .[sklearn,plot,checkpoint]
 
-.PHONY: demo test lint bench bench-peers bench-estimators paper
+.PHONY: demo test lint docs bench bench-peers bench-estimators paper
 
 demo: $(VENV)/.base
 	$(BIN)/python -m examples.demo
@@ -22,6 +22,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict $(ARGS)
 
 bench: $(VENV)/.base
 	$(BIN)/python -m benchmarks.speed $(ARGS)
@@ -41,6 +44,6 @@ $(VENV)/.base: pyproject.toml
 	$(INSTALL) --editable . $(PIN)
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.peers: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.peers: $(VENV)/.%: $(VENV)/.base
 	$(INSTALL) --editable "$(EXTRAS)" --group $* $(PIN)
 	touch $@

@@ -10,7 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\((?!\w+:)([^)#\s]+)")
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 
 
 def read(page):
@@ -18,7 +18,8 @@ def read(page):
 
 
 def each(pages):
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+    names = [page.relative_to(ROOT).as_posix() for page in pages]
+    return pytest.mark.parametrize("page", pages, ids=names)
 
 
 @each([page for page in PAGES if "```python" in read(page)])
@@ -40,5 +41,5 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 
 @each(PAGES)
 def test_links_lead_to_files(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", read(page), flags=re.DOTALL)
+    prose = re.sub(r"```.*?```|`[^`\n]*`|\$[^$]*\$", "", read(page), flags=re.DOTALL)
     assert not [to for to in LINK.findall(prose) if not (page.parent / to).exists()]

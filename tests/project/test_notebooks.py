@@ -2,7 +2,6 @@ import importlib.machinery
 import importlib.metadata
 import importlib.util
 import json
-import os
 import subprocess
 from pathlib import Path
 
@@ -18,12 +17,11 @@ def cells(file):
 
 @pytest.mark.notebook
 @pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
-def test_notebook_runs_and_draws(file, tmp_path, monkeypatch):
-    nbclient, nbformat = map(pytest.importorskip, ["nbclient", "nbformat"])
-    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(file, as_version=4)
-    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
+def test_notebook_runs_and_draws(file):
+    pytest.importorskip("nbclient")
+    from docs._hooks.execution import execute
+
+    notebook = execute(file)  # `make docs` then shows this run, and does not repeat it.
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
 

@@ -1,0 +1,123 @@
+site_name: jsp
+site_description: Minimise any differentiable loss with at most s non-zeros, in JAX.
+strict: true
+exclude_docs: _hooks/
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+# The site opens from disk and makes no network request: no web fonts, no CDN.
+theme:
+  name: material
+  font: false
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.indexes
+    - navigation.tabs
+    - search.highlight
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+extra:
+  generator: false
+  polyfills: [assets/iframe-worker.js]
+extra_css: [assets/site.css]
+
+hooks:
+  - docs/_hooks/gallery.py
+  - docs/_hooks/repository.py
+  - docs/_hooks/formulas.py
+
+markdown_extensions:
+  - attr_list
+  - md_in_html
+  - tables
+  - toc: { permalink: true, toc_depth: 3 }
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
+  - pymdownx.betterem: { smart_enable: all } # The star of θ* is no emphasis.
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search:
+      separator: '[\s\-,.()=]+'
+  - offline
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+            docstring_section_style: list
+            filters: ["!^_"]
+            line_length: 80
+            members_order: [__all__, source]
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_heading: true
+            show_root_members_full_path: true
+            show_source: false
+
+nav:
+  - Start:
+      - What jsp is: index.md
+      - For JAX users: start/jax.md
+      - For analysts: start/analyst.md
+      - Glossary: glossary.md
+      - Changelog: changelog.md
+  - How to:
+      - With JAX:
+          - guide/losses.md
+          - guide/custom-losses.md
+          - guide/structures.md
+          - guide/training.md
+          - guide/experiments.md
+          - scaling.md
+      - With tables:
+          - estimators.md
+      - troubleshooting.md
+  - Gallery:
+      - gallery.md
+      - Notebooks:
+          - gallery/1_first_solve.md
+          - gallery/2_paper_figure.md
+          - gallery/3_feature_selection.md
+          - gallery/4_optax_network.md
+      - Examples:
+          - Planted features: gallery/demo.md
+          - A piecewise-constant signal: gallery/piecewise.md
+          - An Ising graph: gallery/ising.md
+          - The Lorenz equations: gallery/lorenz.md
+          - A sparse principal component: gallery/sparse_pca.md
+          - Several hosts: gallery/multi_host.md
+  - Method:
+      - method.md
+      - paper.md
+      - bibliography.md
+  - Reference:
+      - reference/index.md
+      - reference/solving.md
+      - reference/operators.md
+      - reference/steps.md
+      - reference/structures.md
+      - reference/losses.md
+      - reference/estimators.md
+      - reference/experiments.md
+      - reference/sharding.md
+  - Benchmarks: benchmarks.md
+  - Extending:
+      - extending/index.md
+      - extending/loss.md
+      - extending/structure.md
+      - extending/operator-and-step.md
+      - contributing.md
