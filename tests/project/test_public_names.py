@@ -19,7 +19,10 @@ import jsp
 
 PACKAGE = Path(jsp.__file__).parent
 REFERENCE = Path(__file__).parents[2] / "docs" / "reference"
-MODULES = ["jsp", *sorted(f"jsp.{p.stem}" for p in PACKAGE.glob("[!_]*") if p.stem != "py")]
+MODULES = [
+    "jsp",
+    *sorted(f"jsp.{p.stem}" for p in PACKAGE.glob("[!_]*") if p.stem != "py"),
+]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in map(importlib.import_module, MODULES)
@@ -38,7 +41,9 @@ def undocumented(function, described):
     entries = set(re.findall(r"^    \**(\w+):", described, re.MULTILINE))
     # A wrapper may advertise a longer signature than the one it has.
     names = inspect.getargs(inspect.unwrap(function).__code__)
-    return sorted(entries ^ {*names.args, names.varargs, names.varkw} - {"self", "cls", None})
+    return sorted(
+        entries ^ {*names.args, names.varargs, names.varkw} - {"self", "cls", None}
+    )
 
 
 def faults_of_function(function, *, method=False):
@@ -57,7 +62,11 @@ def methods(cls):
         member = inspect.getattr_static(cls, name)
         member = inspect.unwrap(getattr(member, "fn", member))
         public = name == "__call__" or not name.startswith("_")
-        if public and inspect.isfunction(member) and member.__module__.startswith("jsp"):
+        if (
+            public
+            and inspect.isfunction(member)
+            and member.__module__.startswith("jsp")
+        ):
             yield name, member
 
 
