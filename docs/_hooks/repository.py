@@ -13,7 +13,8 @@ ROOT = Path(__file__).parents[2]
 ADOPTED = {"CHANGELOG.md": "changelog.md", "CONTRIBUTING.md": "contributing.md"}
 _ORIGINS = {name: origin for origin, name in ADOPTED.items()}
 _CODE_OR_LINK = re.compile(
-    r"^ *```.*?^ *```|\[(?P<text>[^][]*)\]\((?!\w+:)(?P<to>[^)#\s]+)(?P<anchor>[^)]*)\)",
+    r"^ *```.*?^ *```"
+    r"|\[(?P<text>[^][]*)\]\((?!\w+:)(?P<to>[^)#\s]+)(?P<anchor>[^)]*)\)",
     re.MULTILINE | re.DOTALL,
 )
 
