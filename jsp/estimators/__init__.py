@@ -10,18 +10,22 @@ if _absent := [n for n in ("sklearn", "narwhals") if not importlib.util.find_spe
     )
 
 from jsp.estimators._classifier import SparsePolyakClassifier
+from jsp.estimators._classifier_cv import SparsePolyakClassifierCV
 from jsp.estimators._cox import SparsePolyakCox
 from jsp.estimators._ordinal import SparsePolyakOrdinal
 from jsp.estimators._regressor import SparsePolyakRegressor
+from jsp.estimators._regressor_cv import SparsePolyakRegressorCV
 from jsp.estimators._selectors import SupportSelector
 from jsp.estimators._stability import StabilitySelector
 from jsp.estimators._survival import SurvivalCurve
 
 __all__ = [
     "SparsePolyakClassifier",
+    "SparsePolyakClassifierCV",
     "SparsePolyakCox",
     "SparsePolyakOrdinal",
     "SparsePolyakRegressor",
+    "SparsePolyakRegressorCV",
     "StabilitySelector",
     "SupportSelector",
     "SurvivalCurve",
