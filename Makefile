@@ -26,7 +26,7 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict $(ARGS)
 
-bench: $(VENV)/.base
+bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 bench-peers: $(VENV)/.peers

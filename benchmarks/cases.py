@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 
 class Case(NamedTuple):
@@ -32,7 +32,7 @@ class Case(NamedTuple):
 
 
 class Data(NamedTuple):
-    """C-ordered float32 arrays. `y` holds class labels for a multinomial case."""
+    """C-ordered float32 arrays. `y` holds labels, or for Cox the times and events."""
 
     X: np.ndarray
     y: np.ndarray
@@ -52,8 +52,11 @@ MODEL_CASES = {
     # With coefficients of size 1, the counts would run into the millions.
     "poisson": Case("poisson", 2000, 5000, 20, 0.5, scale=0.25),
     "groups": Case("squared", 2000, 10000, 20, 0.5, group_size=5),
+    "cox": Case("cox", 1000, 5000, 20, 0.5, scale=0.5),
+    "ordinal": Case("ordinal", 2000, 5000, 20, 0.5),
 }
 CASES = PLAIN_CASES | MODEL_CASES
+_CUT_POINTS = -3.0, 0.0, 3.0
 
 
 def ar1_features(rng: np.random.Generator, n: int, d: int, omega: float) -> np.ndarray:
@@ -83,8 +86,17 @@ def generate(case: Case, seed: int = 0) -> Data:
         "logistic": lambda: rng.random(case.n) < special.expit(eta),
         "poisson": lambda: rng.poisson(np.exp(eta)),
         "multinomial": lambda: np.argmax(eta + rng.gumbel(size=eta.shape), axis=1),
+        "cox": lambda: _survival(rng, eta),
+        "ordinal": lambda: np.searchsorted(_CUT_POINTS, rng.logistic(eta)),
     }
     return Data(X, draw[case.family]().astype(np.float32), theta)
+
+
+def _survival(rng: np.random.Generator, eta: np.ndarray) -> np.ndarray:
+    """Columns of times and events. The times are ranks, so that no two are tied."""
+    failure, censoring = rng.exponential(np.exp(-eta)), rng.exponential(5, len(eta))
+    ranks = np.minimum(failure, censoring).argsort().argsort()
+    return np.column_stack([ranks + 1, failure <= censoring])
 
 
 def objective(family: str, X: np.ndarray, y: np.ndarray, theta: np.ndarray) -> float:
@@ -92,6 +104,7 @@ def objective(family: str, X: np.ndarray, y: np.ndarray, theta: np.ndarray) -> f
 
     It equals that of `jsp.losses`, except that Poisson's is shifted to be 0 at a
     perfect fit (half the mean deviance), so that a ratio of two losses has a meaning.
+    An ordinal loss is taken at the best cut points for θ.
     """
     eta, y = _predictor(X, theta), np.asarray(y, np.float64)
     terms = {
@@ -101,8 +114,26 @@ def objective(family: str, X: np.ndarray, y: np.ndarray, theta: np.ndarray) -> f
         "multinomial": lambda: (
             special.logsumexp(eta, axis=1) - eta[np.arange(len(y)), y.astype(int)]
         ),
+        "cox": lambda: _cox_terms(eta, *y.T),
+        "ordinal": lambda: _ordinal_terms(eta, y.astype(int)),
     }
     return float(terms[family]().mean())
+
+
+def _cox_terms(eta: np.ndarray, time: np.ndarray, event: np.ndarray) -> np.ndarray:
+    latest_first = np.argsort(-time)
+    eta = eta[latest_first]
+    return event[latest_first] * (np.logaddexp.accumulate(eta) - eta)
+
+
+def _ordinal_terms(eta: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def terms(first_and_log_gaps: np.ndarray) -> np.ndarray:
+        first, gaps = first_and_log_gaps[0], np.exp(first_and_log_gaps[1:])
+        cuts = np.r_[-np.inf, first, first + np.cumsum(gaps), np.inf]
+        below, upto = (special.expit(cuts[levels + k] - eta) for k in (0, 1))
+        return -np.log(upto - below)
+
+    return terms(optimize.minimize(lambda c: terms(c).mean(), np.zeros(levels.max())).x)
 
 
 def support(case: Case, theta: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ python -m benchmarks.plain_functions [--quick] [--case NAME] [--section NAME]
 """
 
 import argparse
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,7 +16,7 @@ import jsp
 from benchmarks import cases
 from benchmarks.measure import Target, interleaved
 from benchmarks.speed import tools
-from benchmarks.speed.tools import Row, blocking
+from benchmarks.speed.tools import Row
 
 FORMULAS = {
     "squared": lambda eta, y: (eta - y) ** 2 / 2,
@@ -75,39 +76,14 @@ def iteration(name: str, quick: bool) -> Iterator[Row]:
     yield tools.against_reference(figure, run, tools.fastest_pass(X), 1.35)
 
 
-def matrix_free(quick: bool) -> Iterator[Row]:
-    """Random samples of a sparse vector's inverse cosine transform, with no noise."""
-    d, n, s = (4096, 500, 15) if quick else (16384, 2000, 60)
-    rng, truth = np.random.default_rng(0), np.zeros(d, np.float32)
-    truth[rng.choice(d, s, replace=False)] = rng.standard_normal(s)
-    rows = np.sort(rng.choice(d, n, replace=False))
-
-    def measure(theta: jax.Array) -> jax.Array:
-        return jax.scipy.fft.idct(theta, norm="ortho")[rows]
-
-    def misfit(theta: jax.Array, y: jax.Array) -> jax.Array:
-        return jnp.sum((measure(theta) - y) ** 2) / 2
-
-    start, args = np.zeros(d, np.float32), (jax.jit(measure)(truth),)
-    searched, descended = interleaved(
-        [
-            blocking(jsp.solve, misfit, start, s, args=args, refit=True),
-            blocking(jsp.solve, misfit, start, s, 0.0, args=args),
-        ],
-        repeats=3,
-    )
-    yield tools.time_row("cosine transform: refit over solve", searched, descended, 10)
-    errors = [np.abs(t.result.theta - truth).max() for t in (searched, descended)]
-    yield Row("cosine transform: largest error", *(f"{error:.2g}" for error in errors))
-
-
 def main() -> None:
-    sections = "refit", "iteration", "matrix-free"
+    sections = "refit", "iteration"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="use small problems")
     parser.add_argument("--case", choices=cases.PLAIN_CASES, action="append")
     parser.add_argument("--section", choices=sections, action="append")
     options = parser.parse_args()
+    os.environ["JSP_CACHE"] = "0"  # A cold call compiles.
     wanted, quick, rows = options.section or sections, options.quick, []
     everything = list(cases.PLAIN_CASES)
     if "refit" in wanted:
@@ -116,8 +92,6 @@ def main() -> None:
     if "iteration" in wanted:
         for name in options.case or everything[-1 if quick else -2 :]:
             rows += iteration(name, quick)
-    if "matrix-free" in wanted:
-        rows += matrix_free(quick)
     print(tools.table(rows))
 
 

@@ -29,7 +29,7 @@ def state_from_version_1(tree: Mapping[str, Any]) -> DescentState | SearchState:
     It has no gradient, which tells `resume` that its points are in the user's
     coordinates, and that the gradient is to be rebuilt.
     """
-    zero = np.zeros(np.shape(tree["status"]), np.int32)
+    zero: Any = np.zeros(np.shape(tree["status"]), np.int32)
     shared = {"version": zero + VERSION, "gradient": None}
     if "polyak" in tree:
         polyak = tree["polyak"]

@@ -12,8 +12,7 @@ import numpy as np
 from benchmarks import cases, measure
 from benchmarks.peers import report, solvers
 
-# On the two paper-size cases, the solvers that take minutes run on one seed.
-_ON_EVERY_SEED = ("jsp", "omp")
+_SLOW_SECONDS = 10  # A peer that takes longer on a case, or times out, runs one seed.
 _QUICK_CASES = ["correlated-linear", "mid-logistic", "groups"]
 
 
@@ -24,7 +23,7 @@ def _options() -> argparse.Namespace:
     add("--cases", nargs="+", choices=cases.CASES)
     add("--solvers", nargs="+", choices=solvers.SOLVERS, default=list(solvers.SOLVERS))
     add("--seeds", type=int, metavar="N", help="default: 3")
-    add("--limit", type=float, default=180, help="seconds per process (default: 180)")
+    add("--limit", type=float, default=90, help="seconds per process (default: 90)")
     add("--out", type=Path, metavar="DIR", help="default: build/peers")
     add("--resume", action="store_true", help="keep the results in DIR, run the rest")
     add("--report", action="store_true", help="run nothing, report the results in DIR")
@@ -61,6 +60,19 @@ def _read(file: Path) -> list[report.Record]:
     return [json.loads(line) for line in lines]
 
 
+def _slow_peers(records: list[report.Record], case: str) -> set[str]:
+    return {
+        record["solver"]
+        for record in records
+        if record["case"] == case
+        and not solvers.SOLVERS[record["solver"]].caches
+        and (
+            record.get("cold", 0) > _SLOW_SECONDS
+            or "timed out" in record.get("failure", "")
+        )
+    }
+
+
 def _run(options: argparse.Namespace, file: Path) -> None:
     file.parent.mkdir(parents=True, exist_ok=True)
     if file.exists() and not options.resume:
@@ -73,13 +85,13 @@ def _run(options: argparse.Namespace, file: Path) -> None:
     for name in options.cases:
         case = cases.CASES[name].shrunk() if options.quick else cases.CASES[name]
         for seed in range(options.seeds):
-            skip_slow = seed > 0 and name.startswith("paper") and not options.quick
+            slow = _slow_peers(_read(file), name)
             wanted = [
                 solver
                 for solver in options.solvers
                 if solvers.SOLVERS[solver].takes(case)
                 and (name, seed, solver) not in done
-                and (solver in _ON_EVERY_SEED or not skip_slow)
+                and solver not in slow
             ]
             for result in _measure(case, seed, wanted, options.limit) if wanted else ():
                 record = {"case": name, "seed": seed, "quick": options.quick, **result}

@@ -10,7 +10,7 @@ from benchmarks.cases import CASES
 from benchmarks.peers.report import Record, runs
 from benchmarks.peers.solvers import SOLVERS
 
-_MARKERS = "oDs^vPX"
+_MARKERS = "oD<s^vPX"
 _LINEAR_UP_TO = 1.0  # Per cent. The axis is logarithmic above.
 
 
@@ -46,5 +46,5 @@ def draw(records: list[Record], file: Path) -> None:
         axes.grid(alpha=0.3)
     figure.supxlabel("seconds (filled: warm; hollow: with compilation)", size="medium")
     figure.supylabel("loss above the best found (%)", size="medium")
-    figure.legend(legend.values(), legend, loc="outside upper center", ncols=7)
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=8)
     figure.savefig(file, dpi=100)

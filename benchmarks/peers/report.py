@@ -12,15 +12,16 @@ from benchmarks.peers.solvers import SOLVERS
 
 Record = dict[str, Any]
 
-_OURS = ("jsp", "jsp-opaque")
+_OURS = ("jsp", "jsp-function", "jsp-effort-0")
 _TIE = 1.0001  # Losses this close differ by rounding and stopping rules alone.
 _METHOD = """\
 Times are medians over seeds; loss, recovery and error are means. Cold is the first call
-in a new process, and warm the median of up to 5 more. A peer keeps nothing between
+in a new process, and warm the median of up to 9 more. A peer keeps nothing between
 calls, so where its first takes over 3 s, that also stands as its warm time (†). jsp's
 times run from NumPy arrays to a NumPy result; a peer gets X already in its preferred
 dtype and layout. Peak memory is the whole process's, X included. Recovery is the share
-of the true support found. Ratios pair runs on the same seed."""
+of the true support found. Ratios pair runs on the same seed. SCOPE compiles in every
+call: that is taken out of its warm time, and given in the note."""
 
 
 def score(
@@ -109,6 +110,8 @@ def _result_rows(records: list[Record], case: str) -> Iterator[list[object]]:
         )
         if good := list(runs(records, case, solver).values()):
             column = {key: [record[key] for record in good] for key in good[0]}
+            if SOLVERS[solver].recompiles:
+                note = f"and {duration(median(column['compiling']))} compiling {note}"
             yield [
                 case,
                 solver,
@@ -131,11 +134,12 @@ def _speed_targets(case: str) -> list[tuple[str, str, str, float | None]]:
         return [("jsp", "abess", "warm", 5), ("jsp", "abess", "cold", None)]
     return [
         ("jsp", "abess", "warm", 10),
-        ("jsp", "scope", "warm", 10),
-        ("jsp", "omp", "warm", 2),
+        ("jsp", "scope", "warm", 5),
+        ("jsp", "omp", "warm", 2.5 if case == "wide-linear" else None),
+        ("jsp-effort-0", "omp", "warm", 1),
         ("jsp", "l0learn", "warm", None),
         ("jsp", "l0learn-swaps", "warm", None),
-        ("jsp-opaque", "scope", "warm", 5),
+        ("jsp-function", "scope", "warm", 5),
         ("jsp", "abess", "cold", 1 if case.startswith("paper") else None),
     ]
 

@@ -18,28 +18,30 @@ from benchmarks.cases import Case
 
 Fit = Callable[[], np.ndarray]
 
-_REPEATS = 5
+_REPEATS = 9
 _SLOW_SECONDS = 3.0
+_COMPILING = "jaxpr_to_mlir_module_duration", "backend_compile_duration"
 
 
-def _jsp(case: Case, X: np.ndarray, y: np.ndarray) -> Fit:
+def _jsp(case: Case, X: np.ndarray, y: np.ndarray, effort: float = 1.0) -> Fit:
     import jsp
 
     def fit() -> np.ndarray:
-        loss, structure = getattr(jsp.losses, case.family)(X, y), None
+        responses = y.T if case.family == "cox" else [y]
+        loss, structure = getattr(jsp.losses, case.family)(X, *responses), None
         if case.classes > 1:
             structure = jsp.structures.rows()
         elif case.group_size > 1:
             structure = jsp.structures.groups(case.labels)
-        solution = jsp.solve(
-            loss, loss.zeros(), case.k, structure=structure, refit=True
-        )
-        return np.asarray(solution.theta)
+        theta = jsp.solve(
+            loss, loss.zeros(), case.k, structure=structure, refit=True, effort=effort
+        ).theta
+        return np.asarray(getattr(theta, "coef", theta))
 
     return fit
 
 
-def _opaque_loss(family: str) -> Callable[[Any, Any], Any]:
+def _plain_loss(family: str) -> Callable[[Any, Any], Any]:
     """The loss as a user would write it. jsp and SCOPE get the same function."""
     import jax.numpy as jnp
 
@@ -53,10 +55,10 @@ def _opaque_loss(family: str) -> Callable[[Any, Any], Any]:
     return {"squared": squared, "logistic": logistic}[family]
 
 
-def _jsp_opaque(case: Case, X: np.ndarray, y: np.ndarray) -> Fit:
+def _jsp_function(case: Case, X: np.ndarray, y: np.ndarray) -> Fit:
     import jsp
 
-    loss_fn, zeros = _opaque_loss(case.family), np.zeros(case.d, np.float32)
+    loss_fn, zeros = _plain_loss(case.family), np.zeros(case.d, np.float32)
     return lambda: np.asarray(
         jsp.solve(loss_fn, zeros, case.k, args=((X, y),), refit=True).theta
     )
@@ -68,7 +70,7 @@ def _scope(case: Case, X: np.ndarray, y: np.ndarray) -> Fit:
 
     # NumPy arrays would be copied again for every evaluation of the loss.
     data = jax.block_until_ready(jax.device_put((X, y), jax.devices("cpu")[0]))
-    loss_fn = _opaque_loss(case.family)
+    loss_fn = _plain_loss(case.family)
     return lambda: ScopeSolver(case.d, case.k, case.n, thread=os.cpu_count()).solve(
         loss_fn, data, jit=True
     )
@@ -77,19 +79,23 @@ def _scope(case: Case, X: np.ndarray, y: np.ndarray) -> Fit:
 def _abess(case: Case, X: np.ndarray, y: np.ndarray) -> Fit:
     import abess
 
-    model = {
+    kind = {
         "squared": abess.LinearRegression,
         "logistic": abess.LogisticRegression,
         "poisson": abess.PoissonRegression,
         "multinomial": abess.MultinomialRegression,
-    }[case.family](
+        "cox": abess.CoxPHSurvivalAnalysis,
+        "ordinal": abess.OrdinalRegression,
+    }[case.family]
+    model = kind(
         support_size=case.k,
         group=case.labels if case.group_size > 1 else None,
-        fit_intercept=False,
         thread=os.cpu_count(),
+        **{} if case.family in ("cox", "ordinal") else {"fit_intercept": False},
     )
+    sign = -1 if case.family == "ordinal" else 1  # It adds Xθ to the cut points.
     # The columns have one scale already, and normalising only costs it time.
-    return lambda: model.fit(X, y, is_normal=False).coef_
+    return lambda: sign * model.fit(X, y, is_normal=False).coef_
 
 
 def _omp(case: Case, X: np.ndarray, y: np.ndarray) -> Fit:
@@ -132,6 +138,7 @@ class Solver(NamedTuple):
     families: tuple[str, ...] = ("squared", "logistic")
     groups: bool = False
     caches: bool = False  # Whether a later call reuses the first one's compilation.
+    recompiles: bool = False  # Whether every call compiles anew.
     min_omega: float = 0.0
 
     def takes(self, case: Case) -> bool:
@@ -139,12 +146,20 @@ class Solver(NamedTuple):
         return fits and case.omega >= self.min_omega
 
 
-_ALL = ("squared", "logistic", "poisson", "multinomial")
+_ALL = ("squared", "logistic", "poisson", "multinomial", "cox", "ordinal")
 SOLVERS = {
     "jsp": Solver(_jsp, np.float32, "C", _ALL, groups=True, caches=True),
-    "jsp-opaque": Solver(_jsp_opaque, np.float32, "C", caches=True),
+    "jsp-function": Solver(_jsp_function, np.float32, "C", caches=True),
+    "jsp-effort-0": Solver(
+        functools.partial(_jsp, effort=0.0),
+        np.float32,
+        "C",
+        ("squared",),
+        caches=True,
+        min_omega=0.9,
+    ),
     "abess": Solver(_abess, np.float64, "F", _ALL, groups=True),
-    "scope": Solver(_scope, np.float32, "C"),  # It compiles anew in every call.
+    "scope": Solver(_scope, np.float32, "C", recompiles=True),
     "omp": Solver(_omp, np.float32, "F", ("squared",)),
     "l0learn": Solver(_l0learn, np.float64, "F"),
     # Its swaps take some 20 times as long, so they run only on correlated columns.
@@ -158,20 +173,37 @@ SOLVERS = {
 }
 
 
+def _compilation_times() -> list[float]:
+    """A list that gains the seconds of each lowering and compilation."""
+    import jax
+
+    times: list[float] = []
+
+    def note(event: str, seconds: float, **details: Any) -> None:
+        if event.endswith(_COMPILING):
+            times.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    return times
+
+
 def run(name: str, case: Case, file: Path, y: np.ndarray) -> dict[str, Any]:
     """Time one solver, in a process of its own, on the X stored in `file`."""
+    os.environ["JSP_CACHE"] = "0"  # A cold call compiles.
     solver = SOLVERS[name]
     fit = solver.set_up(case, np.load(file), y.astype(solver.dtype))
+    compiling = _compilation_times() if solver.recompiles else []
     cold, theta = measure.timed(fit)
-    peak = measure.peak_bytes()
+    peak, first = measure.peak_bytes(), cold - sum(compiling)
     later: list[float] = []
     if solver.caches or cold < _SLOW_SECONDS:
         while len(later) < _REPEATS and sum(later) < _SLOW_SECONDS:
-            later.append(measure.timed(fit)[0])
-    warm = statistics.median(later or [cold])
+            compiling.clear()
+            later.append(measure.timed(fit)[0] - sum(compiling))
     return {
         "cold": cold,
-        "warm": warm,
+        "warm": statistics.median(later or [first]),
+        "compiling": sum(compiling),
         "repeats": len(later),
         "peak": peak,
         "theta": theta,

@@ -40,6 +40,7 @@ def main() -> None:
         parser.error(f"no section {unknown[0]!r}: choose from {', '.join(SECTIONS)}")
     # Leave room on a GPU for the processes that measure memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    os.environ["JSP_CACHE"] = "0"  # A cold call compiles.
     device = jax.devices()[0].device_kind
     print(f"JAX {jax.__version__} on {device}, with {os.cpu_count()} CPU cores.")
     print("Times are warm medians, with the two sides of a ratio taken in turns.")

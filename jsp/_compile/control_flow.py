@@ -41,7 +41,8 @@ def replay_of(
         return None
     description.add(settings)
     named = ("cond_jaxpr", "body_jaxpr") if name == "while" else ("jaxpr",)
-    return functools.partial(rebuild, *(enter(params[n]) for n in named), *settings)
+    parts: list[Any] = [enter(params[n]) for n in named]
+    return functools.partial(rebuild, *parts, *settings)
 
 
 def closes_over_data(equation: core.JaxprEqn) -> bool:

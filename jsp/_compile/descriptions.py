@@ -169,7 +169,8 @@ class Description:
             self.words.append(np.asarray(value).tobytes().hex())
 
 
-@functools.lru_cache(maxsize=4096)  # JAX takes far longer to print a type than to hash it.
+# JAX takes far longer to print a type than to hash it.
+@functools.lru_cache(maxsize=4096)
 def type_word(aval: Any) -> str:
     mesh = getattr(getattr(aval, "sharding", None), "mesh", None)
     return str(aval) if mesh is None or mesh.empty else f"{aval}{aval.sharding}"

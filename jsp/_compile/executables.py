@@ -32,11 +32,11 @@ def load(name: str, device: Any) -> jax.stages.Compiled | None:
     if content is None:
         return None
     try:
-        calls_lapack, parts = pickle.loads(content)
+        calls_lapack, (code, takes, gives) = pickle.loads(content)
         if calls_lapack:
             _find_lapack()
         return serialize_executable.deserialize_and_load(
-            *parts, backend=device.client, execution_devices=[device]
+            code, takes, gives, backend=device.client, execution_devices=[device]
         )
     except Exception:  # Whatever went wrong, compiling again puts it right.
         return None

@@ -73,9 +73,9 @@ def _from_scipy(matrix: Any, dtype: np.dtype, centre: bool) -> tuple[Sparse, Any
         ones = scipy.sparse.csc_array(np.ones((n, 1)))
         centred = csc - ones @ scipy.sparse.csc_array(shift[None])
         return _from_scipy(centred, dtype, False)[0], shift.astype(dtype)
-    feature = np.repeat(np.arange(d, dtype=np.int32), np.diff(csc.indptr))
+    owner = np.repeat(np.arange(d, dtype=np.int32), np.diff(csc.indptr))
     sample, feature, starts = (
-        snapshots.snapshot(a, np.int32) for a in (csc.indices, feature, csc.indptr)
+        snapshots.snapshot(a, np.int32) for a in (csc.indices, owner, csc.indptr)
     )
     data = snapshots.snapshot(csc.data, dtype)
     return Sparse(data, sample, feature, starts, (n, d)), shift.astype(dtype)

@@ -3,8 +3,10 @@ import math
 import os
 import time
 
+import jax
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import jsp
 from benchmarks import cases, measure
@@ -21,12 +23,23 @@ def test_cases_are_seeded_and_scored_like_the_built_in_losses(name):
     assert cases.support(case, truth).size == case.k
     np.testing.assert_array_equal(y, cases.generate(case, seed=1).y)
     assert not np.array_equal(y, cases.generate(case, seed=2).y)
-    loss = getattr(jsp.losses, case.family)(X, y)
+    loss = getattr(jsp.losses, case.family)(X, *(y.T if name == "cox" else [y]))
+    if name == "ordinal":
+        loss = at_best_cut_points(loss)
     # Poisson's two forms differ by a constant.
     drop = np.subtract(
         *(cases.objective(case.family, X, y, theta) for theta in (0 * truth, truth))
     )
     assert drop == pytest.approx(float(loss(0 * truth) - loss(truth)), abs=1e-5)
+
+
+def at_best_cut_points(loss):
+    start, compiled = loss.zeros(), jax.jit(lambda theta: loss(theta))
+
+    def at(cuts, coef):
+        return float(compiled(start._replace(coef=coef, intercept=np.float32(cuts))))
+
+    return lambda coef: minimize(at, start.intercept, (coef,), "Nelder-Mead").fun
 
 
 def test_features_have_the_ar1_covariance():
@@ -90,7 +103,7 @@ def test_report_pairs_by_seed_and_flags_losses_and_failures():
     assert ratios == [(0.5, "omp"), (2, "abess")]
     text = report.tables(records)
     assert "| jsp | abess | warm | 1 | 15 | 15 | ≥ 10 | met |" in text
-    assert "| omp | warm | 2 | 1 | 0.5 | ≥ 2 | **MISSED**, **behind** |" in text
+    assert "| omp | warm | 2 | 1 | 0.5 | ≥ 2.5 | **MISSED**, **behind** |" in text
     assert "| 1.2500 | 2.0000 | abess | ≤ 1.005 | **MISSED**, **behind** |" in text
     assert "seed 0: timed out after 9 s" in text
     assert "seed 0: skscope is not installed" in text

@@ -60,6 +60,13 @@ def test_an_easy_problem_too_large_for_restarts_makes_no_forward_selection():
         jsp.solve(loss, loss.zeros(), s, refit=True, effort=e) for e in (1, 0)
     )
     assert default.steps == none.steps
+    # Here the columns overlap, and the same size does pay for it.
+    X, Y, _, s = series(0, 300, 8000, 30, 0.99)
+    loss = jsp.losses.squared(X, Y)
+    default, none = (
+        jsp.solve(loss, loss.zeros(), s, refit=True, effort=e) for e in (1, 0)
+    )
+    assert default.steps > none.steps
 
 
 def neighbours(units, count, s):

@@ -11,10 +11,8 @@ from jsp._solvers.subset.phases import Restarts
 from jsp._solvers.subset.state import SearchState
 
 _POOL = 16, 64  # The fewest and most parameters beside the support in a pool.
-_FEWEST_CANDIDATES = (
-    12  # However wide the units, unless they would pass `_WIDEST_POOL`.
-)
-_WIDEST_POOL = 1024
+_FEWEST_CANDIDATES = 12  # However wide the units, while they fit in `_WIDEST_POOL`.
+_WIDEST_POOL = 1024  # Parameters. A swap's cost grows as the square of this.
 _SCREEN_ENTRIES = 2**25  # The largest array that an exact screen may hold.
 _CHEAP_SCREEN = 2**21  # An exact screen of this work costs less than another round.
 _RESTART_WORK = 2**28  # Pays for the random restarts at an effort of 1.

@@ -51,8 +51,8 @@ class Round:
         irregular = state.irregular | (diagonal < 0).any()
         smooth = ~irregular | curvature.objective.well_behaved
         fits_only = (phase == CLEAR) | (phase == phases.DESCEND)
-        most = _MOVES_PER_SLOT * slots.capacity
-        most = jnp.select([fits_only, phase == FORWARD], [0, 1], most)
+        chain = _MOVES_PER_SLOT * slots.capacity
+        most = jnp.select([fits_only, phase == FORWARD], [0, 1], chain)
         # A restart keeps out the units that it has dropped.
         banned = (phase == PERTURB) & (jnp.arange(units.size) < slots.capacity)
         optimism = 1 if curvature.objective.quadratic else _OPTIMISM

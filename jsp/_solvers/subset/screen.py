@@ -22,10 +22,11 @@ class Screen:
 
     def quick(self) -> Array:
         """From the gradient alone: the gain of a Newton step in each entry."""
-        layout = self.curvature.slots.layout
+        slots = self.curvature.slots
+        layout = slots.layout
         slope = layout.movable(self.gradient, self.x)
         curvature = jnp.where(self.diagonal == 0, 1, jnp.abs(self.diagonal))
-        return layout.units.totals(layout.counted(slope * (slope / curvature)))
+        return slots.units.totals(layout.counted(slope * (slope / curvature)))
 
     def exact(self, held: Array, s: Array) -> Array:
         """From each unit's best swap, for one Hessian product per parameter held."""
