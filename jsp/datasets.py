@@ -33,8 +33,9 @@ class Dataset:
         family: The function that makes a loss of X and y, such as `losses.squared`.
 
     Examples:
-        >>> data = linear(jax.random.key(0), n=20, d=50, s_star=3)
-        >>> print(jnp.allclose(data.loss()(data.theta_star), data.f_star))
+        >>> import jax, jsp
+        >>> data = jsp.datasets.linear(jax.random.key(0), n=20, d=50, s_star=3)
+        >>> print(abs(data.loss()(data.theta_star) - data.f_star) < 1e-5)
         True
     """
 
@@ -86,8 +87,9 @@ def linear(
         ValueError: If a concrete argument is out of range.
 
     Examples:
-        >>> data = linear(jax.random.key(0), n=20, d=50, s_star=3)
-        >>> print(data.X.shape, jnp.count_nonzero(data.theta_star))
+        >>> import jax, jsp
+        >>> data = jsp.datasets.linear(jax.random.key(0), n=20, d=50, s_star=3)
+        >>> print(data.X.shape, (data.theta_star != 0).sum())
         (20, 50) 3
     """
     noise = checks.nonnegative("noise", noise)
@@ -116,9 +118,10 @@ def logistic(
         ValueError: If a concrete argument is out of range.
 
     Examples:
-        >>> data = logistic(jax.random.key(0), n=20, d=50, s_star=3)
-        >>> print(jnp.unique(data.y))
-        [0. 1.]
+        >>> import jax, jsp
+        >>> data = jsp.datasets.logistic(jax.random.key(0), n=20, d=50, s_star=3)
+        >>> set(data.y.tolist())
+        {0.0, 1.0}
     """
     return _logistic(key, *_checked(n, d, s_star, correlation))
 

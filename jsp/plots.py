@@ -57,9 +57,10 @@ def convergence(
         ValueError: If a column is missing, or a curve lacks a seed's iteration.
 
     Examples:
+        >>> import jsp, matplotlib.pyplot as plt
         >>> results = {"seed": [0, 0], "iteration": [0, 1], "error": [1.0, 0.1]}
-        >>> ax = convergence(results, by=())
-        >>> pyplot.close(ax.figure)
+        >>> ax = jsp.plots.convergence(results, by=())
+        >>> plt.close(ax.figure)
     """
     by = [by] if isinstance(by, str) else list(by)
     if len(band) != 2 or not 0 <= band[0] <= band[1] <= 1:
@@ -105,9 +106,13 @@ def operators(
     Returns:
         The axes.
 
+    Raises:
+        TypeError: If `thresholds` is not a dict of functions.
+
     Examples:
-        >>> ax = operators({"hard": hard_threshold})
-        >>> pyplot.close(ax.figure)
+        >>> import jsp, matplotlib.pyplot as plt
+        >>> ax = jsp.plots.operators({"hard": jsp.hard_threshold})
+        >>> plt.close(ax.figure)
     """
     if thresholds is None:
         thresholds = {
@@ -115,6 +120,10 @@ def operators(
             "reciprocal": reciprocal_threshold,
             "ℓq, q = 2/3": lq_threshold,
         }
+    if not (
+        isinstance(thresholds, Mapping) and all(map(callable, thresholds.values()))
+    ):
+        raise TypeError(f"thresholds must be a dict of functions, got {thresholds!r}")
     # Points crowd towards τ = 1, where shrinkage changes fastest.
     above = 1 + 2 * np.linspace(0.01, 1, 100) ** 2
     kept = np.concatenate([-above[::-1], above])
@@ -152,8 +161,10 @@ def coefficient_path(
         ValueError: If `path` does not fit `sizes` or `names`.
 
     Examples:
-        >>> ax = coefficient_path([1, 2], [[0.0, 2.0], [1.0, 1.5]], names=["a", "b"])
-        >>> pyplot.close(ax.figure)
+        >>> import jsp, matplotlib.pyplot as plt
+        >>> path = [[0.0, 2.0], [1.0, 1.5]]
+        >>> ax = jsp.plots.coefficient_path([1, 2], path, names=["a", "b"])
+        >>> plt.close(ax.figure)
     """
     theta = path.theta if isinstance(path, Solution) else path
     coef = np.asarray(theta.coef if isinstance(theta, Affine) else theta)
@@ -210,9 +221,10 @@ def score_grid(
         ValueError: If shapes disagree, or `chosen` is not on the grid.
 
     Examples:
+        >>> import jsp, matplotlib.pyplot as plt
         >>> scores, errors = [[0.2], [0.8], [0.7]], [[0.1], [0.1], [0.1]]
-        >>> ax = score_grid([0, 1, 2], [0.5], scores, errors, chosen=(1, 0.5))
-        >>> pyplot.close(ax.figure)
+        >>> ax = jsp.plots.score_grid([0, 1, 2], [0.5], scores, errors, chosen=(1, 0.5))
+        >>> plt.close(ax.figure)
     """
     levels, ridges, means, spreads = map(np.asarray, (sizes, alphas, scores, errors))
     if not means.shape == spreads.shape == (levels.size, ridges.size):

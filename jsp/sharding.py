@@ -49,8 +49,10 @@ def place(
             processes, or if `rows` and `features` do not name distinct mesh axes.
 
     Examples:
+        >>> import jax, jsp, numpy as np
         >>> mesh = jax.make_mesh((jax.device_count(),), ("devices",))
-        >>> X = place([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]], mesh, rows="devices")
+        >>> whole = np.array([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])
+        >>> X = jsp.sharding.place(whole, mesh, rows="devices")
         >>> print(X.shape, X @ np.ones(2))
         (3, 2) [ 3.  7. 11.]
     """
@@ -84,8 +86,10 @@ def place_local(
             on the columns, or a block of rows spans processes, and as in `place`.
 
     Examples:
+        >>> import jax, jsp, numpy as np
         >>> mesh = jax.make_mesh((jax.device_count(),), ("devices",))
-        >>> X, y = place_local((np.eye(2), [1.0, 2.0]), mesh, rows="devices")
+        >>> own_rows = np.eye(2), [1.0, 2.0]
+        >>> X, y = jsp.sharding.place_local(own_rows, mesh, rows="devices")
         >>> print(X.shape, y)
         (2, 2) [1. 2.]
     """

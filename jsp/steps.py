@@ -28,7 +28,10 @@ class Point(NamedTuple):
         kept_norm: Maps k to ‖HT_k(grad)‖, under the structure in use.
 
     Examples:
-        >>> rule = custom(lambda point: point.gap / point.kept_norm(point.s) ** 2)
+        >>> import jsp
+        >>> def undamped(point: jsp.steps.Point):
+        ...     return point.gap / point.kept_norm(point.s) ** 2
+        >>> rule = jsp.steps.custom(undamped)
     """
 
     gap: Array
@@ -49,9 +52,9 @@ class StepRule:
         settings: Its further arguments.
 
     Examples:
-        >>> point = Point(8.0, jnp.array([0.0, 2.0]), 1, 0, kept_norm=None)
-        >>> print(fixed(0.5).size(point))
-        0.5
+        >>> import jsp
+        >>> jsp.steps.sparse(damping=2.0).settings
+        (2.0, 1.0)
     """
 
     formula: Callable[..., ArrayLike] = dataclasses.field(metadata={"static": True})
@@ -90,8 +93,12 @@ def sparse(damping: ArrayLike = 5.0, width: ArrayLike = 1) -> StepRule:
         ValueError: If `damping` is not positive, or `width` not a positive integer.
 
     Examples:
-        >>> sparse(width=2).settings
-        (5.0, 2.0)
+        >>> import jsp
+        >>> loss_fn = lambda theta: (theta[0] - 3) ** 2 + (theta[1] - 4) ** 2
+        >>> rule = jsp.steps.sparse(damping=2.0)
+        >>> run = jsp.solve(loss_fn, [0.0, 0.0], 1, 0.0, step=rule, history=True)
+        >>> print(run.history.step_size[0])  # 25 / (2 × 8²)
+        0.1953125
     """
     width = checks.setting(
         "width", width, lambda w: (w >= 1) & (w % 1 == 0), "a positive integer"
@@ -112,9 +119,12 @@ def classic(damping: ArrayLike = 1.0) -> StepRule:
         ValueError: If `damping` is not positive.
 
     Examples:
-        >>> point = Point(jnp.array(8.0), jnp.array([0.0, 2.0]), 1, 0, kept_norm=None)
-        >>> print(classic().size(point))
-        2.0
+        >>> import jsp
+        >>> loss_fn = lambda theta: (theta[0] - 3) ** 2 + (theta[1] - 4) ** 2
+        >>> rule = jsp.steps.classic()
+        >>> run = jsp.solve(loss_fn, [0.0, 0.0], 1, 0.0, step=rule, history=True)
+        >>> print(run.history.step_size[0].round(3))  # 25 / (6² + 8²)
+        0.25
     """
     return StepRule(_classic, (checks.positive("damping", damping),))
 
@@ -132,8 +142,12 @@ def fixed(size: ArrayLike) -> StepRule:
         ValueError: If `size` is not positive.
 
     Examples:
-        >>> fixed(0.1).settings
-        (0.1,)
+        >>> import jsp
+        >>> loss_fn = lambda theta: (theta[0] - 3) ** 2 + (theta[1] - 4) ** 2
+        >>> rule = jsp.steps.fixed(0.25)
+        >>> run = jsp.solve(loss_fn, [0.0, 0.0], 1, 0.0, step=rule, history=True)
+        >>> print(run.history.step_size[:3])
+        [0.25 0.25 0.25]
     """
     return StepRule(_fixed, (checks.positive("size", size),))
 
@@ -153,9 +167,12 @@ def custom(formula: Callable[..., ArrayLike], *settings: Any) -> StepRule:
         TypeError: If `formula` is not a function.
 
     Examples:
-        >>> decaying = custom(lambda point, first: first / (1.0 + point.count), 0.5)
-        >>> print(decaying.size(Point(0.0, jnp.zeros(2), 1, 3, kept_norm=None)))
-        0.125
+        >>> import jsp
+        >>> loss_fn = lambda theta: (theta[0] - 3) ** 2 + (theta[1] - 4) ** 2
+        >>> rule = jsp.steps.custom(lambda point, size: size / (1 + point.count), 0.25)
+        >>> run = jsp.solve(loss_fn, [0.0, 0.0], 1, 0.0, step=rule, history=True)
+        >>> print(run.history.step_size[:2])
+        [0.25  0.125]
     """
     if not callable(formula):
         raise TypeError(f"formula must be a function, got {formula!r}")
@@ -187,7 +204,8 @@ def polyak_step(
             not finite, or `damping` not positive.
 
     Examples:
-        >>> print(polyak_step(50.0, [3.0, 1.0, -4.0], 2, 0.0).round(3))
+        >>> import jsp
+        >>> print(jsp.polyak_step(50.0, [3.0, 1.0, -4.0], 2, 0.0).round(3))
         0.4
     """
     grad = as_floats("grad", grad)

@@ -37,7 +37,8 @@ def hard_threshold(x: PyTree, s: ArrayLike) -> PyTree:
         ValueError: If `s` is negative or fractional, or `x` is empty or masked.
 
     Examples:
-        >>> print(hard_threshold([3.0, -5.0, 4.0], 2))
+        >>> import jsp
+        >>> print(jsp.hard_threshold([3.0, -5.0, 4.0], 2))
         [ 0. -5.  4.]
     """
     return _hard(as_floats("x", x), checks.count("s", s))
@@ -62,7 +63,8 @@ def reciprocal_threshold(x: PyTree, s: ArrayLike, c: ArrayLike = 0.0) -> PyTree:
         ValueError: As in `hard_threshold`, or if `c` is out of range.
 
     Examples:
-        >>> print(reciprocal_threshold([3.0, -5.0, 0.0], 1))
+        >>> import jsp
+        >>> print(jsp.reciprocal_threshold([3.0, -5.0, 0.0], 1))
         [ 0.  -4.5  0. ]
     """
     c = checks.setting("c", c, lambda c: (c >= 0) & (c <= 1), "in [0, 1]")
@@ -88,7 +90,8 @@ def lq_threshold(x: PyTree, s: ArrayLike, q: ArrayLike = 2 / 3) -> PyTree:
         ValueError: As in `hard_threshold`, or if `q` is out of range.
 
     Examples:
-        >>> print(lq_threshold([2.0, 2.0], 1).round(3))
+        >>> import jsp
+        >>> print(jsp.lq_threshold([2.0, 2.0], 1).round(3))
         [1. 0.]
     """
     q = checks.setting("q", q, lambda q: (q > 0) & (q < 1), "in (0, 1)")

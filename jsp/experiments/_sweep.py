@@ -89,8 +89,9 @@ def sweep(
         ValueError: If seeds or sizes repeat or reach 2³¹, or one run exceeds `memory`.
 
     Examples:
-        >>> from jsp import datasets
-        >>> make_data = lambda key: datasets.linear(key, 60, 40, 3, noise=0.0)
+        >>> from jsp.datasets import linear
+        >>> from jsp.experiments import sweep
+        >>> make_data = lambda key: linear(key, 60, 40, 3, noise=0.0)
         >>> results = sweep(make_data, [0, 1], [6], history=False, progress=False)
         >>> print(results["seed"], results["recall"])
         [0 1] [1. 1.]

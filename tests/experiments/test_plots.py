@@ -79,6 +79,12 @@ def test_operators_draw_their_formulas(ax):
     np.testing.assert_allclose(lines["RT"][1], reciprocal * kept, atol=1e-4)
 
 
+def test_operators_must_be_named_functions(ax):
+    for thresholds in jsp.hard_threshold, [jsp.hard_threshold], {"HT": 1}:
+        with pytest.raises(TypeError, match="dict of functions"):
+            plots.operators(thresholds, ax=ax)
+
+
 def test_coefficient_path_names_features_in_order_of_entry(ax):
     coef = np.array([[1.0, 0, 2, 0], [0, 0, 3, 0]])
     path = jsp.Solution(jsp.losses.Affine(coef, np.ones(2)), *[None] * 5)
