@@ -1,7 +1,10 @@
 site_name: jsp
 site_description: Minimise any differentiable loss with at most s non-zeros, in JAX.
 strict: true
-exclude_docs: _hooks/
+exclude_docs: |
+  _hooks/
+  /images/*.py
+  __pycache__/
 validation:
   omitted_files: warn
   absolute_links: warn
@@ -83,8 +86,14 @@ nav:
           - guide/training.md
           - guide/experiments.md
           - scaling.md
+          - guide/checkpoints.md
+          - guide/compilation.md
       - With tables:
-          - estimators.md
+          - guide/estimators.md
+          - guide/prediction.md
+          - guide/tables.md
+          - guide/understanding.md
+          - guide/survival-ordinal-quantile.md
       - troubleshooting.md
   - Gallery:
       - gallery.md
@@ -102,6 +111,7 @@ nav:
           - Several hosts: gallery/multi_host.md
   - Method:
       - method.md
+      - search.md
       - paper.md
       - bibliography.md
   - Reference:
@@ -114,7 +124,9 @@ nav:
       - reference/estimators.md
       - reference/experiments.md
       - reference/sharding.md
-  - Benchmarks: benchmarks.md
+  - Benchmarks:
+      - The solver: benchmarks.md
+      - The estimators: estimators.md
   - Extending:
       - extending/index.md
       - extending/loss.md

@@ -3,15 +3,23 @@
 import itertools
 
 import numpy as np
+import pytest
 from problems import assert_close
 from scipy import special
 
-from examples import demo, ising, piecewise
+from examples import ising, piecewise
 
 
-def test_the_demo_recovers_every_feature(capsys):
-    demo.main()
-    assert capsys.readouterr().out.count("found 10 of 10") == 2
+def printed(name):
+    """Run a script as a user would. `make docs` then shows this run."""
+    pytest.importorskip("nbclient")
+    from docs._hooks.execution import ROOT, execute
+
+    return execute(ROOT / "examples" / f"{name}.py").cells[0].outputs[0].text
+
+
+def test_the_demo_recovers_every_feature():
+    assert printed("demo").count("found 10 of 10") == 2
 
 
 def test_the_ising_loss_is_the_pseudo_likelihood():
@@ -26,9 +34,8 @@ def test_the_ising_loss_is_the_pseudo_likelihood():
     assert_close(ising.pseudo_likelihood(theta, spins[None]), wanted)
 
 
-def test_the_ising_graph_is_recovered(capsys):
-    ising.main()
-    assert "found 25 of 25 edges" in capsys.readouterr().out
+def test_the_ising_graph_is_recovered():
+    assert "found 25 of 25 edges" in printed("ising")
 
 
 def best_segmentation(signal, jumps):
