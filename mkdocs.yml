@@ -83,7 +83,9 @@ nav:
           - guide/losses.md
           - guide/custom-losses.md
           - guide/structures.md
+          - guide/models.md
           - guide/training.md
+          - guide/differentiating.md
           - guide/experiments.md
           - scaling.md
           - guide/checkpoints.md
