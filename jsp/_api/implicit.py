@@ -156,6 +156,7 @@ def _is_perturbed(tangents: PyTree) -> bool:
 
 def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp` in the perturbed leaves alone: zeros the size of X would be dear."""
+    treedef: Any
     leaves, treedef = jax.tree.flatten(primals)
     changes = dict(enumerate(jax.tree.leaves(tangents)))
     changes = {place: t for place, t in changes.items() if _is_perturbed(t)}

@@ -158,10 +158,11 @@ def _checked_scaling(precondition: Any) -> optax.GradientTransformationExtraArgs
 
 
 def _warn_if_diverged(state: PolyakState) -> None:
-    radius = state.radius
+    radius: Any = state.radius
     if checks.is_traced(radius) or not radius.is_fully_replicated:
         return
-    if state._replace(radius=np.asarray(radius)).diverged:
+    on_host: Any = np.asarray(radius)  # Comparing it there compiles nothing.
+    if state._replace(radius=on_host).diverged:
         warnings.warn(
             "sparse_polyak has stopped, because the loss is infinite or kept rising "
             "while the parameters grew. It needs gradients, and optax.adam or "

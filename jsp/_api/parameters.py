@@ -21,6 +21,7 @@ class Parameters:
 
     @classmethod
     def of(cls, theta0: PyTree) -> "Parameters":
+        treedef: Any
         leaves, treedef = jax.tree.flatten(_with_arrays(theta0))
         solved = _solved(leaves, list(_containers(treedef)))
         pairs = zip(leaves, solved, strict=True)
@@ -61,7 +62,7 @@ def _kind(leaf: Any) -> str:
         if isinstance(leaf, int | float | complex):
             return "integer" if isinstance(leaf, int) else "float"
         return "float array" if isinstance(leaf, range) else "setting"
-    dtype = getattr(leaf, "dtype", None)
+    dtype: Any = getattr(leaf, "dtype", None)
     if isinstance(leaf, jax.Array) and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         return "setting"
     # An array of anything else is refused when it is converted.

@@ -100,7 +100,8 @@ def checked_problem(
         checks.nonnegative("effort", call.effort),
         _seed(call.seed),
     )
-    loss, aux = functions.traced_loss(call.loss_fn, parameters, call.args, call.has_aux)
+    has_aux = bool(call.has_aux)
+    loss, aux = functions.traced_loss(call.loss_fn, parameters, call.args, has_aux)
     theta0 = parameters.floats if isinstance(loss, Loss) else parameters.leaves
     x = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
     s = jax.ShapeDtypeStruct(levels.shape[1:], np.int32) if several else levels

@@ -130,9 +130,9 @@ def _in_blocks(
         limits = jnp.arange(1, max_steps + 1, dtype=jnp.int32)
         (carry, _), history = lax.scan(advance_and_record, start, limits)
     elif progress:
-        ends = np.linspace(0, max_steps, min(max_steps, _BLOCKS) + 1)[1:].round()
+        ends: Any = np.linspace(0, max_steps, min(max_steps, _BLOCKS) + 1)[1:].round()
         carry, _ = lax.scan(
-            lambda c, end: (advance_to(c, end), None), carry, np.int32(ends)
+            lambda c, end: (advance_to(c, end), None), carry, ends.astype(np.int32)
         )
     else:
         carry = advance_to(carry, max_steps)

@@ -86,7 +86,8 @@ def step(
     average = state.last_loss + share * (value - state.last_loss)
     last = jnp.where(aim.settled & jnp.isfinite(average), average, value)
     after = PolyakState(state.count + 1, aim.best_loss, last, radius, size)
-    stopped = after._replace(radius=-CLIMB_LIMIT, step_size=0)
+    limit = jnp.full_like(radius, -CLIMB_LIMIT)
+    stopped = after._replace(radius=limit, step_size=jnp.zeros_like(size))
     return select(state.diverged | (value == jnp.inf), (x, stopped), (moved, after))
 
 

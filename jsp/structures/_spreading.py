@@ -73,7 +73,7 @@ def _by_name(given: PyTree, shapes: PyTree) -> list[Any]:
     """
 
     def names(path: Any) -> tuple[str, ...]:
-        keys = tuple(jax.tree_util.keystr([key], simple=True) for key in path)
+        keys = tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
         boxed = path[-1:] == (jax.tree_util.GetAttrKey("value"),)
         return keys[:-1] if boxed else keys
 
