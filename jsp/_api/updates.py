@@ -45,7 +45,8 @@ def along_scaled(
     grad = packing.pack(grads, "grads")
     scaled = packing.pack(scaled, "the result of precondition")
     orientation = directions.orientation(orientation, grad, scaled)
-    heading = directions.preconditioned(layout, x, grad, orientation * scaled)
+    noisy = training.is_noisy(state, x, f_hat)
+    heading = directions.preconditioned(layout, x, grad, orientation * scaled, noisy)
     moved, state = training.step(method, state, x, value, heading, s, f_hat)
     return _updates(layout, params, moved), state, orientation
 

@@ -26,17 +26,22 @@ def gradient(layout: Layout, x: Array, grad: Array) -> Heading:
     return Heading(grad, slope, numerics.norm(slope), grad, math.inf)
 
 
-def preconditioned(layout: Layout, x: Array, grad: Array, scaled: Array) -> Heading:
+def preconditioned(
+    layout: Layout, x: Array, grad: Array, scaled: Array, noisy: Array
+) -> Heading:
     """For `scaled` = D⁻¹ grad, the slope is D^(−1/2) grad, with squares gᵢ dᵢ.
 
     Adam gives every entry a direction near ±1, which says nothing of which should
     enter. So entries at zero follow the gradient, stretched to the same norm.
+
+    Entries where momentum points uphill promise no gain, and count for none. They move
+    only if the losses are `noisy`: momentum then knows better than one batch.
     """
     unit = numerics.divide(grad, numerics.norm(grad))
     direction = jnp.where(x == 0, numerics.norm(scaled) * unit, scaled)
     free = layout.movable(grad, x)
-    # Momentum can point uphill. Such entries promise no gain, and count for none.
     uphill = jnp.sign(free) == -jnp.sign(direction)
+    direction = jnp.where(uphill & ~noisy, 0, direction)
     slope = jnp.sign(free) * jnp.sqrt(jnp.abs(free)) * jnp.sqrt(jnp.abs(direction))
     slope = jnp.where(uphill, 0, slope)
     steepness, length = map(numerics.norm, (slope, layout.movable(direction, x)))

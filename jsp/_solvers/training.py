@@ -68,7 +68,7 @@ def step(
         dense_start = (state.count == 0) & ~method.layout.admits(x, s)
         aim = aim._replace(best_loss=jnp.where(dense_start, jnp.inf, aim.best_loss))
     else:
-        aim = _given_target(state, value, cap, jnp.asarray(f_hat, x.dtype))
+        aim = _given_target(state, x, value, cap, jnp.asarray(f_hat, x.dtype))
     gap = aim.gap
     if heading.longest < math.inf:
         gap = jnp.minimum(gap, heading.longest * extent * heading.rate)
@@ -89,6 +89,13 @@ def step(
     limit = jnp.full_like(radius, -CLIMB_LIMIT)
     stopped = after._replace(radius=limit, step_size=jnp.zeros_like(size))
     return select(state.diverged | (value == jnp.inf), (x, stopped), (moved, after))
+
+
+def is_noisy(state: PolyakState, x: Array, f_hat: Array | None) -> Array:
+    """Whether the losses so far have shown that they are not those of one function."""
+    if f_hat is None:
+        return (state.count > 0) & (state.radius < _NOISY_RADIUS * _extent(x))
+    return (state.radius < 0) | (state.radius >= _ENOUGH)
 
 
 def _own_target(
@@ -113,7 +120,7 @@ def _own_target(
 
 
 def _given_target(
-    state: PolyakState, value: Array, cap: Array, f_hat: Array
+    state: PolyakState, x: Array, value: Array, cap: Array, f_hat: Array
 ) -> _Aim:
     fall, predicted = (
         state.last_loss - value,
@@ -122,7 +129,7 @@ def _given_target(
     rounding = 16 * jnp.finfo(value.dtype).eps * jnp.abs(value)
     surprise = jnp.clip(fall / (predicted + rounding) - _SURPRISE, 0, _ENOUGH / 2)
     evidence = _FADING * state.radius + jnp.nan_to_num(surprise)
-    settled = (state.radius < 0) | (jnp.maximum(state.radius, evidence) >= _ENOUGH)
+    settled = is_noisy(state, x, f_hat) | (evidence >= _ENOUGH)
     gap = jnp.maximum(value - f_hat, 0)
     return _Aim(
         jnp.where(settled, jnp.minimum(gap, cap), gap), value, evidence, settled

@@ -53,9 +53,24 @@ def test_with_adam_it_finds_the_exact_solution(f_hat):
         return train(optimiser, lambda t: squared(t, X, y), jnp.zeros(40), 500)[0]
 
     Xs, ys, truths = map(np.array, zip(*map(noiseless, range(10)), strict=True))
-    found = jax.vmap(run)(Xs, ys)
-    np.testing.assert_array_equal(found != 0, truths != 0)
-    assert_close(found, truths, atol=1e-4)
+    runs = jax.jit(jax.vmap(run))
+    for scale in 1, 1e4:  # A cap on the steps must not keep θ from travelling.
+        found = runs(Xs, scale * ys) / scale
+        np.testing.assert_array_equal(found != 0, truths != 0)
+        assert_close(found, truths, atol=1e-4)
+
+
+@pytest.mark.parametrize("f_hat", [0.0, None])
+def test_momentum_may_oppose_the_gradient_only_once_the_losses_are_noisy(f_hat):
+    params, grads = jnp.ones(2), jnp.ones(2)
+    scaling = optax.stateless(lambda grads, _: grads * jnp.array([2.0, -1.0]))
+    optimiser = jsp.sparse_polyak(2, f_hat, precondition=scaling)
+    update, state = jax.jit(optimiser.update), optimiser.init(params)
+    updates, state = update(grads, state, params, value=1.0)
+    assert updates[0] < 0 == updates[1]
+    for value in [1.1, 9.0] * 20:
+        updates, state = update(grads, state, params, value=value)
+    assert updates[0] < 0 < updates[1]
 
 
 @pytest.mark.parametrize("factor", [1.0, -1e-3])
