@@ -69,7 +69,8 @@ def _log(values: Array) -> Array:
 
 
 def _mean(values: Array, among: Array) -> Array:
-    return jnp.sum(jnp.where(among, values, 0)) / jnp.maximum(among.sum(), 1)
+    count = jnp.maximum(among.sum(dtype=values.dtype), 1)
+    return jnp.sum(jnp.where(among, values, 0)) / count
 
 
 def _signs(stream: Array | np.uint32, like: Array) -> Array:

@@ -16,7 +16,7 @@ from jsp._base.trees import select
 from jsp._core import target
 from jsp._objectives.protocol import Objective
 from jsp._solvers import iteration, loop, start, stored
-from jsp._solvers.streaks import PATIENCE, RETRIES, SETTLED, Streaks
+from jsp._solvers.streaks import PATIENCE, RETRIES, SETTLED, Streaks, extended
 
 _FAST = 0.1  # Of its size: a θ that moves further is not idle, whatever the loss does.
 
@@ -99,7 +99,7 @@ class Descent:
         )
         after, scratch = self._moved(state, x, polyak, scratch)
         idle = self._is_idle(state, after, *largest_magnitudes(x - state.x, x))
-        streaks = Streaks((Streaks.unpack(state.idle).idle + 1) * idle)
+        streaks = Streaks(extended(Streaks.unpack(state.idle).idle, idle))
         return self.judge(after._replace(idle=streaks.pack())), scratch
 
     def _step_without_target(
@@ -127,7 +127,7 @@ class Descent:
         idle = self._is_idle(state, after, move, size, settled & hovers)
         # Until it settles, θ may rest where the operator's shrinking undoes each step.
         idle &= settled | ~steady
-        streaks = Streaks((streaks.idle + 1) * idle, (streaks.steady + 1) * steady)
+        streaks = Streaks(extended(streaks.idle, idle), extended(streaks.steady, steady))
         after = after._replace(idle=streaks.pack())
         broken = ~jnp.isfinite(after.loss + steepest)
         after = select(

@@ -24,3 +24,7 @@ class Streaks(NamedTuple):
     def pack(self) -> Array:
         idle, steady, failed = map(jnp.minimum, self, (PATIENCE, SETTLED, RETRIES))
         return (idle | steady << 16 | failed << 24).astype(jnp.int32)
+
+
+def extended(streak: Array, goes_on: Array) -> Array:
+    return jnp.where(goes_on, streak + 1, 0)

@@ -185,7 +185,8 @@ class Quantile(Formula):
         return (eta - y) * self.slope(eta, y)
 
     def slope(self, eta: Values, y: Values) -> Values:
-        return (eta > y) * (1 - self.q) - (eta < y) * self.q
+        above, below = ((a > b).astype(eta.dtype) for a, b in ((eta, y), (y, eta)))
+        return above * (1 - self.q) - below * self.q
 
     def curvature(self, eta: Values, y: Values) -> Values:
         samples = eta.shape[-1]

@@ -19,9 +19,7 @@ class Levels(NamedTuple):
     """Gap g is the width of level g + 1: the two end levels have none."""
 
     sides: Values  # (cuts, 2, n): marks each row's upper cut point, and its lower.
-    shares: (
-        Values  # (2, n): each row's share of the weight, or 0 if it has no such cut.
-    )
+    shares: Values  # (2, n): each row's share of the weight; 0 without such a cut.
     gaps: Values  # (cuts, gaps): from cut points to gaps.
     gap_shares: Values  # The share of a level that lies between two others with rows.
     pull: Values  # For any other gap, the strength that holds it at its target.
@@ -47,7 +45,7 @@ def of(y: Any, n_levels: int | None, weights: Any, shape: tuple[int, ...]) -> Le
     below = xp.where(used[None] & (level[None] < level[:, None]), level[None], -1)
     below = below.max(axis=1)
     sides = [one_hot(a, count - 1, dtype).T for a in (codes, below[codes])]
-    shares = [weights * (codes < highest), weights * (codes > lowest)]
+    shares = [xp.where(has, weights, 0) for has in (codes < highest, codes > lowest)]
 
     inner = level[1:-1]
     between = (inner > lowest) & (inner < highest)
@@ -59,14 +57,14 @@ def of(y: Any, n_levels: int | None, weights: Any, shape: tuple[int, ...]) -> Le
     nearest = xp.clip(level[:-1], lowest, highest - 1)
     odds = xp.cumsum(totals)[nearest] / xp.cumsum(totals[::-1])[::-1][nearest + 1]
     empty = (~used & (level > lowest) & (level < highest))[:-1]
-    start = xp.log(odds) + _EMPTY_DISTANCE * (level[:-1] - nearest)
-    start = start + _EMPTY_WIDTH * (level[:-1] - below[1:]) * empty
+    start = xp.log(odds) + _EMPTY_DISTANCE * (level[:-1] - nearest).astype(dtype)
+    start = start + _EMPTY_WIDTH * xp.where(empty, level[:-1] - below[1:], 0).astype(dtype)
     return Levels(
         xp.stack(sides, axis=1),
         xp.where(used.sum() > 1, xp.stack(shares), np.nan),
         gaps.T,
-        totals[1:-1] * real,
-        _PULL * ~real,
+        xp.where(real, totals[1:-1], 0),
+        xp.where(real, 0, _PULL),
         targets,
         start,
     )

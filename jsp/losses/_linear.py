@@ -168,7 +168,7 @@ class _Columns:
     def hessian_at(self, eta: Array, free: Array) -> Array:
         among = self.columns, self.output, self.picks
         hessian = self.model.datafit.hessian_among(eta, free, *among)
-        return hessian + jnp.diag(self.model.ridge * self.penalised)
+        return hessian + jnp.diag(jnp.where(self.penalised, self.model.ridge, 0))
 
     def full_grad(self, z: Array) -> Array:
         model = self.model

@@ -50,7 +50,7 @@ def of(
             "there is no event (of positive weight): every row is censored"
         )
     # Bad traced input is NaN by now, and must reach the loss.
-    events = xp.where(total + 0 * time.sum() > 0, events, np.nan)
+    events = xp.where((total > 0) & ~xp.isnan(time).any(), events, np.nan)
 
     order = xp.lexsort((events > 0, -time, strata))
     time, strata, events, weights = (
@@ -62,7 +62,8 @@ def of(
     tie = xp.cumsum(~same_tie) - 1
     first = xp.searchsorted(tie, tie, side="left")
     count = xp.searchsorted(tie, tie, side="right") - first
-    fraction = ((position - first) / count).astype(events.dtype)
+    tied = count.astype(events.dtype)
+    fraction = (position - first).astype(events.dtype) / tied
     return RiskSets(
         order,
         xp.argsort(order),
@@ -72,7 +73,7 @@ def of(
         first + count - 1,
         weights,
         events,
-        _totals(tie, events)[tie] / count,
+        _totals(tie, events)[tie] / tied,
         fraction if ties == "efron" and any_ties else None,
     )
 
@@ -98,7 +99,7 @@ def _times(time: Any, shape: tuple[int, ...]) -> Values:
     if jnp.issubdtype(time.dtype, jnp.floating):
         return checked
     ranks = jnp.searchsorted(jnp.sort(time), time)
-    return ranks + 0 * checked
+    return ranks.astype(checked.dtype) + 0 * checked
 
 
 def _strata(strata: Any, shape: tuple[int, ...]) -> Values:

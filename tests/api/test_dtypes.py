@@ -21,7 +21,7 @@ from problems import (
 
 import jsp
 from jsp.losses import squared
-from jsp.structures import groups, rank, rows
+from jsp.structures import entries, groups, n_of_m, per_group, rank, rows
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
@@ -108,6 +108,31 @@ def test_optax_under_strict_promotion(dtype):
         return train(jsp.sparse_polyak(3), squared(X, y), params, 2)[0]
 
     assert jax.eval_shape(run, START.astype(dtype)).dtype == dtype
+
+
+LATER_LOSSES = {
+    "cox": lambda y: jsp.losses.cox(X, jnp.exp(y), y > 0, strata=np.arange(len(y)) % 2),
+    "cox, whole days": lambda y: jsp.losses.cox(X, (y**2).astype(int), y > 0),
+    "cox, fixed times": lambda y: jsp.losses.cox(X, np.arange(len(y)), y > 0),
+    "ordinal": lambda y: jsp.losses.ordinal(X, (y > 0).astype(int), n_levels=4),
+    "quantile": lambda y: jsp.losses.quantile(X, y, 0.7, intercept=True),
+    "custom": lambda y: jsp.losses.custom(
+        X, lambda eta, y, free: jnp.var(free * eta - y), y, free=1.0
+    ),
+}
+CONSTRAINTS = entries(lower=-1.0), per_group(LABELS), n_of_m(4)
+
+
+@pytest.mark.usefixtures("strict")
+@pytest.mark.parametrize(("index", "name"), list(enumerate(LATER_LOSSES)))
+def test_coupled_losses_and_constraints_promote_no_dtype_or_rank(index, name):
+    def run(y):
+        loss, structure = LATER_LOSSES[name](y), CONSTRAINTS[index % 3]
+        options = {"structure": structure, "refit": "," not in name}
+        return jsp.solve(loss, loss.zeros(), 1, **options).value
+
+    with jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(run, y).dtype == np.float32
 
 
 def gradient_through(solve, **options):
