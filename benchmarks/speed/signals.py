@@ -1,5 +1,6 @@
 """Sparse signals: many under one dictionary, and one under an operator."""
 
+import functools
 from collections.abc import Iterator
 
 import jax
@@ -25,13 +26,13 @@ def dictionary(signals: int) -> tuple[np.ndarray, np.ndarray]:
     return D.astype(np.float32), Y.astype(np.float32)
 
 
-@jax.jit
-def encode(D: jax.Array, Y: jax.Array, effort: float) -> jax.Array:
+@functools.partial(jax.jit, static_argnames="chunk")
+def encode(D: jax.Array, Y: jax.Array, effort: float, chunk: int = 0) -> jax.Array:
     def one(y: jax.Array) -> jax.Array:
         loss = jsp.losses.squared(D, y)
         return jsp.solve(loss, loss.zeros(), _ATOMS, refit=True, effort=effort).theta
 
-    return jax.vmap(one)(Y)
+    return jax.lax.map(one, Y, batch_size=chunk) if chunk else jax.vmap(one)(Y)
 
 
 def batch(quick: bool) -> Iterator[Row]:
@@ -41,12 +42,15 @@ def batch(quick: bool) -> Iterator[Row]:
     D, Y = dictionary(50 if quick else 2000)
     calls = [blocking(encode, D, Y, effort) for effort in (0.0, 1.0)]
     calls += [lambda: orthogonal_mp_gram(D.T @ D, D.T @ Y.T, n_nonzero_coefs=_ATOMS).T]
-    timings = none, default, omp = interleaved(calls, 3)
+    calls += [blocking(encode, D, Y, 0.0, 10 if quick else 100)]
+    timings = none, default, omp, chunked = interleaved(calls, 5)
     losses = [np.mean((t.result @ D.T - Y) ** 2) / 2 for t in timings]
     figure = "effort 0 (loss {0:.3g}) / OMP (loss {2:.3g})"
     yield time_row(figure.format(*losses), none, omp, 0.5)
     figure = "effort 1 (loss {1:.3g}) / effort 0"
     yield time_row(figure.format(*losses), default, none, 5)
+    figure = "effort 0, in chunks by lax.map (loss {3:.3g}) / OMP"
+    yield time_row(figure.format(*losses), chunked, omp, None)
 
 
 def cosine_misfit(theta: jax.Array, at: jax.Array, y: jax.Array) -> jax.Array:

@@ -16,8 +16,9 @@ import numpy as np
 
 from jsp._compile.jaxprs import PACKAGE
 
-# XLA's newer CPU code generator takes twice as long, for code that runs no faster here.
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# Each saves compile time, for code that runs within 5% as fast.
+_OLDER_GENERATOR = "xla_cpu_use_fusion_emitters", False  # Half of it.
+_FEWER_PASSES = "xla_backend_optimization_level", 1  # A sixth of the rest.
 # Settings that say only where JAX writes its own files and messages.
 _BYSTANDERS = re.compile("cache|log_|logging|traceback|dump_ir")
 
@@ -42,17 +43,20 @@ def describe(device: Any) -> list[Any] | None:
     ]
 
 
-@functools.cache
 def compiler_options() -> dict[str, Any]:
     """The options for a CPU that this XLA knows and that the user has not set."""
+    settings, wanted = jax.config.values, [_OLDER_GENERATOR]
+    level_chosen = settings.get("jax_disable_most_optimizations") or (
+        settings.get("jax_optimization_level", "UNKNOWN") != "UNKNOWN"
+    )
+    # Before 0.10, fewer passes cost a quarter of the warm speed.
+    if not level_chosen and _version(jaxlib.__version__) >= (0, 10):
+        wanted.append(_FEWER_PASSES)
     flags = os.environ.get("XLA_FLAGS", "")
-    return {
-        name: value
-        for name, value in _QUICK_OPTIONS.items()
-        if name not in flags and _is_known(name, value)
-    }
+    return {n: value for n, value in wanted if n not in flags and _is_known(n, value)}
 
 
+@functools.cache
 def _is_known(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda: None, compiler_options={name: value}).lower().compile()

@@ -298,6 +298,13 @@ def test_compiling_is_announced_once_and_loading_not_at_all(cache, compiles, cap
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
-    options = {"xla_no_such_option": True, "xla_cpu_enable_fast_math": False}
-    monkeypatch.setattr(environment, "_QUICK_OPTIONS", options)
-    assert list(environment.compiler_options.__wrapped__()) == [list(options)[1]]
+    known = "xla_cpu_enable_fast_math"
+    for name, expected in ("xla_no_such_option", set()), (known, {known}):
+        monkeypatch.setattr(environment, "_OLDER_GENERATOR", (name, False))
+        assert environment.compiler_options().keys() & {name} == expected
+
+
+def test_the_users_choice_of_optimisation_stands():
+    chosen = jax.config.values["jax_disable_most_optimizations"]
+    lowered = "xla_backend_optimization_level" in environment.compiler_options()
+    assert lowered == (not chosen and jax.__version_info__ >= (0, 10))

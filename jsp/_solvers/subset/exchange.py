@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsp._base import lanes
-from jsp._base.numerics import matmul
+from jsp._base.numerics import largest_magnitudes, matmul
 from jsp._solvers.subset import gains, sweep
 from jsp._solvers.subset.curvature import Curvature
 
@@ -68,12 +68,7 @@ class Pool:
         It leaves out a parameter that has no share `least` of its curvature to itself.
         """
         counted = jnp.arange(len(z)) >= curvature.free
-        # Where the loss is linear, assume that a step of the values' size would do.
-        flat = (jnp.diagonal(hessian) == 0) & ((gradient != 0) | (z != 0)).any(axis=1)
-        assumed = jnp.max(jnp.abs(gradient)) / jnp.max(jnp.abs(z))
-        assumed = jnp.where((assumed > 0) & (assumed < jnp.inf), assumed, 1)
-        hessian = hessian + jnp.diag(jnp.where(flat, assumed, 0))
-
+        hessian = _never_flat(hessian, gradient, z)
         scale = sweep.unit_scale(jnp.diagonal(hessian))
         table = jnp.hstack([hessian * scale[None], gradient]) * scale[:, None]
         wanted = jnp.pad(
@@ -149,9 +144,9 @@ class Pool:
 
     def is_singular(self, chain: Chain) -> Array:
         """Whether the moves have left a member too little curvature of its own."""
-        before, after = (
-            jnp.max(jnp.where(at.swept, -jnp.diagonal(at.table), 0))
-            for at in (self.start, chain)
+        ends = self.start, chain
+        before, after = largest_magnitudes(
+            *(jnp.where(at.swept, jnp.diagonal(at.table), 0) for at in ends)
         )
         return ~(after <= jnp.maximum(1.01 * before, 1 / sweep.resolution(after.dtype)))
 
@@ -192,6 +187,14 @@ class Pool:
             jnp.full(shape, sweep.resolution(table.dtype), table.dtype),
             bounds and (by_unit(bounds[0] / scale), by_unit(bounds[1] / scale)),
         )
+
+
+def _never_flat(hessian: Array, gradient: Array, z: Array) -> Array:
+    """Where the loss is linear, assume that a step of the values' size would do."""
+    flat = (jnp.diagonal(hessian) == 0) & ((gradient != 0) | (z != 0)).any(axis=1)
+    assumed = jnp.divide(*largest_magnitudes(gradient.ravel(), z.ravel()))
+    assumed = jnp.where((assumed > 0) & (assumed < jnp.inf), assumed, 1)
+    return hessian + jnp.diag(jnp.where(flat, assumed, 0))
 
 
 def _diagonal_blocks(table: Array, first: int, shape: tuple[int, int]) -> Array:

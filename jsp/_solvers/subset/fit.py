@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jsp._base.numerics import matmul
+from jsp._base.numerics import matmul, reduce_together
 
 _ARMIJO, _WOLFE = 1e-4, 0.9  # The textbook constants.
 _STRETCH = 4  # The factor by which a step is shortened or lengthened.
@@ -87,11 +87,13 @@ def minimise(
         z = clip(straight)
         value, gradient = value_and_grad(z)
         move, first = z - at.z, count == 0
-        slope = xp.sum(at.gradient * move)
+        slope, end_slope, zero, clipped = _sums(
+            xp, at.gradient * move, gradient * move, 0 * gradient, abs(z - straight)
+        )
         lower = value <= at.value + _ARMIJO * xp.minimum(slope, 0) + noise
-        lower &= xp.isfinite(value + xp.sum(0 * gradient))
-        steep = (xp.sum(gradient * move) < _WOLFE * slope) & (-slope > noise)
-        steep &= xp.all(z == straight) & (1.01 * bracket.length < bracket.long)
+        lower &= xp.isfinite(value + zero)
+        steep = (end_slope < _WOLFE * slope) & (-slope > noise)
+        steep &= (clipped == 0) & (1.01 * bracket.length < bracket.long)
         accept = lower & ~(steep & (bracket.length < _EXTREME))
 
         inverse = at.inverse
@@ -99,11 +101,11 @@ def minimise(
             change = xp.where((count > 1) | (guess is None), gradient - at.gradient, 0)
             inverse = _bfgs(xp, inverse, move, change)
         direction = _newton(xp, inverse, gradient, z, bounds)
-        left = -xp.sum(gradient * direction)  # Twice the gain that is left.
+        towards = direction if guess is None else clip(guess) - z
+        # Twice the gain that is left, and the same on the way to the guess.
+        left, promised = _sums(xp, -gradient * direction, -gradient * towards)
         if guess is not None:
-            towards = clip(guess) - z
-            useful = first & (xp.sum(gradient * towards) < -noise)
-            direction = xp.where(useful, towards, direction)
+            direction = xp.where(first & (promised > noise), towards, direction)
         idle = xp.where(at.value - value <= noise, at.idle + 1, 0)
         streak = xp.where(bracket.length == 1, at.streak + 1, 0)
         moved = _Point(z, value, gradient, inverse, direction, idle, streak)
@@ -187,6 +189,12 @@ def _bfgs(xp: Any, inverse: Any, move: Any, change: Any) -> Any:
         + move[..., None] * half[..., None, :]
         + half[..., None] * move[..., None, :]
     )
+
+
+def _sums(xp: Any, *terms: Any) -> tuple[Any, ...]:
+    if xp is np:
+        return tuple(map(np.sum, terms))
+    return reduce_together(*((each.ravel(), lax.add, 0) for each in terms))
 
 
 def _times(xp: Any, matrix: Any, rows: Any) -> Any:

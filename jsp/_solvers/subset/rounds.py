@@ -48,7 +48,9 @@ class Round:
         noise = self._noise(pool.z, diagonal)
         forced = (phase == CLEAR) | (phase == PERTURB)
         to_beat = jnp.where(forced, jnp.inf, state.loss - noise)
-        irregular = state.irregular | (diagonal < 0).any()
+        irregular = state.irregular
+        if not curvature.objective.well_behaved:
+            irregular |= (diagonal < 0).any()
         smooth = ~irregular | curvature.objective.well_behaved
         fits_only = (phase == CLEAR) | (phase == phases.DESCEND)
         chain = _MOVES_PER_SLOT * slots.capacity

@@ -6,7 +6,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsp._base import lanes
+from jsp._base import lanes, numerics
 from jsp._base.trees import select
 from jsp._objectives.protocol import Objective
 from jsp._solvers import iteration, loop, start, stored
@@ -39,6 +39,8 @@ class Search:
             self.objective, self.method.layout, admit, x, self.f_hat
         )
         diagonal, zero = self._curvature.diagonal(x), jnp.int32(0)
+        objective = self.objective
+        may_be_concave = objective.cheap_diagonal and not objective.well_behaved
         state = SearchState(
             version=jnp.int32(stored.VERSION),
             x=x,
@@ -50,7 +52,7 @@ class Search:
             phase=zero,
             restart=zero,
             distinct=jnp.ones_like(loss),
-            irregular=(diagonal < 0).any() & self.objective.cheap_diagonal,
+            irregular=(diagonal < 0).any() if may_be_concave else jnp.bool(False),
             steps=zero,
             step_size=jnp.zeros_like(loss),
             status=zero,
@@ -71,10 +73,9 @@ class Search:
 
     def judge(self, state: SearchState) -> SearchState:
         """Set the status from the rest of the state and this call's target."""
-        finite = jnp.isfinite(
-            state.loss + state.step_size + jnp.sum(0 * state.gradient)
-        )
-        finite &= ~jnp.isnan(self.effort)
+        largest = numerics.largest_magnitudes(state.gradient, state.x)
+        numbers = jnp.stack([state.loss, state.step_size, *largest])
+        finite = jnp.isfinite(numbers).all() & ~jnp.isnan(self.effort)
         done = state.phase == DONE
         return state._replace(
             status=loop.status_of(finite, state.loss, self.f_hat, done)
