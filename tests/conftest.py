@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -7,18 +6,6 @@ import numpy as np
 import pytest
 
 DATA = Path(os.environ.get("JSP_DATA", Path(__file__).parents[2] / "shared" / "data"))
-
-os.environ["JSP_CACHE"] = "0"  # Tests of the cache give it a folder of their own.
-
-# The suite's time goes into compiling small programs, not into running them.
-jax.config.update("jax_disable_most_optimizations", True)
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For child processes.
-jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(100_000, 50, 100)  # Tracing makes millions of short-lived objects.
-if jax.__version_info__[:2] == (0, 10):
-    # Its older code generator is four times quicker.
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture

@@ -71,7 +71,7 @@ def _cut_by_bisection(bits: Array, s: Array) -> tuple[Array, Array]:
 
     def undecided(bounds: Array) -> Array:
         low, high, short, end = bounds
-        return (low <= high) & (end - short > (low == high)) & (s > 0)
+        return (low <= high) & (end - short > jnp.where(low == high, 1, 0)) & (s > 0)
 
     # One small array, since each scalar of a loop's state costs a kernel to compile.
     start = jnp.array([1, top, 0, bits.size], bits.dtype)

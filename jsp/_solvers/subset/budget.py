@@ -65,7 +65,7 @@ class Budget:
         objective, slots = self.curvature.objective, self.curvature.slots
         effort = jnp.where((effort <= 1) & self._is_decisive(state), 0, effort)
         some_choice = slots.capacity < slots.empty
-        random = jnp.floor(effort * self._restarts * some_choice).astype(jnp.int32)
+        random = jnp.floor(effort * self._restarts * int(some_choice)).astype(jnp.int32)
         affordable = slots.capacity * self._screen_work <= effort * _FORWARD_WORK
         return Restarts(
             (state.irregular | (objective.work <= _CHEAP_GRADIENT)) & self.may_descend,

@@ -168,9 +168,8 @@ class Pool:
         shape = self.units.size, self.curvature.width
         live = chain.swept[own]
         rows = jnp.where(live[..., None], table[own], 0)
-        inverse = (
-            -jnp.take_along_axis(rows, own[:, None], 2, mode="clip") * live[:, None]
-        )
+        blocks = jnp.take_along_axis(rows, own[:, None], 2, mode="clip")
+        inverse = jnp.where(live[:, None], -blocks, 0)
 
         def by_unit(values: Array) -> Array:
             return values[free:].reshape(*shape, -1)

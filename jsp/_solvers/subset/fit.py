@@ -167,7 +167,7 @@ def _newton(xp: Any, inverse: Any, gradient: Any, z: Any, bounds: Any) -> Any:
         inverse, waiting = carry
         chosen = waiting & (xp.cumsum(waiting, axis=-1) == 1)
         row = _times(xp, inverse, chosen.astype(z.dtype))
-        pivot = xp.sum(row * chosen, axis=-1, keepdims=True)
+        pivot = xp.sum(xp.where(chosen, row, 0), axis=-1, keepdims=True)
         scaled = row / xp.where(pivot > 0, pivot, np.inf)
         return inverse - scaled[..., None] * row[..., None, :], waiting & ~chosen
 

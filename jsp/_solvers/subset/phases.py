@@ -62,8 +62,8 @@ def after_round(phase: Array, outcome: Outcome) -> Array:
 def after_settling(restart: Array, wanted: Restarts) -> tuple[Array, Array]:
     """The next phase, and its restart's number: 1 descends, 2 clears, more perturb."""
     restart = restart + 1
-    restart += (restart == 1) & ~wanted.descend
-    restart += (restart == 2) & ~wanted.forward
+    restart = jnp.where((restart == 1) & ~wanted.descend, 2, restart)
+    restart = jnp.where((restart == 2) & ~wanted.forward, 3, restart)
     phase = jnp.select(
         [restart == 1, restart == 2, restart - 2 <= wanted.random],
         [DESCEND, CLEAR, PERTURB],
