@@ -11,6 +11,7 @@ from pathlib import Path
 import nbclient
 import nbformat
 from nbformat import NotebookNode, v4
+from traitlets.config import Config
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "build" / "gallery"
@@ -47,7 +48,10 @@ def _result_of(file: Path) -> Path:
 
 def _run_notebook(file: Path, folder: str, environment: dict[str, str]) -> NotebookNode:
     notebook = nbformat.read(file, as_version=4)
-    client = nbclient.NotebookClient(notebook, timeout=TIMEOUT)
+    config = Config()
+    if os.name == "posix":  # Sockets in a private folder, in place of open ports.
+        config.KernelManager.update(transport="ipc", ip=os.path.join(folder, "kernel"))
+    client = nbclient.NotebookClient(notebook, timeout=TIMEOUT, config=config)
     return client.execute(cwd=folder, env=environment)
 
 

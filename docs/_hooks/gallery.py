@@ -64,7 +64,7 @@ def _notebook_page(
     parts, figures = [], 0
     for cell in notebook.cells[1:]:  # The first only installs jsp.
         if cell.cell_type == "markdown":
-            parts.append(cell.source)
+            parts.append(cell.source.replace("](../docs/", "](../"))
             continue
         parts.append(_code(cell.source))
         for output in cell.outputs:
