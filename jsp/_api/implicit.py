@@ -21,10 +21,16 @@ from jsp._api.problem import Problem
 from jsp._base import numerics
 from jsp._base.trees import PyTree
 from jsp._solvers.solution import Solution
+from jsp.losses._dispatch import has_kinks
 from jsp.structures._layout import Layout
 
 _STEPS_PER_UNKNOWN = 10  # Exact arithmetic would need one.
 _UNSOLVED = 1e-2  # A larger share of the residual is left only by a singular Hessian.
+_KINKS = (
+    "a solution of this loss cannot be differentiated, because its minimum lies on "
+    "kinks, where the gradient does not vanish: use a smooth loss, or pass its data "
+    "through jax.lax.stop_gradient"
+)
 
 
 def differentiable(run: Callable[..., Solution]) -> Callable[..., Solution]:
@@ -37,6 +43,8 @@ def differentiable(run: Callable[..., Solution]) -> Callable[..., Solution]:
         has_support = hasattr(problem.method.layout.units, "members")
         if problem.slots is None and not (moves and has_support):
             return _jvp(run, primals, tangents)
+        if moves and has_kinks(problem.loss):
+            raise TypeError(_KINKS)
         solution = call(*primals)
         result = zero_from_primal(solution, symbolic_zeros=True)
         if solution.history is not None:

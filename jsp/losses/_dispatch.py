@@ -8,10 +8,11 @@ from jsp._compile import Traced
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
 from jsp.losses._callable import Loss, prepared
+from jsp.losses._datafit import Rowwise
 from jsp.losses._linear import LinearObjective
 from jsp.losses._recognition import recognised
 
-__all__ = ["objective_for", "prepared", "route"]
+__all__ = ["has_kinks", "objective_for", "prepared", "route"]
 
 
 def objective_for(loss: Loss | Traced, packing: Packing) -> Objective:
@@ -36,3 +37,9 @@ def route(loss: Loss | Traced, objective: Objective) -> str:
     if isinstance(loss, Loss):
         return "built-in"
     return "differentiated" if isinstance(objective, Differentiated) else "recognised"
+
+
+def has_kinks(loss: Loss | Traced) -> bool:
+    """Whether the slope is known to jump. Of a user's function nothing is known."""
+    datafit = loss.model.datafit if isinstance(loss, Loss) else None
+    return isinstance(datafit, Rowwise) and not datafit.formula.smooth

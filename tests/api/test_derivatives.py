@@ -153,6 +153,26 @@ def test_a_singular_hessian_gives_nan():
     assert np.isnan(jax.jit(jax.grad(theta))(1.0))
 
 
+def test_a_quantile_fit_is_refused_where_its_derivative_would_be_zero():
+    def size(scale, held):
+        loss = jsp.losses.quantile(X, held(scale) * y)
+        return scale * jsp.solve(loss, START, 3).theta.sum()
+
+    with pytest.raises(TypeError, match=r"lies on kinks.*stop_gradient"):
+        jax.grad(size)(1.0, jnp.positive)
+    assert_close(*jax.value_and_grad(size)(1.0, jax.lax.stop_gradient))
+
+
+def test_the_cut_points_of_an_ordinal_fit_on_columns_far_from_zero():
+    @jax.jit
+    @jax.value_and_grad
+    def cut(ridge):
+        loss = jsp.losses.ordinal(X + 3, np.digitize(y, [-1, 1]), ridge=ridge)
+        return jsp.solve(loss, loss.zeros(), 3, refit=True, effort=0).theta.intercept[0]
+
+    assert_close(cut(0.05)[1], slope(lambda r: cut(r)[0], 0.05, step=5e-3), rtol=0.02)
+
+
 LOSSES = {
     "sparse": lambda r: squared(scipy.sparse.csr_array(X), y, ridge=r),
     "classes": lambda r: jsp.losses.multinomial(X, np.arange(N) % 3, ridge=r),
