@@ -87,6 +87,9 @@ def sparse_polyak(
             fit the parameters; from `update`, if `params` or `value` is missing.
 
     Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> from jsp import sparse_polyak
         >>> optimiser = sparse_polyak(1, f_hat=0.0)
         >>> params = jnp.zeros(3)
         >>> state = optimiser.init(params)

@@ -65,6 +65,8 @@ def path(
         ValueError: As in `solve`, or if `sizes` is not a non-empty list of counts.
 
     Examples:
+        >>> import jax.numpy as jnp
+        >>> from jsp import path
         >>> target = jnp.array([1.0, 3.0, -2.0])
         >>> loss_fn = lambda theta: jnp.sum((theta - target) ** 2)
         >>> print(path(loss_fn, jnp.zeros(3), [1, 2, 3]).value.round(3))

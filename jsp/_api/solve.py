@@ -94,13 +94,15 @@ def solve(
         on the final support.
 
     Raises:
-        TypeError: If an argument is of the wrong kind, or if `refit` is given a loss
-            without second derivatives.
+        TypeError: If an argument is of the wrong kind, if `refit` is given a loss
+            without second derivatives, or if a quantile fit is differentiated.
         ValueError: If a concrete argument is out of range or masked, if shapes
             disagree, if the loss is not a real scalar, or if `resume` comes from
             another problem or a newer jsp.
 
     Examples:
+        >>> import jax.numpy as jnp
+        >>> from jsp import solve
         >>> target = jnp.array([0.1, 3.0, -0.2, -2.0])
         >>> loss_fn = lambda theta: jnp.sum((theta - target) ** 2)
         >>> print(solve(loss_fn, jnp.zeros(4), 2, refit=True).theta != 0)

@@ -16,10 +16,26 @@ PyTree = Any
 
 
 class Affine(NamedTuple):
-    """Coefficients with an intercept, which no structure thresholds or counts in s."""
+    """Coefficients with an intercept, which no structure thresholds or counts in s.
+
+    Attributes:
+        coef: The coefficients, which the structure describes.
+        intercept: The intercept, or any other free parameters.
+
+    Examples:
+        >>> import jsp
+        >>> loss_fn = lambda theta: (theta.coef - 1) ** 2 + (theta.intercept - 2) ** 2
+        >>> start = jsp.losses.Affine(coef=0.0, intercept=0.0)
+        >>> coef, intercept = jsp.solve(loss_fn, start, 0).theta
+        >>> print(coef, f"{intercept:.2f}")
+        0.0 2.00
+    """
 
     coef: PyTree
     intercept: PyTree
+
+
+Affine.__module__ = "jsp.losses"  # Pickles then name no private module.
 
 
 def _is_number_list(node: Any) -> bool:

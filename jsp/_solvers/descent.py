@@ -127,7 +127,9 @@ class Descent:
         idle = self._is_idle(state, after, move, size, settled & hovers)
         # Until it settles, θ may rest where the operator's shrinking undoes each step.
         idle &= settled | ~steady
-        streaks = Streaks(extended(streaks.idle, idle), extended(streaks.steady, steady))
+        streaks = Streaks(
+            extended(streaks.idle, idle), extended(streaks.steady, steady)
+        )
         after = after._replace(idle=streaks.pack())
         broken = ~jnp.isfinite(after.loss + steepest)
         after = select(

@@ -37,6 +37,7 @@ def squared(
         ValueError: If `y` is not finite, or shapes disagree.
 
     Examples:
+        >>> from jsp.losses import squared
         >>> loss = squared([[1.0, 0.0], [0.0, 2.0]], [1.0, 2.0])
         >>> print(loss(loss.zeros()), loss([1.0, 1.0]))
         1.25 0.0
@@ -70,6 +71,7 @@ def logistic(
         ValueError: If `y` is not between 0 and 1, or shapes disagree.
 
     Examples:
+        >>> from jsp.losses import logistic
         >>> print(f"{logistic([[1.0], [2.0]], [0, 1])([0.0]):.4f}")  # log 2
         0.6931
     """
@@ -106,6 +108,8 @@ def multinomial(
         ValueError: If `y` is neither labels nor probabilities, or shapes disagree.
 
     Examples:
+        >>> import numpy as np
+        >>> from jsp.losses import multinomial
         >>> multinomial(np.eye(3, 2), [0, 2, 1]).zeros().shape
         (2, 3)
     """
@@ -145,6 +149,7 @@ def poisson(
         ValueError: If a count is negative, or shapes disagree.
 
     Examples:
+        >>> from jsp.losses import poisson
         >>> print(poisson([[1.0], [2.0]], [0, 3])([0.0]))
         1.0
     """
@@ -176,6 +181,7 @@ def gamma(
         ValueError: If `y` is not positive, or shapes disagree.
 
     Examples:
+        >>> from jsp.losses import gamma
         >>> print(gamma([[1.0], [2.0]], [1.0, 1.0])([0.0]))
         1.0
     """
@@ -209,6 +215,7 @@ def huber(
         ValueError: If `y` is not finite, `delta` is not positive, or shapes disagree.
 
     Examples:
+        >>> from jsp.losses import huber
         >>> print(huber([[1.0]], [10.0])([0.0]))
         9.5
     """
@@ -242,6 +249,7 @@ def quantile(
         ValueError: If `y` is not finite, `q` is out of range, or shapes disagree.
 
     Examples:
+        >>> from jsp.losses import quantile
         >>> print(quantile([[1.0]], [4.0], q=0.75)([0.0]))
         3.0
     """

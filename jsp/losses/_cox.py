@@ -57,6 +57,7 @@ def cox(
             is no event, `ties` is unknown, or shapes disagree.
 
     Examples:
+        >>> from jsp.losses import cox
         >>> loss = cox([[1.0], [0.0]], time=[2.0, 5.0], event=[True, False])
         >>> print(f"{loss([0.0]):.4f}")  # log(2) / 2
         0.3466

@@ -60,6 +60,7 @@ def custom(
 
     Examples:
         >>> import jax.numpy as jnp
+        >>> from jsp.losses import custom
         >>> log_cosh = lambda eta, y: jnp.logaddexp(eta - y, y - eta) - jnp.log(2.0)
         >>> loss = custom([[1.0, 0.0], [0.0, 2.0]], log_cosh, [1.0, 2.0])
         >>> print(loss([1.0, 1.0]))
@@ -161,6 +162,8 @@ def glm(
         ValueError: If `y` is not finite, or shapes disagree.
 
     Examples:
+        >>> import jax
+        >>> from jsp.losses import glm
         >>> loss = glm([[1.0]], [0.0], jax.lax.exp)
         >>> print(loss([0.0]))
         1.0

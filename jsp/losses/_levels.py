@@ -58,7 +58,9 @@ def of(y: Any, n_levels: int | None, weights: Any, shape: tuple[int, ...]) -> Le
     odds = xp.cumsum(totals)[nearest] / xp.cumsum(totals[::-1])[::-1][nearest + 1]
     empty = (~used & (level > lowest) & (level < highest))[:-1]
     start = xp.log(odds) + _EMPTY_DISTANCE * (level[:-1] - nearest).astype(dtype)
-    start = start + _EMPTY_WIDTH * xp.where(empty, level[:-1] - below[1:], 0).astype(dtype)
+    start = start + _EMPTY_WIDTH * xp.where(empty, level[:-1] - below[1:], 0).astype(
+        dtype
+    )
     return Levels(
         xp.stack(sides, axis=1),
         xp.where(used.sum() > 1, xp.stack(shares), np.nan),

@@ -55,6 +55,7 @@ def ordinal(
             or if shapes disagree.
 
     Examples:
+        >>> from jsp.losses import ordinal
         >>> loss = ordinal([[0.0], [1.0], [2.0]], [1, 2, 3])
         >>> print(loss.zeros().intercept.round(2), f"{loss(loss.zeros()):.4f}")
         [-0.69  0.69] 1.0986

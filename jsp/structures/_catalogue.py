@@ -39,6 +39,7 @@ def entries(
 
     Examples:
         >>> import jsp, numpy as np
+        >>> from jsp.structures import entries
         >>> loss_fn = lambda theta: ((theta - np.array([-1.0, 3.0])) ** 2).sum()
         >>> box = entries(lower=-0.5, upper=2.0)
         >>> print(jsp.solve(loss_fn, np.zeros(2), 1, structure=box).theta)
@@ -73,6 +74,7 @@ def groups(
 
     Examples:
         >>> import jsp, numpy as np
+        >>> from jsp.structures import groups
         >>> loss_fn = lambda theta: ((theta - np.array([2.0, 2.5, 2.0])) ** 2).sum()
         >>> structure = groups(["a", "b", "a"])
         >>> print(jsp.solve(loss_fn, np.zeros(3), 1, structure=structure).theta != 0)
@@ -104,6 +106,7 @@ def rows(
 
     Examples:
         >>> import jsp, numpy as np
+        >>> from jsp.structures import rows
         >>> target = np.array([[2.5, 0.0], [2.0, 2.0]])
         >>> loss_fn = lambda w: ((w - target) ** 2).sum()
         >>> print(jsp.solve(loss_fn, 0 * target, 1, structure=rows()).theta.any(axis=1))
@@ -116,10 +119,14 @@ def rank() -> Structure:
     """s bounds the rank of a matrix: operators act on its singular values.
 
     Returns:
-        The structure. It does not work with `refit`.
+        The structure.
+
+    Raises:
+        ValueError: From `solve`, if θ is not one matrix or `refit` is set.
 
     Examples:
         >>> import jsp, numpy as np
+        >>> from jsp.structures import rank
         >>> loss_fn = lambda w: ((w - np.array([[3.0, 1.0], [1.0, 3.0]])) ** 2).sum()
         >>> theta = jsp.solve(loss_fn, np.zeros((2, 2)), 1, structure=rank()).theta
         >>> print(np.linalg.matrix_rank(theta, tol=1e-4))
@@ -156,6 +163,7 @@ def per_group(
 
     Examples:
         >>> import jsp, numpy as np
+        >>> from jsp.structures import per_group
         >>> loss_fn = lambda theta: ((theta - np.array([9, 8, 1, 2])) ** 2).sum()
         >>> sectors = per_group(["a", "a", "b", "b"])
         >>> print(jsp.solve(loss_fn, np.zeros(4), 1, structure=sectors).theta != 0)
@@ -195,6 +203,7 @@ def n_of_m(
 
     Examples:
         >>> import jsp, numpy as np
+        >>> from jsp.structures import n_of_m
         >>> loss_fn = lambda theta: ((theta - np.array([9, 8, 1, 2])) ** 2).sum()
         >>> print(jsp.solve(loss_fn, np.zeros(4), 1, structure=n_of_m(2)).theta != 0)
         [ True False False  True]

@@ -27,6 +27,7 @@ class Description:
         upper: The greatest value of each entry. None or inf is no bound.
 
     Examples:
+        >>> from jsp.structures import Description
         >>> Description(units=[0, 0, 1, 2], budgets=["a", "a", "b", "b"]).units
         [0, 0, 1, 2]
     """
@@ -91,6 +92,7 @@ def custom(describe: Callable[..., Description], *settings: Any) -> Structure:
 
     Examples:
         >>> import jsp, numpy as np
+        >>> from jsp.structures import Description, custom
         >>> columns = custom(lambda w: Description(units=np.indices(w.shape)[1]))
         >>> target = np.array([[1.0, 3.0], [2.0, 1.0]])
         >>> loss_fn = lambda w: ((w - target) ** 2).sum()
