@@ -61,8 +61,9 @@ plugins:
               returns_named_value: false
             docstring_section_style: list
             filters: ["!^_"]
+            inherited_members: true
             line_length: 80
-            members_order: [__all__, source]
+            members_order: [__all__, alphabetical]
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
@@ -123,7 +124,10 @@ nav:
       - reference/steps.md
       - reference/structures.md
       - reference/losses.md
-      - reference/estimators.md
+      - reference/regressors.md
+      - reference/classifiers.md
+      - reference/survival-ordinal.md
+      - reference/selectors.md
       - reference/experiments.md
       - reference/sharding.md
   - Benchmarks:

@@ -18,4 +18,6 @@ def _rendered(match: re.Match[str]) -> str:
     mathml = convert(latex, display="block" if tag == "div" else "inline")
     if unknown := re.search(r"\\[a-zA-Z]+", mathml):
         raise PluginError(f"unknown command {unknown[0]} in the formula {latex}")
+    # The converter's hat is the keyboard's caret, which is too large for an accent.
+    mathml = mathml.replace("<mo>&#x0005E;</mo>", '<mo stretchy="false">&#x2C6;</mo>')
     return f'<{tag} class="formula">{mathml}</{tag}>'

@@ -49,7 +49,7 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
 def _script_page(name: str, cell: NotebookNode) -> str:
     summary = (ast.get_docstring(ast.parse(cell.source)) or "").splitlines()[0]
     parts = [
-        f"# examples/{name}.py",
+        f"# {name}.py",
         summary,
         f"Run `python -m examples.{name}` in a clone, or [download it]({name}.py).",
         _output(cell.outputs[0].text),
@@ -85,4 +85,4 @@ def _code(source: str) -> str:
 
 
 def _output(text: str) -> str:
-    return f"``` {{.text .output}}\n{text.rstrip()}\n```"
+    return f"``` {{.text .output .no-copy}}\n{text.rstrip()}\n```"
