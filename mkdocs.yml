@@ -19,6 +19,7 @@ theme:
     - content.code.copy
     - navigation.footer
     - navigation.indexes
+    - navigation.sections
     - navigation.tabs
     - search.highlight
   palette:
