@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from benchmarks import cases, measure
-from benchmarks.estimators import real, synthetic
-from benchmarks.estimators.methods import METHODS
+from benchmarks.estimators import real, simulated, synthetic
+from benchmarks.estimators.methods import METHODS, USUAL
 
 _BESIDE_CHECKOUT = Path(__file__).parents[3] / "shared" / "data"
 _QUICK_DATA = ["gasoline", "correlated-linear"]
@@ -21,10 +21,12 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
         "python -m benchmarks.estimators", description=__doc__
     )
     add, everything = parser.add_argument, [*real.SETS, *synthetic.CASES]
+    known = [*everything, *simulated.KINDS]
     add("--quick", action="store_true", help="one set once, and one shrunken case")
-    add("--data", nargs="+", choices=everything, help="the sets and cases to run")
-    add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    add("--data", nargs="+", choices=known, help="the sets and cases to run")
+    add("--methods", nargs="+", choices=METHODS, default=list(USUAL))
     add("--repeats", type=int, metavar="N", help="rounds of five folds (default: 10)")
+    add("--cold", action="store_true", help="also time first fits on the real sets")
     add("--out", type=Path, metavar="DIR", help="default: build/estimators")
     add("--resume", action="store_true", help="keep the results in DIR, run the rest")
     options = parser.parse_args(arguments)
@@ -37,15 +39,22 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
     return options
 
 
-def _measure(name: str, method: str, repeat: int, quick: bool) -> Iterable[real.Record]:
+def _measure(
+    name: str, method: str, repeat: int, options: argparse.Namespace
+) -> Iterable[real.Record]:
     if name in real.SETS:
         file = Path(os.environ.get("JSP_DATA", _BESIDE_CHECKOUT), f"{name}.npz")
         if not file.exists():
             raise measure.Failure(f"{file.name} not found: set JSP_DATA to its folder")
-        return list(real.run(file, method, repeat))
+        records = list(real.run(file, method, repeat))
+        if options.cold and not repeat and method in ("jsp", "jsp-cv"):
+            records[0]["cold"] = measure.isolated(real.first_fit, file, method)
+        return records
+    if name in simulated.KINDS:
+        return list(simulated.run(name, method, repeat))
     if repeat or method not in synthetic.TIMED:
         return []
-    case = cases.CASES[name].shrunk() if quick else cases.CASES[name]
+    case = cases.CASES[name].shrunk() if options.quick else cases.CASES[name]
     return [measure.isolated(synthetic.run, case, method)]
 
 
@@ -64,14 +73,13 @@ def main(arguments: list[str] | None = None) -> None:
             if any(key.items() <= record.items() for record in records):
                 continue
             try:
-                records += [
-                    key | r for r in _measure(name, method, repeat, options.quick)
-                ]
+                records += [key | r for r in _measure(name, method, repeat, options)]
             except (measure.Failure, ModuleNotFoundError) as failure:
                 print(f"Skipped {name}, {method}: {failure}")
                 break
             file.write_text(json.dumps(records))
-    for part, names in (real, real.SETS), (synthetic, synthetic.CASES):
+    parts = {real: real.SETS, simulated: simulated.KINDS, synthetic: synthetic.CASES}
+    for part, names in parts.items():
         if found := [record for record in records if record["data"] in names]:
             print(f"\n{part.__doc__}\n\n{part.report(found)}")
 

@@ -1,6 +1,7 @@
 """Each method as a function that fits (X, y) and returns (predict, features used)."""
 
 import functools
+import importlib
 import os
 import warnings
 from collections.abc import Callable
@@ -18,10 +19,25 @@ Fitted = tuple[Callable[[Any], np.ndarray], np.ndarray]
 FIXED_SIZES = 5, 10
 
 
+def load_libraries() -> None:
+    """So that a first fit's time leaves out imports, and any stored program."""
+    os.environ["JSP_CACHE"] = "0"
+    importlib.import_module("jsp.estimators")
+    importlib.import_module("jax").devices()
+
+
 def _jsp(X: Any, y: np.ndarray, classes: int, **settings: Any) -> Fitted:
     from jsp.estimators import SparsePolyakClassifier, SparsePolyakRegressor
 
     kind = SparsePolyakClassifier if classes else SparsePolyakRegressor
+    model = kind(**settings).fit(X, y)
+    return model.predict, model.support_
+
+
+def _jsp_cv(X: Any, y: np.ndarray, classes: int, **settings: Any) -> Fitted:
+    from jsp.estimators import SparsePolyakClassifierCV, SparsePolyakRegressorCV
+
+    kind = SparsePolyakClassifierCV if classes else SparsePolyakRegressorCV
     model = kind(**settings).fit(X, y)
     return model.predict, model.support_
 
@@ -61,10 +77,19 @@ def _lasso(X: Any, y: np.ndarray, classes: int) -> Fitted:
 
 
 METHODS: dict[str, Callable[[Any, np.ndarray, int], Fitted]] = {
-    "jsp": _jsp,
-    "jsp-cv": functools.partial(_jsp, criterion="cv"),
-    "abess": _abess,
+    "jsp-cv": _jsp_cv,
     "lasso": _lasso,
+    "jsp": _jsp,
+    "abess": _abess,
+    "jsp-cv-1se": functools.partial(_jsp_cv, rule="1se"),
     **{f"jsp-{s}": functools.partial(_jsp, n_nonzero_coefs=s) for s in FIXED_SIZES},
     **{f"abess-{s}": functools.partial(_abess, size=s) for s in FIXED_SIZES},
 }
+USUAL = "jsp-cv", "lasso", "jsp", "abess"
+# Each of jsp's methods, and the peer that does the same job.
+PAIRS = [
+    ("jsp-cv", "lasso"),
+    ("jsp-cv-1se", "lasso"),
+    ("jsp", "abess"),
+    *((f"jsp-{s}", f"abess-{s}") for s in FIXED_SIZES),
+]

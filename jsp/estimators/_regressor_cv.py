@@ -16,9 +16,9 @@ class SparsePolyakRegressorCV(GridModel, SparsePolyakRegressor):
     shrink the weaker columns more. Each fold ranks, scales and imputes for itself.
 
     Args:
-        sizes: The numbers of columns to try. By default they run from 0 to 4/3 n^¾, and
-            on to n or 1000 if the score still rises steeply there. A factor or a group
-            counts once, and `always_select` counts.
+        sizes: The numbers of columns to try. By default they run from 0 to 1.15 n^¾,
+            and on to n or 1000 if the score still rises steeply there. A factor or a
+            group counts once, and `always_select` counts.
         alphas: The ridges to try. By default there are eight, from 0.001 to 3 times the
             loss's curvature, and also 0 if there are twice as many rows as columns.
         cv: A number of folds, a splitter or a list of splits.

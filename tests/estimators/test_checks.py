@@ -12,11 +12,15 @@ from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from jsp.estimators import (
     SparsePolyakClassifier,
+    SparsePolyakCox,
+    SparsePolyakOrdinal,
     SparsePolyakRegressor,
+    StabilitySelector,
     SupportSelector,
 )
 
@@ -30,6 +34,29 @@ def table(kind):
     return X, y > 0 if kind is SparsePolyakClassifier else y
 
 
+class UncensoredCox(SparsePolyakCox):
+    """The checks give one number for each row, which this reads as an event's time."""
+
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, self._events(y), sample_weight)
+
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, self._events(y), sample_weight)
+
+    @staticmethod
+    def _events(y):
+        if y is None:
+            return y
+        times = np.abs(np.asarray(y))
+        return np.column_stack([times, np.ones(len(times))])
+
+
+def excused(estimator):
+    if isinstance(estimator, SparsePolyakOrdinal):
+        return {"check_classifiers_classes": "text labels have no order"}
+    return {}
+
+
 # Some checks set `cv` on any estimator that has it, and leave `criterion` alone.
 @pytest.mark.filterwarnings("ignore:Ignoring cv")
 @pytest.mark.filterwarnings("ignore:No features were selected")
@@ -37,11 +64,27 @@ def table(kind):
     [
         SparsePolyakRegressor(),
         SparsePolyakClassifier(),
+        SparsePolyakOrdinal(),
+        UncensoredCox(ties="breslow"),  # Under Efron's, a row ties with its copies.
         SupportSelector(SparsePolyakRegressor()),
-    ]
+        StabilitySelector(SparsePolyakRegressor(1), 4),
+    ],
+    expected_failed_checks=excused,
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("limit", [{}, {"positive": True}, {"upper": 1.0}])
+def test_the_tags_say_whether_many_classes_can_be_fitted(limit):
+    X, y = table(SparsePolyakRegressor)
+    model, y = SparsePolyakClassifier(0, **limit), np.digitize(y, [-1, 1])
+    assert get_tags(model).classifier_tags.multi_class == (not limit)
+    if limit:
+        with pytest.raises(ValueError, match="Only binary"):
+            model.fit(X, y)
+    else:
+        assert model.fit(X, y).classes_.size == 3
 
 
 @both

@@ -1,6 +1,7 @@
 """The benchmark reports what scikit-learn's own cross-validation gives."""
 
 import numpy as np
+from scipy import stats
 from sklearn.model_selection import KFold, cross_val_score
 
 from benchmarks.estimators.__main__ import main
@@ -23,5 +24,6 @@ def test_the_error_is_held_out_and_missing_sets_are_skipped(
         SparsePolyakRegressor(), X, y, cv=folds, scoring="neg_mean_squared_error"
     )
     printed = capsys.readouterr().out
-    assert f"| gasoline | {-scores.mean() / y.var():.3f} |" in printed
+    errors = -scores / y.var()
+    assert f"| gasoline | {errors.mean():.3f} ± {stats.sem(errors):.3f} |" in printed
     assert "khan.npz not found" in printed

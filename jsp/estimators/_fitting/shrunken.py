@@ -13,8 +13,7 @@ from jsp.estimators._fitting.ranking import Ranking, Shrinkage
 from jsp.estimators._fitting.refit import Fit, Point, Refitter
 from jsp.estimators._fitting.ridges import Regression, ridge_fits
 
-# From `benchmarks.estimators.study`. A label says less than a number, so for classes
-# the steadier marginal slopes get a say.
+# A label says less than a number, so for classes the steadier marginal slopes get a say.
 FOR_NUMBERS = Shrinkage(own=1.0, marginal=0.0, ridge=1.0)
 FOR_CLASSES = Shrinkage(own=0.5, marginal=0.5, ridge=2.0)
 _UNSHRUNK = Shrinkage(own=0.0, marginal=0.0, ridge=0.0)

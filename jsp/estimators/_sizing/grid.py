@@ -20,11 +20,12 @@ RULES = "min", "1se"
 _RIDGES = 10.0 ** np.arange(-3, 1, 0.5)  # Over the loss's curvature.
 _WEAKEST = 4  # Times 1/n. On separable classes, a weaker ridge wins only by chance.
 _LARGEST = 1000
-# Held-out scores keep creeping up with the size, so at first they end at 4/3 n^¾.
-_USUAL_FACTOR, _USUAL_POWER = 4 / 3, 0.75
-# They go on if the last doubling gained this share of the deviance with no column or,
-# where y is a number, of the deviance that is left.
-_GAIN_OF_ALL, _GAIN_OF_REST = 0.05, 0.5
+# Held-out scores keep creeping up with the size, so at first they end at 1.15 n^¾.
+_USUAL_FACTOR, _USUAL_POWER = 1.15, 0.75
+# Shares of the deviance with no column. Sizes go on if their last doubling gained the
+# first, unless only the second is left of the classes': more would only widen margins.
+_STEEP, _SEPARATED = 0.05, 0.15
+_CLEAR = 3  # Standard errors. Folds share training rows, so theirs are too small.
 _TIE = 1e-12  # Of the scores' range.
 
 
@@ -71,7 +72,7 @@ def choose_on_grid(
 
     sizes, more = _default_sizes(whole.refitter) if sizes is None else (sizes, [])
     deviances, scores = results = tried(sizes)
-    if more and _still_gains(sizes, deviances.mean(axis=0), whole.classifies):
+    if more and _still_gains(sizes, deviances, whole.classifies):
         sizes = [*sizes, *more]
         deviances, scores = np.concatenate([results, tried(more)], axis=2)
     best, lane = _best_cell(checked_scores(scores), deviances.mean(axis=0), rule)
@@ -122,10 +123,17 @@ def _default_sizes(refitter: Refitter) -> tuple[list[int], list[int]]:
 
 
 def _still_gains(sizes: Sequence[int], deviances: np.ndarray, classes: bool) -> bool:
-    lowest = deviances.min(axis=1)
-    gain = lowest[2 * np.array(sizes) <= sizes[-1]].min() - lowest[-1]
-    of_rest = not classes and gain > _GAIN_OF_REST * lowest[-1]
-    return bool(gain > _GAIN_OF_ALL * lowest[0] or of_rest)
+    """Whether the last doubling of the size helped much, and by more than chance."""
+    by_fold = deviances[:, np.arange(len(sizes)), deviances.mean(axis=0).argmin(axis=1)]
+    lowest = by_fold.mean(axis=0)
+    rival = lowest[2 * np.array(sizes) <= sizes[-1]].argmin()
+    gains = by_fold[:, rival] - by_fold[:, -1]
+    gain, left = gains.mean(), lowest[-1]
+    if gain <= _CLEAR * standard_errors(gains):
+        return False
+    if classes:
+        return bool(gain > _STEEP * lowest[0] and left > _SEPARATED * lowest[0])
+    return bool(gain > _STEEP * lowest[0] or gain > left)
 
 
 def _best_cell(scores: np.ndarray, deviances: np.ndarray, rule: str) -> tuple[int, int]:
