@@ -30,7 +30,7 @@ def state_from_version_1(tree: Mapping[str, Any]) -> DescentState | SearchState:
     coordinates, and that the gradient is to be rebuilt.
     """
     zero: Any = np.zeros(np.shape(tree["status"]), np.int32)
-    shared = {"version": zero + VERSION, "gradient": None}
+    shared: dict[str, Any] = {"version": zero + VERSION, "gradient": None}
     if "polyak" in tree:
         polyak = tree["polyak"]
         polyak = PolyakState(**polyak) if isinstance(polyak, Mapping) else polyak

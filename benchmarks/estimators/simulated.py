@@ -29,7 +29,7 @@ def fading(rng: np.random.Generator, n: int) -> Table:
 
 
 def factors(rng: np.random.Generator, n: int) -> Table:
-    """Skewed columns that measure hidden causes, of which three drive y, as genes do."""
+    """Skewed columns that measure hidden causes, as genes do. Three causes drive y."""
     causes = rng.standard_normal((n, 20))
     loadings = rng.laplace(size=(20, _COLUMNS)) * (rng.random((20, _COLUMNS)) < 0.2)
     logs = causes @ (0.5 * loadings) + rng.standard_normal((n, _COLUMNS))

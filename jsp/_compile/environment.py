@@ -45,7 +45,8 @@ def describe(device: Any) -> list[Any] | None:
 
 def compiler_options() -> dict[str, Any]:
     """The options for a CPU that this XLA knows and that the user has not set."""
-    settings, wanted = jax.config.values, [_OLDER_GENERATOR]
+    settings = jax.config.values
+    wanted: list[tuple[str, int]] = [_OLDER_GENERATOR]
     level_chosen = settings.get("jax_disable_most_optimizations") or (
         settings.get("jax_optimization_level", "UNKNOWN") != "UNKNOWN"
     )

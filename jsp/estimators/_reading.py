@@ -83,7 +83,8 @@ class TableReader(BaseEstimator):
             effort=inputs.number("effort", self.effort),
             seed=check_random_state(self.random_state).randint(2**31 - 1),
             max_iter=inputs.count("max_iter", self.max_iter, 1),
-            **{"huber_delta": None} | more_settings,
+            huber_delta=more_settings.pop("huber_delta", None),
+            **more_settings,
         )
 
     def _read_again(self, X: Any) -> Any:

@@ -148,7 +148,8 @@ def _menus(
     packing: Packing,
 ) -> tuple[Menu, Menu]:
     """The operator and the step rule of each run, in the order of the runs."""
-    x, levels = jax.ShapeDtypeStruct((packing.size,), packing.dtype), np.int32(sizes)
+    x = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
+    levels = np.array(sizes, np.int32)
     given = [iteration.check_parts(each, None)[0] for each in thresholds.values()]
     operators = [
         functions.traced_operator(each, layout, x, s) for s in levels for each in given

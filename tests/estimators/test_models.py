@@ -282,18 +282,25 @@ def test_quantiles_match_linear_programming(rng, X, signal, q):
     assert model.support_.tolist() == TRUE
     peer = QuantileRegressor(quantile=q, alpha=0).fit(X[:, TRUE], y)
     losses = model.predict(X), peer.predict(X[:, TRUE])
-    assert_allclose(*(mean_pinball_loss(y, each, alpha=q) for each in losses), rtol=1e-6)
+    assert_allclose(
+        *(mean_pinball_loss(y, each, alpha=q) for each in losses), rtol=1e-6
+    )
 
 
 def test_blurred_spikes_end_no_higher_than_forward_selection(rng):
     X = np.exp(-(np.subtract.outer(*2 * [np.arange(200)]) ** 2) / 18)
     spikes = np.exp(rng.standard_normal((20, 4))) * 1e4
-    Y = X[:, rng.choice(200, 20, replace=False)] @ spikes + rng.standard_normal((200, 4))
+    Y = X[:, rng.choice(200, 20, replace=False)] @ spikes + rng.standard_normal(
+        (200, 4)
+    )
     left, columns = Y / np.sqrt(np.mean(Y**2, axis=0)), X.copy()
     for _ in range(20):
         norms = np.linalg.norm(columns, axis=0) + 1e-9
         best = np.argmax(np.linalg.norm(left.T @ columns, axis=0) / norms)
         unit = columns[:, [best]] / norms[best]
-        left, columns = left - unit @ (unit.T @ left), columns - unit @ (unit.T @ columns)
+        left, columns = (
+            left - unit @ (unit.T @ left),
+            columns - unit @ (unit.T @ columns),
+        )
     model = Regressor(20, fit_intercept=False).fit(X, Y)
     assert model.path_losses_[0] <= 1.01 * np.sum(left**2) / 400

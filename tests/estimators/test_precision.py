@@ -85,7 +85,9 @@ def test_missing_values_get_the_weighted_mean(layout):
     means = np.ma.average(np.ma.masked_invalid(X), axis=0, weights=weights).filled(0)
     filled = np.where(np.isnan(X), means, X)
     model = Regressor(missing="mean").fit(layout(X), y, weights)
-    assert_allclose(model.predict(X), Regressor().fit(filled, y, weights).predict(filled))
+    assert_allclose(
+        model.predict(X), Regressor().fit(filled, y, weights).predict(filled)
+    )
 
 
 def test_each_fold_imputes_with_its_own_means():

@@ -1,8 +1,8 @@
 """Ordering the units by backward elimination under an adaptive ridge.
 
 Each stage fits the columns that are left, and drops the weakest. The next gives each a
-ridge in inverse proportion to its importance so far, which tends to an ℓ1 penalty. Unlike
-the best subset, the order changes little from one sample to the next.
+ridge in inverse proportion to its importance so far, which tends to an ℓ1 penalty.
+Unlike the best subset, the order changes little from one sample to the next.
 """
 
 from typing import NamedTuple
@@ -21,8 +21,8 @@ class Shrinkage(NamedTuple):
     """A unit's importance is coefficient ** `own` × (slope at θ = 0) ** `marginal`.
 
     Attributes:
-        ridge: A stage's, over the loss's curvature, once it has as many columns as rows.
-            With fewer it falls in proportion.
+        ridge: A stage's, over the loss's curvature, once it has as many columns as
+            rows. With fewer it falls in proportion.
     """
 
     own: float
@@ -31,7 +31,7 @@ class Shrinkage(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """Columns, the place of each one's unit (−1 if it is forced), and its importance."""
+    """Columns, the place of each one's unit (−1 if forced), and its importance."""
 
     units: int
     columns: np.ndarray

@@ -13,7 +13,7 @@ from jsp.estimators._fitting.ranking import Ranking, Shrinkage
 from jsp.estimators._fitting.refit import Fit, Point, Refitter
 from jsp.estimators._fitting.ridges import Regression, ridge_fits
 
-# A label says less than a number, so for classes the steadier marginal slopes get a say.
+# A label says less than a number, so for classes the steadier marginal slopes count.
 FOR_NUMBERS = Shrinkage(own=1.0, marginal=0.0, ridge=1.0)
 FOR_CLASSES = Shrinkage(own=0.5, marginal=0.5, ridge=2.0)
 _UNSHRUNK = Shrinkage(own=0.0, marginal=0.0, ridge=0.0)
@@ -91,7 +91,7 @@ class Shrunken:
         return float(fit.sum() + np.sum(models.ridges[0] * coef[0, :, :-1] ** 2) / 2)
 
     def predictors(self, models: Models, features: np.ndarray) -> np.ndarray:
-        """In the user's units, as (ridges, outputs, rows), from standardised columns."""
+        """(ridges, outputs, rows) in the user's units, from standardised columns."""
         eta = models.coef[..., :-1] @ features + models.coef[..., -1:]
         return eta * self.refitter.scale[:, None] + self.refitter.shift[:, None]
 
