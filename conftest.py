@@ -2,8 +2,10 @@
 
 import gc
 import os
+from pathlib import Path
 
 import jax
+import pytest
 
 import jsp  # noqa: F401  Otherwise pytest may import one of its modules twice.
 
@@ -31,3 +33,12 @@ def pytest_configure(config):
         # Its older code generator is four times quicker.
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    """Each compiled kernel takes memory mappings, of which Linux allows 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

@@ -2,6 +2,9 @@
 
 import functools
 import inspect
+import itertools
+import threading
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +20,8 @@ from jsp._compile.skeletons import Skeleton, split
 
 _home: Any = core if hasattr(core, "get_opaque_trace_state") else jax.core
 _trace_state = _home.get_opaque_trace_state
+# A search takes some 400 memory mappings, and XLA crashes at Linux's limit of 65,530.
+_MOST_LOADED = 64
 
 
 def program(
@@ -37,6 +42,20 @@ class _Shelf:
 
     def __init__(self) -> None:
         self.by_placement: dict[Any, jax.stages.Compiled] = {}
+        self.last_use = 0
+
+
+_uses, _lock = itertools.count(1), threading.Lock()
+_loaded: weakref.WeakSet[_Shelf] = weakref.WeakSet()
+
+
+def _make_room_for(shelf: _Shelf) -> None:
+    """Unload the programs that have gone unused for longest."""
+    with _lock:
+        _loaded.add(shelf)
+        for old in sorted(_loaded, key=lambda each: each.last_use)[:-_MOST_LOADED]:
+            old.by_placement = {}
+            _loaded.discard(old)
 
 
 class Program:
@@ -68,11 +87,14 @@ class Program:
             return self._nested(*flat)
         if len(devices) > 1 or not _stands_alone():
             return self._quick(*flat)
-        shelf = self._shelves.eval_shape(*flat).by_placement
+        shelf = self._shelves.eval_shape(*flat)
+        shelf.last_use = next(_uses)
         placement = device, any(getattr(leaf, "committed", False) for leaf in leaves)
-        if placement not in shelf:
-            shelf[placement] = self._executable(flat, *placement)
-        return shelf[placement](*leaves)
+        if (executable := shelf.by_placement.get(placement)) is None:
+            executable = self._executable(flat, *placement)
+            shelf.by_placement[placement] = executable
+            _make_room_for(shelf)
+        return executable(*leaves)
 
     def lower(self, *args: Any, **kwargs: Any) -> jax.stages.Lowered:
         """As for `jax.jit`. The result takes the leaves of the traced arguments."""
@@ -96,7 +118,9 @@ class Program:
         name = self._stored_name(flat, device, committed)
         if name and (loaded := executables.load(name, device)):
             return loaded
-        lowered = self._nested.lower(*flat)
+        # JAX keeps an executable for as long as the function that it came from.
+        transient = functools.wraps(self._flat)(lambda *args: self._flat(*args))
+        lowered = jax.jit(transient, static_argnums=(0, 1)).lower(*flat)
         compiled = lowered.compile(environment.compiler_options())
         if name:
             executables.save(name, lowered, compiled)

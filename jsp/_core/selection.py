@@ -37,7 +37,8 @@ def largest(magnitudes: Array, s: ArrayLike) -> Array:
     if magnitudes.dtype.itemsize < 4:  # Too few bits to hold an index.
         magnitudes = magnitudes.astype(jnp.float32)
     integer = jnp.dtype(f"int{8 * magnitudes.dtype.itemsize}")
-    bits, s = lax.bitcast_convert_type(magnitudes, integer), jnp.asarray(s)
+    bits = lax.bitcast_convert_type(magnitudes, integer)
+    s = jnp.asarray(s).astype(jnp.int32)
     cut = lax.platform_dependent(bits, s, cpu=_cut_by_bisection, default=_cut_by_radix)
     return _kept(bits, *cut) & (bits > 0) & (s > 0)
 
@@ -51,7 +52,7 @@ def _cut_by_bisection(bits: Array, s: Array) -> tuple[Array, Array]:
 
     The bounds move to values that occur, so about log₂ d passes suffice.
     """
-    top = np.iinfo(bits.dtype).max
+    top, s = np.iinfo(bits.dtype).max, s.astype(bits.dtype)
 
     # The cut (low, end) keeps s or more. No level above `high` would, nor (low, short).
     def narrow(bounds: Array) -> Array:

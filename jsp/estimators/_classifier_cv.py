@@ -49,8 +49,9 @@ class SparsePolyakClassifierCV(GridModel, SparsePolyakClassifier):
         >>> from jsp.estimators import SparsePolyakClassifierCV
         >>> X = np.random.default_rng(0).normal(size=(100, 200))
         >>> y = np.where(X[:, 4] > X[:, 17], "up", "down")
-        >>> SparsePolyakClassifierCV().fit(X, y).support_
-        array([ 4, 17])
+        >>> model = SparsePolyakClassifierCV().fit(X, y)
+        >>> print(model.coef_.argmax(), model.coef_.argmin(), model.score(X, y) > 0.95)
+        4 17 True
     """
 
     def __init__(

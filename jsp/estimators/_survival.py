@@ -31,7 +31,14 @@ class SurvivalCurve:
     y: np.ndarray
 
     def __call__(self, times: Any) -> Any:
-        """The curve at one time or several."""
+        """The curve at one time or several.
+
+        Args:
+            times: In the units of the times that were fitted.
+
+        Returns:
+            S at each, in the shape of `times`. A missing time gives NaN.
+        """
         times = np.asarray(times)
         times = cells.days(times) if times.dtype.kind in "mM" else times
         values = np.append(1.0, self.y)[np.searchsorted(self.x, times, "right")]

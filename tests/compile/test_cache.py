@@ -6,6 +6,7 @@ import os
 import stat
 import subprocess
 import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -16,7 +17,7 @@ import pytest
 
 import jsp
 from jsp._base import numerics
-from jsp._compile import announcing, environment, folder, program, trace
+from jsp._compile import announcing, environment, folder, program, programs, trace
 
 ONES = np.ones(3, np.float32)
 
@@ -308,3 +309,15 @@ def test_the_users_choice_of_optimisation_stands():
     chosen = jax.config.values["jax_disable_most_optimizations"]
     lowered = "xla_backend_optimization_level" in environment.compiler_options()
     assert lowered == (not chosen and jax.__version_info__ >= (0, 10))
+
+
+def test_a_process_unloads_the_program_unused_for_longest(compilations, monkeypatch):
+    monkeypatch.setattr(programs, "_MOST_LOADED", 2)
+    monkeypatch.setattr(programs, "_loaded", weakref.WeakSet())
+    environment.compiler_options()
+    divide, compiled = program(numerics.divide), []
+    for size in 1, 2, 1, 3, 1, 2:
+        compilations.clear()
+        np.testing.assert_array_equal(divide(ONES[:size], 2 * ONES[:size]), 0.5)
+        compiled.append(bool(compilations))
+    assert compiled == [True, True, False, True, False, True]

@@ -221,7 +221,8 @@ def test_a_level_with_no_rows_gets_no_probability(empty):
     model = Ordinal(3).fit(X, pd.Categorical.from_codes(y, RANKS, ordered=True))
     assert np.isfinite(model.cut_points_).all()
     others = np.delete(model.predict_proba(X), empty, axis=1)
-    assert_allclose(others, Ordinal(3).fit(X, y).predict_proba(X), atol=1e-4)
+    # It keeps a width of 0.001, over which the logistic density is at most a quarter.
+    assert_allclose(others, Ordinal(3).fit(X, y).predict_proba(X), atol=2.6e-4)
 
 
 def test_ordinal_refuses_a_y_without_order():

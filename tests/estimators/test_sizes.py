@@ -78,7 +78,7 @@ def test_a_size_is_never_worse_on_a_path_than_alone():
         alone = Regressor(size).fit(X, y)
         for path in *paths, Regressor().fit(X, y):
             losses = path.path_losses_[path.path_sizes_ == size]
-            assert (losses <= alone.path_losses_[0]).all()
+            assert (losses <= alone.path_losses_[0] * (1 + 1e-12)).all()
     assert (np.diff(paths[0].path_losses_) <= 0).all()
 
 

@@ -16,6 +16,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 
@@ -431,10 +432,11 @@ def test_under_a_sign_constraint_any_level_may_be_the_lowest(constraint):
     model, free = Regressor(3, **constraint).fit(X, y), Regressor(3).fit(X, y)
     assert model.coef_.min() == 0
     assert_allclose(model.predict(X), free.predict(X))
-    ranked = full_fit(X.assign(grade=X.grade.cat.as_ordered()), y, **constraint)
-    effects = dict(zip(ranked.coef_names_, ranked.coef_, strict=True))
-    assert "grade=1" not in effects
-    assert effects["grade=3"] == effects["grade=5"] == 0
+    ranked = full_fit(X.grade.cat.as_ordered().to_frame(), y, **constraint)
+    dummies = pd.get_dummies(X.grade, drop_first=True).to_numpy(float)
+    expected = LinearRegression(positive=True).fit(dummies, y).coef_
+    assert expected.min() == 0
+    assert_allclose(ranked.coef_, expected, atol=1e-8)
 
 
 def test_without_an_intercept_every_level_has_a_coefficient():

@@ -97,7 +97,8 @@ class Pool:
         `banned` is (slots, pool). The first move may be a swap that would gain only if
         the entering unit did `optimism` times as well as the model says.
         """
-        slots, positions = self.curvature.slots, jnp.arange(self.units.size)
+        slots = self.curvature.slots
+        positions = jnp.arange(self.units.size, dtype=jnp.int32)
 
         def advance(carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
             now, goes_on = carry
@@ -118,7 +119,7 @@ class Pool:
                 now.table, now.swept, own[slot], self._positions(unit[None])[0], helps
             )
             after = Chain(
-                jnp.where(helps & (jnp.arange(len(own)) == slot), unit, now.chosen),
+                jnp.where(helps & (positions[: len(own)] == slot), unit, now.chosen),
                 table,
                 swept,
                 now.moves + helps.astype(jnp.int32),

@@ -121,9 +121,11 @@ def by_criterion(
         return [costs[size] for size in sizes]
 
     small = math.prod(refitter.columns.X.shape) <= _SMALL_ENTRIES
-    first = 0, min(_SMALL_SIZES if small else _FIRST_SCOUT, largest)
-    if first[1] < refitter.candidates:
-        first = 0, min(first[1], fitter.solver.capacity(1))
+    scout = min(_SMALL_SIZES if small else _FIRST_SCOUT, largest)
+    if scout < refitter.candidates:
+        scout = min(scout, fitter.solver.capacity(1))
+    # Where the scout fits noise, the cost may fall towards it and yet be far too high.
+    first = 0, scout, scout // 2, scout // 4
     while True:
         best = cheapest(search(costs_of, list(costs or first), largest))
         wanted = [best]
