@@ -15,9 +15,12 @@ from jsp.estimators._fitting.ridges import Regression, ridge_fits
 
 # A label says less than a number, so for classes the steadier marginal slopes count.
 FOR_NUMBERS = Shrinkage(own=1.0, marginal=0.0, ridge=1.0)
-FOR_CLASSES = Shrinkage(own=0.5, marginal=0.5, ridge=2.0)
+FOR_CLASSES = Shrinkage(own=0.5, marginal=0.5, ridge=0.3)
+# With little noise, as in spectra, a strong ridge would drop columns that fine detail
+# needs. Weak ridges win there, so they get a ranking of their own.
+_FOR_DETAIL = FOR_NUMBERS._replace(ridge=0.1)
 _UNSHRUNK = Shrinkage(own=0.0, marginal=0.0, ridge=0.0)
-_NEGLIGIBLE = 1e-6  # A ridge, over the loss's curvature.
+_NEGLIGIBLE, _WEAK = 1e-6, 5e-3  # Ridges, over the loss's curvature.
 _TOLERANCE, _MOST_STEPS = 2e-4, 30  # The scores' noise is far larger than what is left.
 _CORNER = 0.05  # The pinball's, in about standard deviations of y, until the last fit.
 
@@ -39,7 +42,7 @@ class Models(NamedTuple):
 
 
 class Shrunken:
-    """Ridge fits on nested supports. All ridges share a ranking, and passes over X."""
+    """Ridge fits on nested supports. Ridges share their rankings and passes over X."""
 
     def __init__(self, refitter: Refitter) -> None:
         self.refitter, family = refitter, refitter.settings.family
@@ -65,10 +68,12 @@ class Shrunken:
         """For each size in turn, starting from the one before."""
         # Only a ranking with no ridge can find columns that are of use in a difference.
         bare = (alphas < _NEGLIGIBLE * self.curvature) & self.is_tall
+        weak = (alphas < _WEAK * self.curvature) & ~bare & (not self.classifies)
         usual = FOR_CLASSES if self.classifies else FOR_NUMBERS
+        rankings = (~bare & ~weak, usual), (weak, _FOR_DETAIL), (bare, _UNSHRUNK)
         parts = [
             self._path(sizes, np.flatnonzero(mask), alphas[mask], shrinkage)
-            for mask, shrinkage in ((~bare, usual), (bare, _UNSHRUNK))
+            for mask, shrinkage in rankings
             if mask.any()
         ]
         return map(list, zip(*parts, strict=True))
