@@ -18,9 +18,7 @@ _PILOTS = 8
 _RISK, _TINY = 0.1, 1e-300
 _SMALL_SIZES = 16
 _BEYOND = 2  # Sizes past the best that must be worse: these, or a tenth more.
-_SMALL_ENTRIES = (
-    2**17
-)  # Up to here, restarts at every size take a fraction of a second.
+_SMALL_ENTRIES = 2**19  # Up to here, restarts at all sizes take a part of a second.
 _FIRST_SCOUT = 32  # In a larger table. Smaller sizes come from it with no pass over X.
 
 Costs = Callable[[Sequence[int]], Sequence[float]]
