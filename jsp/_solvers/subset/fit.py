@@ -19,12 +19,13 @@ _EXTREME = 1e12  # Of that factor in all. An exponential loss can overshoot this
 _FINE = 1e-4  # Of the loss's rounding. The gradient still resolves a gain this small.
 _IDLE, _IDLE_AT_A_KINK = 3, 16  # Steps in a row that gain only rounding.
 _STREAK = 8  # After this many plain steps, a new Hessian does better than going on.
-_BACKTRACKS = 12  # A smooth loss needs fewer in a whole fit.
+_BACKTRACKS = 12  # A smooth loss needs fewer in a whole fit, until rounding takes over.
+_FLAT = 30  # Times the rounding: the gain that its gradient then promises, at most.
 _EVALUATIONS, _EVALUATIONS_PER_PARAMETER = 200, 40
 
 
 class Fitted(NamedTuple):
-    """`converged` says that no gain is left, and `kinked` that steps often failed."""
+    """`converged`: no gain is left. `kinked`: steps often failed, on a slope."""
 
     z: Any
     value: Any
@@ -132,7 +133,11 @@ def minimise(
     end, _, _, backtracks, converged, _ = _repeat(
         xp, lambda carry: ~carry[-1], attempt, (start, fresh, none, none, no, no)
     )
-    return Fitted(end.z, end.value, converged, backtracks > _BACKTRACKS)
+    if quadratic:
+        return Fitted(end.z, end.value, converged, no)
+    slope = xp.sum(end.gradient * _times(xp, inverse, end.gradient))
+    kinked = (backtracks > _BACKTRACKS) & ~(slope <= _FLAT * noise)
+    return Fitted(end.z, end.value, converged, kinked)
 
 
 def _narrowed(xp: Any, bracket: _Bracket, too_short: Any, first_bound: Any) -> _Bracket:
