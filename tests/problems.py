@@ -61,8 +61,12 @@ def support(theta):
 
 
 def least_squares(theta, X, y):
-    """A loss that the solver can only differentiate."""
     return ((X @ theta - y) ** 2).sum() / (2 * len(y))
+
+
+def opaque_squares(theta, X, y):
+    """A loss that the solver can only differentiate: the reversal hides its form."""
+    return least_squares(theta[::-1], X[:, ::-1], y)
 
 
 def refit(loss, s, f_hat=None, **settings):

@@ -46,5 +46,5 @@ def draw(records: list[Record], file: Path) -> None:
         axes.grid(alpha=0.3)
     figure.supxlabel("seconds (filled: warm; hollow: with compilation)", size="medium")
     figure.supylabel("loss above the best found (%)", size="medium")
-    figure.legend(legend.values(), legend, loc="outside upper center", ncols=8)
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=4)
     figure.savefig(file, dpi=100)

@@ -37,13 +37,15 @@ def iteration(quick: bool) -> Iterator[Row]:
 
         options = {"max_steps": _COMPARED_STEPS, "history": lambda theta: theta}
         fast = built_in(**options).history.recorded
-        plain = jsp.solve(
-            lambda theta, loss: loss(theta),
+        differentiated = jsp.solve(
+            lambda theta, loss: loss(jnp.flip(jnp.flip(theta))),  # To hide its form.
             *(loss.zeros(), case.k, 0.0),
             args=(loss,),
             tol=0,
             **options,
-        ).history.recorded
+        )
+        assert differentiated.route == "differentiated"
+        plain = differentiated.history.recorded
         gap = float(jnp.abs(fast - plain).max() / jnp.abs(plain).max())
         yield Row(
             f"{name}: largest gap to the plain path in {_COMPARED_STEPS} iterates",

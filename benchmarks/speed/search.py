@@ -24,9 +24,15 @@ def path(quick: bool) -> Iterator[Row]:
         largest, zeros = int(sizes[-1]), loss.zeros()
         calls = [
             blocking(jsp.path, loss, zeros, sizes),
+            blocking(jsp.path, loss, zeros, sizes, effort=0),
             blocking(jsp.solve, loss, zeros, largest, refit=True),
         ]
-        yield tools.time_row(f"{name}, s up to {largest}", *interleaved(calls, 5), 5)
+        default, warm_only, alone = interleaved(calls, 5)
+        figure = f"{name}, s up to {largest}"
+        yield tools.time_row(figure, default, alone, 5)
+        excess = np.max(warm_only.result.value / default.result.value) - 1
+        figure += f", effort 0 (losses up to {excess:.2%} higher)"
+        yield tools.time_row(figure, warm_only, alone, 5)
 
 
 def unknown_target(quick: bool) -> Iterator[Row]:

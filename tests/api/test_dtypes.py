@@ -12,7 +12,7 @@ from problems import (
     D,
     assert_close,
     family_data,
-    least_squares,
+    opaque_squares,
     refit,
     regression,
     support,
@@ -79,7 +79,9 @@ X, y, _ = regression()
 START, MATRIX = np.zeros(D), np.zeros((D, 2))
 TWO = np.c_[y, y]
 RUNS = {
-    "opaque refit": lambda: jsp.solve(least_squares, START, 3, args=(X, y), refit=True),
+    "opaque refit": lambda: jsp.solve(
+        opaque_squares, START, 3, args=(X, y), refit=True
+    ),
     "groups path": lambda: jsp.path(
         squared(X, y), START, [1, 2], structure=groups(LABELS, LABELS == 0, True)
     ),

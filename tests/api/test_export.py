@@ -24,8 +24,12 @@ def solve(loss, s=3, **options):
     return jsp.solve(loss, loss.zeros(), s, **options)
 
 
-def opaque(theta, X, y):
+def plain(theta, X, y):
     return jnp.mean((X @ theta - y) ** 2)
+
+
+def opaque(theta, X, y):
+    return plain(jnp.tanh(theta), X, y)
 
 
 def tasks(X, y):
@@ -95,6 +99,7 @@ PATHS = {
     ),
     "refit, sparse": lambda X, y: solve(sparse_loss(X, y), refit=True),
     "refit, opaque": lambda X, y: jsp.solve(opaque, X[0], 3, args=(X, y), refit=True),
+    "refit, plain": lambda X, y: jsp.solve(plain, X[0], 3, args=(X, y), refit=True),
     "refit, vmap": functools.partial(sweep, refit=True, max_s=3),
     "path": lambda X, y: jsp.path(losses.squared(X, y), X[0], [1, 2, 3]),
     "optax": optax_update,

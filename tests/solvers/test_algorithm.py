@@ -10,7 +10,7 @@ from problems import (
     assert_close,
     classification,
     identity,
-    least_squares,
+    opaque_squares,
     regression,
 )
 
@@ -35,7 +35,7 @@ def assert_same_run(history, expected, tolerance):
 @pytest.mark.parametrize("opaque", [False, True])
 def test_the_default_call_is_algorithm_1_in_float64(opaque):
     X, y, _ = regression(n=100, d=1000, noise=1)  # Large enough to gather columns.
-    loss, args = (least_squares, (X, y)) if opaque else (squared(X, y), ())
+    loss, args = (opaque_squares, (X, y)) if opaque else (squared(X, y), ())
     for s in 3, 70, 1000:
         wanted = reference.algorithm_1(
             reference.squared(X, y), np.zeros(1000), s, 0.01, STEPS

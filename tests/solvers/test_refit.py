@@ -14,7 +14,7 @@ from problems import (
     classification,
     design,
     hard_regression,
-    least_squares,
+    opaque_squares,
     planted,
     refit,
     regression,
@@ -47,7 +47,7 @@ def test_equals_exhaustive_search_on_95_of_100_problems():
 def test_no_single_swap_helps_even_without_restarts(opaque):
     for seed in range(20):
         X, y = hard_regression(seed)
-        loss, args = (least_squares, (X, y)) if opaque else (squared(X, y), ())
+        loss, args = (opaque_squares, (X, y)) if opaque else (squared(X, y), ())
         solution = jsp.solve(loss, np.zeros(D), MAX_S, args=args, refit=True, effort=0)
         assert solution.status == Status.CONVERGED
         assert_close(solution.value, true_loss(X, y, solution))
@@ -80,11 +80,14 @@ def test_no_single_swap_helps_a_logistic_fit():
 def test_an_opaque_loss_equals_exhaustive_search():
     for seed in range(10):
         X, y = hard_regression(seed)
-        solution = jsp.solve(least_squares, np.zeros(D), MAX_S, args=(X, y), refit=True)
+        solution = jsp.solve(
+            opaque_squares, np.zeros(D), MAX_S, args=(X, y), refit=True
+        )
+        assert solution.route == "differentiated"
         assert_close(solution.value, reference.best_subset(X, y, MAX_S))
 
 
-def test_an_opaque_loss_may_be_non_convex_and_take_a_pytree():
+def test_a_plain_function_may_be_non_convex_and_take_a_pytree():
     X, y, theta = regression(noise=0.01)
     y = y + 3 + 50 * (np.arange(N) < 10)
 
@@ -122,7 +125,7 @@ def test_duplicated_and_nearly_equal_columns(difference, opaque):
     X, y, _ = regression()
     X[:, 10:] = X[:, :10] + difference * design(1)[:, :10]
     y = X @ planted([2, 5, 9]) + 0.1 * design(2)[:, 0]
-    loss, args = (least_squares, (X, y)) if opaque else (squared(X, y), ())
+    loss, args = (opaque_squares, (X, y)) if opaque else (squared(X, y), ())
     solution = jsp.solve(loss, np.zeros(D), MAX_S, args=args, refit=True)
     assert solution.status == Status.CONVERGED
     assert_close(solution.value, true_loss(X, y, solution), rtol=1e-3)

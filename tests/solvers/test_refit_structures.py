@@ -14,7 +14,7 @@ from problems import (
     assert_close,
     design,
     hard_regression,
-    least_squares,
+    opaque_squares,
     refit,
     support,
 )
@@ -103,7 +103,7 @@ def test_groups_on_an_opaque_loss_under_vmap_over_s():
 
     def solve(s):
         settings = {"structure": groups(LABELS), "refit": True, "max_s": 3}
-        return jsp.solve(least_squares, np.zeros(D), s, args=(X, y), **settings)
+        return jsp.solve(opaque_squares, np.zeros(D), s, args=(X, y), **settings)
 
     expected = [exhaustive(X, y, s, LABELS) for s in (1, 2, 3)]
     assert_close(jax.vmap(solve)(np.array([1, 2, 3])).value, expected)
