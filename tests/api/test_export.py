@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax.experimental import sparse
 from lowering import faults, lowered
+from problems import least_squares, opaque_squares
 
 import jsp
 from jsp import losses, steps, structures
@@ -22,14 +23,6 @@ def shaped(*shape, dtype=np.float32):
 
 def solve(loss, s=3, **options):
     return jsp.solve(loss, loss.zeros(), s, **options)
-
-
-def plain(theta, X, y):
-    return jnp.mean((X @ theta - y) ** 2)
-
-
-def opaque(theta, X, y):
-    return plain(jnp.tanh(theta), X, y)
 
 
 def tasks(X, y):
@@ -83,13 +76,13 @@ PATHS = {
     "rows": lambda X, y: solve(tasks(X, y), structure=structures.rows()),
     "rank": lambda X, y: solve(tasks(X, y), 1, structure=structures.rank()),
     "sparse": lambda X, y: solve(sparse_loss(X, y)),
-    "opaque": lambda X, y: jsp.solve(opaque, X[0], 3, args=(X, y)),
+    "opaque": lambda X, y: jsp.solve(opaque_squares, X[0], 3, args=(X, y)),
     "vmap over s": sweep,
     "vmap over X": lambda X, y: jax.vmap(lambda X: solve(losses.squared(X, y)))(
         jnp.stack([X, X])
     ),
     "vmap, opaque": lambda X, y: jax.vmap(
-        lambda start: jsp.solve(opaque, start, 3, args=(X, y))
+        lambda start: jsp.solve(opaque_squares, start, 3, args=(X, y))
     )(X[:2]),
     "refit, groups": lambda X, y: solve(
         losses.squared(X, y), refit=True, structure=GROUPS
@@ -98,8 +91,12 @@ PATHS = {
         losses.multinomial(X, y, n_classes=3), refit=True, structure=structures.rows()
     ),
     "refit, sparse": lambda X, y: solve(sparse_loss(X, y), refit=True),
-    "refit, opaque": lambda X, y: jsp.solve(opaque, X[0], 3, args=(X, y), refit=True),
-    "refit, plain": lambda X, y: jsp.solve(plain, X[0], 3, args=(X, y), refit=True),
+    "refit, opaque": lambda X, y: jsp.solve(
+        opaque_squares, X[0], 3, args=(X, y), refit=True
+    ),
+    "refit, plain": lambda X, y: jsp.solve(
+        least_squares, X[0], 3, args=(X, y), refit=True
+    ),
     "refit, vmap": functools.partial(sweep, refit=True, max_s=3),
     "path": lambda X, y: jsp.path(losses.squared(X, y), X[0], [1, 2, 3]),
     "optax": optax_update,
