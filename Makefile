@@ -9,13 +9,14 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 EXTRAS := .[sklearn,plot,checkpoint]
 
-.PHONY: demo test lint docs bench bench-peers bench-estimators paper
+.PHONY: demo test lint docs bench bench-peers bench-estimators bench-first-fits bench-pruning paper
 
 demo: $(VENV)/.base
 	$(BIN)/python -m examples.demo
 
+# The tests run side by side, so each keeps its linear algebra to one thread.
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -34,6 +35,12 @@ bench-peers: $(VENV)/.peers
 
 bench-estimators: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.estimators $(ARGS)
+
+bench-first-fits: $(VENV)/.test
+	$(BIN)/python -m benchmarks.first_fits $(ARGS)
+
+bench-pruning: $(VENV)/.test
+	$(BIN)/python -m benchmarks.pruning model $(ARGS)
 
 paper: $(VENV)/.test
 	$(BIN)/python -m benchmarks.paper $(ARGS)

@@ -85,6 +85,8 @@ nav:
           - guide/losses.md
           - guide/custom-losses.md
           - guide/structures.md
+          - guide/proofs.md
+          - guide/batches.md
           - guide/models.md
           - guide/training.md
           - guide/differentiating.md
@@ -97,6 +99,7 @@ nav:
           - guide/prediction.md
           - guide/tables.md
           - guide/understanding.md
+          - guide/inference.md
           - guide/survival-ordinal-quantile.md
       - troubleshooting.md
   - Gallery:
@@ -106,16 +109,22 @@ nav:
           - gallery/2_paper_figure.md
           - gallery/3_feature_selection.md
           - gallery/4_optax_network.md
+          - gallery/5_pruning.md
       - Examples:
           - Planted features: gallery/demo.md
           - A piecewise-constant signal: gallery/piecewise.md
           - An Ising graph: gallery/ising.md
           - The Lorenz equations: gallery/lorenz.md
           - A sparse principal component: gallery/sparse_pca.md
+          - Sparse phase retrieval: gallery/phase_retrieval.md
+          - Denoising with a learnt dictionary: gallery/denoise.md
+          - Pruning GPT-2: gallery/prune_gpt2.md
+          - A study, from table to figure: gallery/study.md
           - Several hosts: gallery/multi_host.md
   - Method:
       - method.md
       - search.md
+      - eager-search.md
       - paper.md
       - bibliography.md
   - Reference:

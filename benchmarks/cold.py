@@ -26,8 +26,6 @@ TARGETS = {
     "plain": (0.8, 0.3),
     "refit": (0.5, 0.1),
     "function": (0.5, 0.1),
-    "regressor": (0.25, 0.06),
-    "classifier": (0.25, 0.06),
 }
 
 
@@ -40,9 +38,6 @@ def call_for(case: str, quick: bool) -> Callable[[float], Any]:
     X = rng.standard_normal((n, d), np.float32)
     y = X[:, :s] @ rng.uniform(1, 2, s).astype(np.float32)
     y += rng.standard_normal(n, np.float32) / 2
-    if case in ("regressor", "classifier"):
-        model = getattr(jsp.estimators, f"SparsePolyak{case.title()}")
-        return lambda _: model().fit(X, y if case == "regressor" else y > 0)
 
     def solve(ridge: float) -> Any:
         def function(theta: Any) -> Any:

@@ -1,13 +1,20 @@
 """Least squares on overlapping columns, and float64 answers to compare with.
 
+    python -m benchmarks.overlapping [--seeds N] [KIND ...]
+
 A unit is the set of columns with one label. Y has a column per output.
 """
 
+import argparse
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-_DEPENDENT = 1e-10  # A direction with less of its squared norm left adds nothing.
+import jsp
+from benchmarks.measure import markdown
+
+_DEPENDENT = 1e-18  # A direction with less of its squared norm left adds nothing.
 
 
 class Problem(NamedTuple):
@@ -75,6 +82,78 @@ def series(
     return _rounded(X, X @ theta + 0.5 * rng.standard_normal((n, outputs)), labels, k)
 
 
+def spectra(
+    seed: int, s: int = 15, outputs: int = 1, width: int = 1, noise: float = 1e-4
+) -> Problem:
+    """Mixtures of 25 broad peaks, whose first 12 amounts are to be predicted.
+
+    The columns are standardised. With this `noise` their condition number is about 10⁶.
+    """
+    rng, grid = np.random.default_rng(seed), np.linspace(0, 1, 100)
+    peaks = np.exp(-(((grid - rng.random((25, 1))) / 0.15) ** 2) / 2)
+    amounts = rng.lognormal(size=(200, 25)) * 0.75 ** np.arange(25)
+    X = amounts @ peaks + noise * rng.standard_normal((200, 100))
+    Y = np.column_stack([amounts[:, k:12].sum(axis=1) for k in range(outputs)])
+    X, Y = ((A - A.mean(axis=0)) / A.std(axis=0) for A in (X, Y))
+    Y += 0.05 * rng.standard_normal(Y.shape)
+    return _rounded(X, Y, np.arange(100) // width, s)
+
+
 def _rounded(X: np.ndarray, Y: np.ndarray, labels: np.ndarray, s: int) -> Problem:
     """Exactly representable in float32, so that every solver sees the same data."""
     return Problem(*(A.astype(np.float32).astype(float) for A in (X, Y)), labels, s)
+
+
+def structure_of(problem: Problem) -> jsp.structures.Structure | None:
+    if problem.labels.max() + 1 < len(problem.labels):
+        return jsp.structures.groups(problem.labels)
+    return jsp.structures.rows() if problem.Y.shape[1] > 1 else None
+
+
+KINDS: dict[str, Callable[[int], Problem]] = {
+    "spikes": lambda seed: spikes(seed, 300, 30),
+    "spikes-rows": lambda seed: spikes(seed, 300, 30, outputs=4),
+    "spikes-groups": lambda seed: spikes(seed, 300, 12, width=3),
+    "spikes-groups-of-rows": lambda seed: spikes(seed, 300, 15, outputs=3, width=2),
+    "series-rows": lambda seed: series(seed, 100, 600, 15, 0.95, outputs=3),
+    "series-groups": lambda seed: series(seed, 150, 600, 8, 0.95, width=4),
+    "spectra": spectra,
+    "spectra-rows": lambda seed: spectra(seed, outputs=3),
+    "spectra-groups": lambda seed: spectra(seed, 4, width=5),
+}
+
+
+def soundness(kind: str, seeds: int) -> list[str]:
+    """How a float32 refit compares with float64 answers, over many seeds."""
+    ratios, gains, limited = [], [], 0
+    for problem in map(KINDS[kind], range(seeds)):
+        loss, structure = (
+            jsp.losses.squared(problem.X, problem.Y),
+            structure_of(problem),
+        )
+        found = jsp.solve(
+            loss, loss.zeros(), problem.s, structure=structure, refit=True
+        )
+        value = problem.loss(found.theta)
+        ratios.append(value / problem.forward())
+        gains.append(1 - problem.best_swap(problem.units(found.theta)) / value)
+        limited += bool(found.precision_limited)
+    figures = f"{np.median(ratios):.2g}", f"{max(ratios):.3f}", f"{max(0, *gains):.3%}"
+    return [kind, *figures, str(limited)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kinds", nargs="*", metavar="kind", help=", ".join(KINDS))
+    parser.add_argument("--seeds", type=int, default=100)
+    options = parser.parse_args()
+    if unknown := set(options.kinds) - set(KINDS):
+        parser.error(f"unknown kinds: {sorted(unknown)}")
+    header = ["kind", "loss / forward selection's: median", "worst"]
+    header += ["the best swap gains", "precision_limited"]
+    rows = [soundness(kind, options.seeds) for kind in options.kinds or KINDS]
+    print(markdown(header, rows))
+
+
+if __name__ == "__main__":
+    main()

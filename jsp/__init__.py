@@ -4,7 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jsp import _compat, losses, steps, structures
+from jsp._api.best_subset import BestSubset, best_subset
+from jsp._api.encode import encode
 from jsp._api.path import path
+from jsp._api.prune import prune
 from jsp._api.solve import solve
 from jsp._compile.folder import clear_cache
 from jsp._core.thresholds import hard_threshold, lq_threshold, reciprocal_threshold
@@ -14,16 +17,22 @@ from jsp.steps import polyak_step
 if TYPE_CHECKING:
     from jsp._api.optimiser import sparse_polyak
 
+__version__ = "0.3.0"
+
 __all__ = [
+    "BestSubset",
     "History",
     "Solution",
     "Status",
+    "best_subset",
     "clear_cache",
+    "encode",
     "hard_threshold",
     "losses",
     "lq_threshold",
     "path",
     "polyak_step",
+    "prune",
     "reciprocal_threshold",
     "solve",
     "sparse_polyak",

@@ -1,6 +1,7 @@
 """What earlier releases stored: old pickle paths, and migrations.
 
-Version 1 is the release `bb22b82`. Its files are kept in `tests/stored`.
+Version 1 is the release `bb22b82`, and version 2 is `9081ba2`. Their files are kept in
+`tests/stored`.
 """
 
 import functools
@@ -19,6 +20,7 @@ from jsp._solvers.iteration import PolyakState
 from jsp._solvers.stored import VERSION
 from jsp._solvers.subset import phases
 from jsp._solvers.subset.state import SearchState
+from jsp.losses._old_levels import levels_from_version_2
 
 _DONE_IN_VERSION_1 = 4
 
@@ -108,7 +110,7 @@ def _records(names: str) -> dict[str, type]:
     return {name: type(name, (), {}) for name in names.split()}
 
 
-def _public(module: str, names: str) -> dict[str, str]:
+def _found_in(module: str, names: str) -> dict[str, str]:
     return dict.fromkeys(names.split(), module)
 
 
@@ -121,8 +123,8 @@ _OLD_PATHS: dict[str, dict[str, Any]] = {
             state_from_version_1,
         )
     },
-    "_optax": _public("jsp", "sparse_polyak"),
-    "_path": _public("jsp", "path"),
+    "_optax": _found_in("jsp", "sparse_polyak"),
+    "_path": _found_in("jsp", "path"),
     "_refit": {},
     "_refit._exchange": {
         "Model": _tuple("chosen table swept"),
@@ -139,10 +141,20 @@ _OLD_PATHS: dict[str, dict[str, Any]] = {
             state_from_version_1,
         ),
     },
-    "_solution": _public("jsp", "History Solution Status"),
-    "_solve": _public("jsp", "solve"),
-    "_thresholds": _public("jsp", "hard_threshold lq_threshold reciprocal_threshold"),
-    "_trees": _public("jsp.losses", "Affine"),
+    "_solution": _found_in("jsp", "History Solution Status"),
+    "_solve": _found_in("jsp", "solve"),
+    "_thresholds": _found_in("jsp", "hard_threshold lq_threshold reciprocal_threshold"),
+    "_trees": _found_in("jsp.losses", "Affine"),
+    "losses._datafit": _found_in("jsp._families.datafit", "Rowwise"),
+    "losses._formulas": _found_in(
+        "jsp._families", "Gamma Huber Logistic Multinomial Poisson Quantile Squared"
+    ),
+    "losses._levels": {
+        "Levels": _tuple(
+            "sides shares gaps gap_shares pull targets start", levels_from_version_2
+        )
+    },
+    "losses._risk_sets": _found_in("jsp._families.risk_sets", "RiskSets"),
     "losses._dense": _records("Dense"),
     "losses._families": _records(
         "Cumulant Gamma Huber Logistic Multinomial Poisson Squared"
@@ -152,7 +164,7 @@ _OLD_PATHS: dict[str, dict[str, Any]] = {
     "losses._sparse": _records("Sparse"),
     "structures._kinds": {
         "Structure": _object(_structure_from_version_1),
-        **_public("jsp.structures", "entries groups rank rows"),
+        **_found_in("jsp.structures", "entries groups rank rows"),
     },
 }
 
@@ -167,7 +179,7 @@ def _resolve(path: str, name: str) -> Any:
 
 
 def restore_old_paths() -> None:
-    """Let `pickle` find the private modules that version 1 named."""
+    """Let `pickle` find the private modules that earlier releases named."""
     for path in _OLD_PATHS:
         module = sys.modules.setdefault(f"jsp.{path}", ModuleType(f"jsp.{path}"))
         vars(module)["__getattr__"] = functools.partial(_resolve, path)

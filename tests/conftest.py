@@ -7,6 +7,9 @@ import pytest
 
 DATA = Path(os.environ.get("JSP_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
+# These need several devices, so other tests run them in processes of their own.
+collect_ignore = ["under_shard_map.py", "quadratic/on_two_devices.py"]
+
 
 @pytest.fixture
 def x64(request, monkeypatch):

@@ -49,6 +49,13 @@ def hard_regression(seed):
     return X, X @ rng.standard_normal(D) + rng.standard_normal(N)
 
 
+def too_close(difference):
+    """The response lies along the difference between two columns."""
+    X, y, _ = regression()
+    X[:, 1] = X[:, 0] + difference * design(1)[:, 0]
+    return X, y + 2 * X[:, 0] + design(1)[:, 0]
+
+
 def standardised(X):
     X = X.astype(float)
     return (X - X.mean(axis=0)) / X.std(axis=0)

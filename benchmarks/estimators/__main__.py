@@ -8,22 +8,20 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from benchmarks import cases, measure
-from benchmarks.estimators import real, simulated, synthetic
+from benchmarks import measure
+from benchmarks.estimators import real, simulated
 from benchmarks.estimators.methods import METHODS, USUAL
 
 _BESIDE_CHECKOUT = Path(__file__).parents[3] / "shared" / "data"
-_QUICK_DATA = ["gasoline", "correlated-linear"]
 
 
 def _options(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         "python -m benchmarks.estimators", description=__doc__
     )
-    add, everything = parser.add_argument, [*real.SETS, *synthetic.CASES]
-    known = [*everything, *simulated.KINDS]
-    add("--quick", action="store_true", help="one set once, and one shrunken case")
-    add("--data", nargs="+", choices=known, help="the sets and cases to run")
+    add, known = parser.add_argument, [*real.SETS, *simulated.KINDS]
+    add("--quick", action="store_true", help="one round on one set")
+    add("--data", nargs="+", choices=known, help="default: the real sets")
     add("--methods", nargs="+", choices=METHODS, default=list(USUAL))
     add("--repeats", type=int, metavar="N", help="rounds of five folds (default: 10)")
     add("--cold", action="store_true", help="also time first fits on the real sets")
@@ -34,7 +32,7 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
         options.repeats = 1 if options.quick else 10
     if options.repeats < 1:
         parser.error("--repeats must be positive")
-    options.data = options.data or (_QUICK_DATA if options.quick else everything)
+    options.data = options.data or (["gasoline"] if options.quick else real.SETS)
     options.out = options.out or Path("build/estimators")
     return options
 
@@ -50,12 +48,7 @@ def _measure(
         if options.cold and not repeat and method in ("jsp", "jsp-cv"):
             records[0]["cold"] = measure.isolated(real.first_fit, file, method)
         return records
-    if name in simulated.KINDS:
-        return list(simulated.run(name, method, repeat))
-    if repeat or method not in synthetic.TIMED:
-        return []
-    case = cases.CASES[name].shrunk() if options.quick else cases.CASES[name]
-    return [measure.isolated(synthetic.run, case, method)]
+    return list(simulated.run(name, method, repeat))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -78,7 +71,7 @@ def main(arguments: list[str] | None = None) -> None:
                 print(f"Skipped {name}, {method}: {failure}")
                 break
             file.write_text(json.dumps(records))
-    parts = {real: real.SETS, simulated: simulated.KINDS, synthetic: synthetic.CASES}
+    parts = {real: real.SETS, simulated: simulated.KINDS}
     for part, names in parts.items():
         if found := [record for record in records if record["data"] in names]:
             print(f"\n{part.__doc__}\n\n{part.report(found)}")

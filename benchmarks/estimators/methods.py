@@ -1,4 +1,7 @@
-"""Each method as a function that fits (X, y) and returns (predict, features used)."""
+"""Each method as a function that fits (X, y) and returns (predict, features used).
+
+For classes, which are numbered from 0, `predict` gives their probabilities.
+"""
 
 import functools
 import importlib
@@ -17,6 +20,7 @@ from sklearn.preprocessing import StandardScaler
 
 Fitted = tuple[Callable[[Any], np.ndarray], np.ndarray]
 FIXED_SIZES = 5, 10
+_LEAST_PROBABILITY = 1e-15  # So that one row cannot make a log-loss infinite.
 
 
 def load_libraries() -> None:
@@ -26,12 +30,29 @@ def load_libraries() -> None:
     importlib.import_module("jax").devices()
 
 
+def errors(guess: np.ndarray, y: np.ndarray, variance: float) -> dict[str, float]:
+    """The share misclassified and the log-loss, or for both the relative MSE."""
+    if guess.ndim == 1:
+        return dict.fromkeys(
+            ("error", "loss"), float(np.mean((guess - y) ** 2) / variance)
+        )
+    right = np.maximum(guess[np.arange(len(y)), y], _LEAST_PROBABILITY)
+    return {
+        "error": float(np.mean(guess.argmax(axis=1) != y)),
+        "loss": float(-np.log(right).mean()),
+    }
+
+
+def _predictor(model: Any, classes: int) -> Callable[[Any], np.ndarray]:
+    return model.predict_proba if classes else model.predict
+
+
 def _jsp(X: Any, y: np.ndarray, classes: int, **settings: Any) -> Fitted:
     from jsp.estimators import SparsePolyakClassifier, SparsePolyakRegressor
 
     kind = SparsePolyakClassifier if classes else SparsePolyakRegressor
     model = kind(**settings).fit(X, y)
-    return model.predict, model.support_
+    return _predictor(model, classes), model.support_
 
 
 def _jsp_cv(X: Any, y: np.ndarray, classes: int, **settings: Any) -> Fitted:
@@ -39,7 +60,7 @@ def _jsp_cv(X: Any, y: np.ndarray, classes: int, **settings: Any) -> Fitted:
 
     kind = SparsePolyakClassifierCV if classes else SparsePolyakRegressorCV
     model = kind(**settings).fit(X, y)
-    return model.predict, model.support_
+    return _predictor(model, classes), model.support_
 
 
 def _abess(X: Any, y: np.ndarray, classes: int, size: int | None = None) -> Fitted:
@@ -56,7 +77,7 @@ def _abess(X: Any, y: np.ndarray, classes: int, size: int | None = None) -> Fitt
     model = kind(support_size=size, thread=os.cpu_count())
     model.fit(X if varied.size == X.shape[1] else X[:, varied], y)
     used = model.coef_.reshape(varied.size, -1).any(axis=1)
-    return lambda X: model.predict(dense(X)[:, varied]), varied[used]
+    return lambda X: _predictor(model, classes)(dense(X)[:, varied]), varied[used]
 
 
 def _lasso(X: Any, y: np.ndarray, classes: int) -> Fitted:
@@ -73,7 +94,7 @@ def _lasso(X: Any, y: np.ndarray, classes: int) -> Fitted:
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         pipeline.fit(X, y)
     coef = np.vstack([part.coef_ for part in getattr(model, "estimators_", [model])])
-    return pipeline.predict, np.flatnonzero(coef.any(axis=0))
+    return _predictor(pipeline, classes), np.flatnonzero(coef.any(axis=0))
 
 
 METHODS: dict[str, Callable[[Any, np.ndarray, int], Fitted]] = {

@@ -1,4 +1,4 @@
-"""Held-out error, model size and time on the public data sets."""
+"""Held-out loss, error, model size and time on the public data sets."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.model_selection import KFold, StratifiedKFold
 
 from benchmarks import measure
-from benchmarks.estimators.methods import METHODS, PAIRS, load_libraries
+from benchmarks.estimators.methods import METHODS, PAIRS, errors, load_libraries
 
 Record = dict[str, Any]
 REGRESSION = "riboflavin", "gasoline"
@@ -21,7 +21,8 @@ _FOLDS = 5
 class Summary(NamedTuple):
     """Of one method on one set."""
 
-    error: float
+    loss: float  # The log-loss, or the squared error over the variance of y.
+    error: float  # For classes, the share misclassified instead.
     standard_error: float  # Of one round's mean: more rounds bring no new rows.
     size: float
     seconds: float  # The median of the first round.
@@ -29,11 +30,14 @@ class Summary(NamedTuple):
 
     @classmethod
     def of(cls, folds: list[Record]) -> "Summary":
-        errors = np.array([fold["error"] for fold in folds])
-        size = np.mean([fold["size"] for fold in folds])
+        loss, error, size = np.array(
+            [[fold[key] for fold in folds] for key in ("loss", "error", "size")]
+        )
         seconds = np.median([fold["seconds"] for fold in folds if not fold["repeat"]])
-        spread = errors.std(ddof=1) / np.sqrt(_FOLDS)
-        return cls(errors.mean(), spread, size, seconds, folds[0]["floor"])
+        spread = error.std(ddof=1) / np.sqrt(_FOLDS)
+        return cls(
+            loss.mean(), error.mean(), spread, size.mean(), seconds, folds[0]["floor"]
+        )
 
 
 def load(file: Path) -> tuple[Any, np.ndarray, int]:
@@ -60,10 +64,8 @@ def run(file: Path, method: str, repeat: int) -> Iterator[Record]:
         seconds, (predict, used) = measure.timed(
             lambda rows=train: METHODS[method](X[rows], y[rows], classes)
         )
-        guess = predict(X[test])
-        errors = guess != y[test] if classes else (guess - y[test]) ** 2 / y.var()
         yield {
-            "error": float(errors.mean()),
+            **errors(predict(X[test]), y[test], y.var()),
             "size": used.size,
             "seconds": seconds,
             "floor": 0.5 / len(y) if classes else 0.0,
@@ -102,9 +104,10 @@ def report(records: list[Record]) -> str:
         return measure.duration(table[key].seconds) + suffix
 
     comparisons = (_compare(table, names, *pair) for pair in PAIRS)
-    header = ["geometric mean of ratios", "error", "size", "time", "worst time"]
+    header = ["geometric mean of ratios", "loss", "error", "size", "time", "worst time"]
     return "\n\n".join(
         [
+            by_set("loss", lambda key: f"{table[key].loss:.4f}"),
             by_set("error", error),
             by_set("size", lambda key: f"{table[key].size:.1f}"),
             by_set("time, warm (cold)", time),
@@ -128,6 +131,7 @@ def _compare(
     ratios = np.array(
         [
             (
+                a.loss / b.loss,
                 max(a.error, a.floor) / max(b.error, b.floor),
                 a.size / b.size,
                 a.seconds / b.seconds,
@@ -135,7 +139,7 @@ def _compare(
             for a, b in pairs.values()
         ]
     )
-    means = *np.exp(np.log(ratios).mean(axis=0)), ratios[:, 2].max()
+    means = *np.exp(np.log(ratios).mean(axis=0)), ratios[:, -1].max()
     lost = [
         name for name, (a, b) in pairs.items() if a.error > b.error + b.standard_error
     ]

@@ -1,4 +1,4 @@
-"""Held-out error and model size on simulated tables, from noisy to nearly noiseless."""
+"""Held-out loss, error and model size on simulated tables, from noisy to precise."""
 
 import itertools
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks import cases, measure
-from benchmarks.estimators.methods import METHODS, PAIRS
+from benchmarks.estimators.methods import METHODS, PAIRS, errors
 
 Table = tuple[np.ndarray, np.ndarray]  # X, and the part of y that is not noise.
 RATIOS = 1, 4, 30  # The signal's variance over the noise's.
@@ -79,8 +79,8 @@ def run(kind: str, method: str, seed: int) -> Iterator[dict[str, Any]]:
     for problem in problems(kind, seed):
         train, (X, y) = problem.draw()
         predict, used = METHODS[method](*train, problem.classes)
-        errors = predict(X) != y if problem.classes else (predict(X) - y) ** 2 / y.var()
-        yield {"problem": list(problem), "error": errors.mean(), "size": used.size}
+        held_out = errors(predict(X), y, y.var())
+        yield {"problem": list(problem), "size": used.size, **held_out}
 
 
 def report(records: list[dict[str, Any]]) -> str:
@@ -93,17 +93,17 @@ def report(records: list[dict[str, Any]]) -> str:
             return ""
         # A model may have no column, and a test set no mistake.
         logs = [
-            np.log([max(r["error"], 1 / _TEST_ROWS), max(r["size"], 1)])
+            np.log([r["loss"], max(r["error"], 1 / _TEST_ROWS), max(r["size"], 1)])
             for method in (ours, theirs)
             for r in (table[method, p] for p in chosen)
         ]
-        error, size = np.exp(np.subtract(*np.split(np.array(logs), 2)).mean(axis=0))
-        return f"{error:.2f}, {size:.2f}"
+        ratios = np.exp(np.subtract(*np.split(np.array(logs), 2)).mean(axis=0))
+        return ", ".join(f"{ratio:.2f}" for ratio in ratios)
 
     rows = [
         [f"{' / '.join(pair)}, {task}", *(cell(*pair, kind, classes) for kind in KINDS)]
         for pair in PAIRS
         for classes, task in ((0, "regression"), (2, "two classes"))
     ]
-    header = ["geometric mean of ratios: error, size", *KINDS]
+    header = ["geometric mean of ratios: loss, error, size", *KINDS]
     return measure.markdown(header, [row for row in rows if any(row[1:])])

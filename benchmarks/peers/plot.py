@@ -10,7 +10,7 @@ from benchmarks.cases import CASES
 from benchmarks.peers.report import Record, runs
 from benchmarks.peers.solvers import SOLVERS
 
-_MARKERS = "oD<s^vPX"
+_MARKERS = "oD<*s^vPX"
 _LINEAR_UP_TO = 1.0  # Per cent. The axis is logarithmic above.
 
 

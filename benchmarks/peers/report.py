@@ -12,7 +12,7 @@ from benchmarks.peers.solvers import SOLVERS
 
 Record = dict[str, Any]
 
-_OURS = ("jsp", "jsp-function", "jsp-effort-0")
+_OURS = ("jsp", "jsp-function", "jsp-effort-0", "best_subset")
 _TIE = 1.0001  # Losses this close differ by rounding and stopping rules alone.
 _METHOD = """\
 Times are medians over seeds; loss, recovery and error are means. Cold is the first call
@@ -87,6 +87,11 @@ def tables(records: list[Record]) -> str:
         "Loss: ours over the best peer's": (
             "case|solver|seeds|median|worst seed|best peer there|target|verdict",
             _loss_rows,
+        ),
+        "The first call of best_subset, over solve's warm call and abess's first": (
+            "case|seeds|time over solve's|target|verdict|worst loss over solve's"
+            "|time over abess's",
+            _first_call_rows,
         ),
     }
     parts = [_METHOD]
@@ -168,6 +173,17 @@ def _loss_rows(records: list[Record], case: str) -> Iterator[list[object]]:
             yield [case, ours, len(pairs), *figures, target, verdict]
         elif _tried(records, case, ours):
             yield [case, ours, 0, "", "", "", target, "no result to compare"]
+
+
+def _first_call_rows(records: list[Record], case: str) -> Iterator[list[object]]:
+    eager, compiled = (runs(records, case, name) for name in ("best_subset", "jsp"))
+    if pairs := [(eager[seed], compiled[seed]) for seed in eager if seed in compiled]:
+        time = median(ours["cold"] / other["warm"] for ours, other in pairs)
+        loss = max(ours["loss"] / other["loss"] for ours, other in pairs)
+        gains = speedups(records, case, "best_subset", "abess", "cold")
+        target, peer = Target(1.3), f"{1 / median(gains):.3g}" if gains else ""
+        verdict = target.verdict(time)
+        yield [case, len(pairs), f"{time:.3g}", target, verdict, f"{loss:.4f}", peer]
 
 
 def _verdict(target: Target | None, ratio: float, behind: bool) -> str:

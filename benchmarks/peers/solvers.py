@@ -23,7 +23,9 @@ _SLOW_SECONDS = 3.0
 _COMPILING = "jaxpr_to_mlir_module_duration", "backend_compile_duration"
 
 
-def _jsp(case: Case, X: np.ndarray, y: np.ndarray, effort: float = 1.0) -> Fit:
+def _jsp(
+    case: Case, X: np.ndarray, y: np.ndarray, effort: float = 1.0, eager: bool = False
+) -> Fit:
     import jsp
 
     def fit() -> np.ndarray:
@@ -33,9 +35,11 @@ def _jsp(case: Case, X: np.ndarray, y: np.ndarray, effort: float = 1.0) -> Fit:
             structure = jsp.structures.rows()
         elif case.group_size > 1:
             structure = jsp.structures.groups(case.labels)
-        theta = jsp.solve(
-            loss, loss.zeros(), case.k, structure=structure, refit=True, effort=effort
-        ).theta
+        options = {"structure": structure, "effort": effort}
+        if eager:
+            theta = jsp.best_subset(loss, case.k, **options).theta
+        else:
+            theta = jsp.solve(loss, loss.zeros(), case.k, refit=True, **options).theta
         return np.asarray(getattr(theta, "coef", theta))
 
     return fit
@@ -157,6 +161,9 @@ SOLVERS = {
         ("squared",),
         caches=True,
         min_omega=0.9,
+    ),
+    "best_subset": Solver(
+        functools.partial(_jsp, eager=True), np.float32, "C", _ALL, groups=True
     ),
     "abess": Solver(_abess, np.float64, "F", _ALL, groups=True),
     "scope": Solver(_scope, np.float32, "C", recompiles=True),

@@ -6,7 +6,7 @@ import os
 
 import jax
 
-from benchmarks.speed import core, devices, large, search, signals
+from benchmarks.speed import core, devices, images, large, search, signals
 from benchmarks.speed.tools import table
 
 # A section takes `quick` and yields rows. Its docstring is printed above its table.
@@ -25,7 +25,10 @@ SECTIONS = {
     "subsets": search.subsets,
     "overlap": search.overlap,
     "batch": signals.batch,
+    "layer": signals.layer,
     "operator": signals.operator,
+    "image": images.image,
+    "warmup": core.warmup,
 }
 
 

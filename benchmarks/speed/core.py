@@ -73,6 +73,25 @@ def sweep(quick: bool) -> Iterator[Row]:
     yield tools.time_row(f"paper-logistic, s = {sizes[0]} to {sizes[-1]}", many, one, 4)
 
 
+def warmup(quick: bool) -> Iterator[Row]:
+    """The loss after 500 steps from a dense fit, with `warmup=300` against without."""
+    n, d, rng = 1024, 256, np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.standard_normal((d, d)))[0]
+    designs = {
+        "independent columns": rng.standard_normal((n, d)),
+        "a decaying spectrum": rng.standard_normal((n, d))
+        @ (rotation / np.arange(1, d + 1)[:, None] ** 0.7),
+    }
+    for name, X in designs.items():
+        losses = []
+        for dense in rng.standard_normal((1 if quick else 10, d)):
+            loss = jsp.losses.squared(X, X @ dense)
+            runs = (jsp.solve(loss, dense, d // 2, warmup=k) for k in (300, 0))
+            losses.append([float(run.value) for run in runs])
+        warm, cold = np.mean(losses, axis=0)
+        yield Row(f"s = d / 2, {name}", f"{warm:.3g}", f"{cold:.3g}", warm / cold)
+
+
 def threshold(quick: bool) -> Iterator[Row]:
     """Keeping one entry in 1,000, against sorting. The ratio is the speed-up."""
     d = 10**5 if quick else 10**6

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jsp
-from benchmarks import cases, overlapping
+from benchmarks import cases
 from benchmarks.measure import Target, duration, interleaved
 from benchmarks.speed import swaps, tools
 from benchmarks.speed.tools import Row, blocking
@@ -29,7 +29,7 @@ def path(quick: bool) -> Iterator[Row]:
         ]
         default, warm_only, alone = interleaved(calls, 5)
         figure = f"{name}, s up to {largest}"
-        yield tools.time_row(figure, default, alone, 5)
+        yield tools.time_row(figure, default, alone, 8)
         excess = np.max(warm_only.result.value / default.result.value) - 1
         figure += f", effort 0 (losses up to {excess:.2%} higher)"
         yield tools.time_row(figure, warm_only, alone, 5)
@@ -89,35 +89,20 @@ def subsets(quick: bool) -> Iterator[Row]:
 
 
 def overlap(quick: bool) -> Iterator[Row]:
-    """The refit's loss on overlapping columns over forward selection's: worst seed."""
-    spikes, series = overlapping.spikes, overlapping.series
-    kinds = {
-        "30 spikes in 300": lambda seed: spikes(seed, 300, 30),
-        "30 spikes in 300, 4 outputs": lambda seed: spikes(seed, 300, 30, outputs=4),
-        "50 spikes in 500, 10 outputs": lambda seed: spikes(seed, 500, 50, outputs=10),
-        "12 groups of 3 spikes in 300": lambda seed: spikes(seed, 300, 12, width=3),
-        "AR(0.95), 3 outputs": lambda seed: series(seed, 100, 600, 15, 0.95, outputs=3),
-        "AR(0.95), groups of 4": lambda seed: series(seed, 150, 600, 8, 0.95, width=4),
-    }
-    for name in list(kinds)[: 1 if quick else None]:
-        ratios, swapped, timings = [], [], []
-        for seed in range(1 if quick else 5):
-            problem = X, Y, labels, s = kinds[name](seed)
-            structure = jsp.structures.rows() if Y.shape[1] > 1 else None
-            if "groups" in name:
-                structure = jsp.structures.groups(labels)
-            loss, options = (
-                jsp.losses.squared(X, Y),
-                {"structure": structure, "refit": True},
-            )
-            timings += interleaved(
-                [blocking(jsp.solve, loss, loss.zeros(), s, **options)], 1
-            )
-            theta = timings[-1].result.theta
-            ratios.append(problem.loss(theta) / problem.forward())
-            swapped.append(
-                problem.best_swap(problem.units(theta)) / problem.loss(theta)
-            )
-        warm = duration(float(np.median([timing.warm for timing in timings])))
-        gain = f"the best swap gains {max(0, 1 - min(swapped)):.2%}"
-        yield Row(name, warm, gain, max(ratios), Target(1.01), timings[0].cold)
+    """The default refit against `effort=0` on pairs of near copies, with a dense truth.
+
+    `python -m benchmarks.overlapping` has the losses on overlapping columns.
+    """
+    for d in [64] if quick else [256, 768]:
+        rng = np.random.default_rng(0)
+        X = rng.normal(size=(2 * d, d))
+        X[:, 1::2] = X[:, ::2] + 0.2 * rng.normal(size=(2 * d, d // 2))
+        loss = jsp.losses.squared(X, X @ rng.normal(size=d) + rng.normal(size=2 * d))
+        calls = [
+            blocking(jsp.solve, loss, loss.zeros(), d // 2, refit=True, effort=effort)
+            for effort in (1, 0)
+        ]
+        default, none = interleaved(calls, 3)
+        gain = 1 - default.result.value / none.result.value
+        figure = f"{2 * d} × {d}, s = {d // 2} (restarts gain {gain:.1%})"
+        yield tools.time_row(figure, default, none, 4)

@@ -1,6 +1,7 @@
 """Sparse signals: many under one dictionary, and one under an operator."""
 
 import functools
+import warnings
 from collections.abc import Iterator
 
 import jax
@@ -9,48 +10,84 @@ import numpy as np
 from jax.scipy.fft import idct
 
 import jsp
-from benchmarks.measure import interleaved
-from benchmarks.speed.tools import Row, blocking, time_row
-
-_ATOMS = 8
+from benchmarks.measure import Target, duration, interleaved
+from benchmarks.speed.tools import Call, Row, blocking, time_row
 
 
-def dictionary(signals: int) -> tuple[np.ndarray, np.ndarray]:
-    """64 × 256 unit columns, and noisy sums of a few of them, one to a row."""
+def planted(m: int, atoms: int, s: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Random unit atoms, and noisy sums of s of them, one to a column."""
     rng = np.random.default_rng(0)
-    D = rng.standard_normal((64, 256))
+    D = rng.standard_normal((m, atoms))
     D /= np.linalg.norm(D, axis=0)
-    codes = rng.standard_normal((signals, 256))
-    codes *= rng.random((signals, 256)).argsort(axis=1) < _ATOMS
-    Y = codes @ D.T + 0.01 * rng.standard_normal((signals, 64))
+    codes = rng.standard_normal((atoms, count))
+    codes *= rng.random((atoms, count)).argsort(axis=0) < s
+    Y = D @ codes + 0.01 * rng.standard_normal((m, count))
     return D.astype(np.float32), Y.astype(np.float32)
 
 
-@functools.partial(jax.jit, static_argnames="chunk")
-def encode(D: jax.Array, Y: jax.Array, effort: float, chunk: int = 0) -> jax.Array:
-    def one(y: jax.Array) -> jax.Array:
-        loss = jsp.losses.squared(D, y)
-        return jsp.solve(loss, loss.zeros(), _ATOMS, refit=True, effort=effort).theta
+def cosines() -> np.ndarray:
+    """The overcomplete cosine dictionary for 8 × 8 patches, with 256 unit atoms."""
+    waves = np.cos(np.outer(np.arange(8), np.arange(16)) * np.pi / 16)
+    waves[:, 1:] -= waves[:, 1:].mean(axis=0)
+    waves /= np.linalg.norm(waves, axis=0)
+    return np.kron(waves, waves).astype(np.float32)
 
-    return jax.lax.map(one, Y, batch_size=chunk) if chunk else jax.vmap(one)(Y)
+
+def patches(count: int, picture: str = "china.jpg") -> np.ndarray:
+    """Centred 8 × 8 patches of one of scikit-learn's pictures, one to a column."""
+    from sklearn.datasets import load_sample_image
+    from sklearn.feature_extraction.image import extract_patches_2d
+
+    grey = load_sample_image(picture).mean(axis=2) / 255
+    found = extract_patches_2d(grey, (8, 8), max_patches=count, random_state=0)
+    columns = found.reshape(count, -1).T
+    return np.ascontiguousarray(columns - columns.mean(axis=0), np.float32)
+
+
+def omp(D: np.ndarray, Y: np.ndarray, s: int) -> np.ndarray:
+    from sklearn.linear_model import orthogonal_mp_gram
+
+    with warnings.catch_warnings(action="ignore"):  # It stops early on flat patches.
+        return orthogonal_mp_gram(D.T @ D, D.T @ Y, n_nonzero_coefs=s)
 
 
 def batch(quick: bool) -> Iterator[Row]:
-    """2,000 signals of 8 atoms under `vmap`, against scikit-learn's Gram OMP."""
-    from sklearn.linear_model import orthogonal_mp_gram
+    """`encode` on 2,000 signals, as a multiple of the speed of `orthogonal_mp_gram`."""
+    count = 50 if quick else 2000
+    cases = {
+        "random 81 × 200": (*planted(81, 200, 6, count), 6),
+        "random 64 × 256": (*planted(64, 256, 8, count), 8),
+        "random 64 × 256, deeper": (*planted(64, 256, 16, count), 16),
+        "china.jpg, cosines 64 × 256": (cosines(), patches(count), 8),
+        "flower.jpg, cosines 64 × 256": (cosines(), patches(count, "flower.jpg"), 4),
+    }
+    for name, (D, Y, s) in cases.items():
+        calls = [blocking(jsp.encode, D, Y, s), functools.partial(omp, D, Y, s)]
+        ours, other = interleaved(calls, 3)
+        misfits = [np.sum((D @ np.asarray(t.result) - Y) ** 2) for t in (ours, other)]
+        figure = f"{name}, s = {s} (misfit {misfits[0] / misfits[1]:.2f} of OMP's)"
+        times, speed = map(duration, (ours.warm, other.warm)), other.warm / ours.warm
+        yield Row(figure, *times, speed, Target(5, at_most=False), ours.cold)
 
-    D, Y = dictionary(50 if quick else 2000)
-    calls = [blocking(encode, D, Y, effort) for effort in (0.0, 1.0)]
-    calls += [lambda: orthogonal_mp_gram(D.T @ D, D.T @ Y.T, n_nonzero_coefs=_ATOMS).T]
-    calls += [blocking(encode, D, Y, 0.0, 10 if quick else 100)]
-    timings = none, default, omp, chunked = interleaved(calls, 5)
-    losses = [np.mean((t.result @ D.T - Y) ** 2) / 2 for t in timings]
-    figure = "effort 0 (loss {0:.3g}) / OMP (loss {2:.3g})"
-    yield time_row(figure.format(*losses), none, omp, 0.5)
-    figure = "effort 1 (loss {1:.3g}) / effort 0"
-    yield time_row(figure.format(*losses), default, none, 5)
-    figure = "effort 0, in chunks by lax.map (loss {3:.3g}) / OMP"
-    yield time_row(figure.format(*losses), chunked, omp, None)
+
+def layer(quick: bool) -> Iterator[Row]:
+    """`prune` at 50% and 2:4, and how its time grows with the outputs and inputs."""
+    n, rng = 64 if quick else 768, np.random.default_rng(0)
+
+    def call(inputs: int, outputs: int, s: int, **options: object) -> Call:
+        X = rng.standard_normal((2 * inputs, inputs), np.float32).cumsum(axis=1)
+        weights = rng.standard_normal((inputs, outputs), np.float32)
+        return blocking(jsp.prune, weights, X.T @ X, s, **options)
+
+    pattern = jsp.structures.n_of_m(4)
+    calls = [call(n, n, n // 2), call(n, n, 2, structure=pattern)]
+    calls += [call(n, 2 * n, n // 2), call(2 * n, n, n)]
+    half, two_of_four, wide, tall = interleaved(calls, 2)
+    for name, timing in ("50%", half), ("2:4", two_of_four):
+        figure, warm = f"{n} × {n} at {name}, in seconds", timing.warm
+        yield Row(figure, duration(warm), "", warm, Target(2), timing.cold)
+    yield time_row("twice the outputs", wide, half, 2.5)
+    yield time_row("twice the inputs", tall, half, 5)
 
 
 def cosine_misfit(theta: jax.Array, at: jax.Array, y: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jsp._api.parameters import Parameters
 from jsp._base.trees import Packing, PyTree
-from jsp._compile import Traced, is_ours, trace
+from jsp._compile import Traced, is_ours, jaxprs, trace
 from jsp._core.thresholds import Threshold
 from jsp._solvers import iteration
 from jsp.losses import Loss
@@ -32,6 +32,11 @@ def traced_loss(
     leaves = parameters.leaves
     checked = _as_pair if has_aux else _as_scalar
     whole = trace(_composed(loss_fn, parameters.merged, checked), leaves, args=args)
+    if _makes_reference(whole.structure.jaxpr):
+        raise TypeError(
+            "loss_fn makes a mutable array (a jax.Ref), which JAX does not support "
+            "inside the solver: use `x = x.at[index].set(value)` instead"
+        )
     if not has_aux:
         return whole, None
     value = trace(lambda leaves: whole(leaves)[0], leaves)
@@ -60,7 +65,11 @@ def traced_method(
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Operator:
-    """A function of jsp's own, or else one trace for each length that it will meet."""
+    """A thresholding operator as a pytree.
+
+    One of jsp's own is held as `function`. A user's is traced once for each length of
+    vector that the structure will pass to it.
+    """
 
     traces: tuple[Traced, ...]
     function: Threshold | None = dataclasses.field(metadata={"static": True})
@@ -72,7 +81,7 @@ class Operator:
 
 
 def traced_operator(threshold: Threshold, layout: Layout, x: Any, s: Any) -> Operator:
-    """An operator that needs a Python integer for s is given one, if s is known."""
+    """Trace an operator. If it fails on a traced s, retry with a Python integer."""
     if is_ours(threshold):
         return Operator((), threshold)
 
@@ -92,6 +101,7 @@ def traced_operator(threshold: Threshold, layout: Layout, x: Any, s: Any) -> Ope
 
 
 def traced_rule(rule: StepRule, layout: Layout, x: Any, s: Any) -> StepRule:
+    """A rule whose formula is jsp's own. A user's formula becomes a traced setting."""
     if is_ours(rule.formula) and rule.formula is not _replayed:
         return rule
 
@@ -133,6 +143,15 @@ def _composed(function: Any, before: Any, after: Any) -> Any:
 
 def _compose(before: Any, after: Any, function: Any, leaves: Any, *args: Any) -> Any:
     return after(function(before(leaves), *args))
+
+
+def _makes_reference(closed: Any) -> bool:
+    return any(
+        any(jaxprs.is_reference(variable.aval) for variable in equation.outvars)
+        or any(map(_makes_reference, jaxprs.inner_jaxprs(equation)))
+        for equation in jaxprs.opened(closed)[0].eqns
+        if equation.effects
+    )
 
 
 def _unchanged(result: PyTree) -> PyTree:

@@ -10,7 +10,7 @@ where the entries B on a bound move with it, and all others stay at zero.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,17 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jsp._api.problem import Problem
-from jsp._base import numerics
+from jsp._base import numerics, varying
 from jsp._base.trees import PyTree
+from jsp._solvers.pursuit.solver import entries_of
 from jsp._solvers.solution import Solution
 from jsp.losses._dispatch import has_kinks
 from jsp.structures._layout import Layout
 
-_STEPS_PER_UNKNOWN = 10  # Exact arithmetic would need one.
-_UNSOLVED = 1e-2  # A larger share of the residual is left only by a singular Hessian.
+# Conjugate gradients need one step for each unknown, and with rounding up to this many.
+_STEPS_PER_UNKNOWN = 10
+# If they leave a larger share of the residual than this, the Hessian is singular.
+_UNSOLVED = 1e-2
 _KINKS = (
     "a solution of this loss cannot be differentiated, because its minimum lies on "
     "kinks, where the gradient does not vanish: use a smooth loss, or pass its data "
@@ -35,7 +38,14 @@ _KINKS = (
 
 def differentiable(run: Callable[..., Solution]) -> Callable[..., Solution]:
     """Give `run(problem, *rest)` its derivative. It may return a stack of solutions."""
-    call = jax.custom_jvp(run)
+
+    @jax.custom_jvp
+    def call(problem: Problem, *rest: Any) -> Solution:
+        if problem.unchecked_loss is None:
+            return run(problem, *rest)
+        axes = varying.axes_of(problem.theta0)
+        problem = dataclasses.replace(problem, loss=problem.unchecked_loss)
+        return varying.call_unmarked(axes, run, problem, *rest)
 
     def jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         problem, change = primals[0], tangents[0]
@@ -71,9 +81,10 @@ def _tangents(problem: Problem, change: Problem, theta: PyTree) -> tuple[PyTree,
     def value_and_grad(x: Array, loss: Any) -> tuple[Array, Array]:
         return jax.value_and_grad(lambda x: loss(packing.unpack(x)).astype(x.dtype))(x)
 
-    active, pushed = _in_support(layout, x), zero_from_primal(x, symbolic_zeros=True)
+    active = entries_of(layout, layout.magnitudes(x) != 0, x.size)
+    pushed = zero_from_primal(x, symbolic_zeros=True)  # How the bounds move θ.
     if (bounds := layout.bounds(x)) is not None:
-        # A bound of zero holds an entry outside the support just as well.
+        # An entry outside the support stays at zero, even if that is also its bound.
         at_lower, at_upper = (active & (x == bound) for bound in bounds)
         active &= ~(at_lower | at_upper)
         if _is_perturbed(change.method.layout):
@@ -87,14 +98,6 @@ def _tangents(problem: Problem, change: Problem, theta: PyTree) -> tuple[PyTree,
     if not isinstance(pushed, SymbolicZero):
         moved += pushed
     return packing.unpack(moved), value
-
-
-def _in_support(layout: Layout, x: Array) -> Array:
-    """The entries that are free, or belong to a unit in use."""
-    units: Any = layout.units
-    used = units.to_entries(layout.magnitudes(x)) != 0
-    head = used if layout.free is None else used | layout.free
-    return jnp.pad(head, (0, x.size - layout.head), constant_values=True)
 
 
 def _solve_within(active: Array, product: Callable[[Array], Array], b: Array) -> Array:
@@ -130,32 +133,41 @@ def _inverse_diagonal(active: Array, times: Any, like: Array) -> Array:
         column = times(chosen.astype(diagonal.dtype))
         return left & ~chosen, jnp.where(chosen, lax.stop_gradient(column), diagonal)
 
-    start = active, jnp.ones(like.shape, like.dtype)
+    start = active, jnp.ones_like(like)
     diagonal = jnp.abs(lax.while_loop(lambda c: c[0].any(), measure, start)[1])
     return 1 / jnp.where(diagonal > 0, diagonal, 1)
 
 
+class _Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    squared: Array  # The residual's squared norm.
+    best: Array  # The iterate of least residual.
+    least: Array  # Its `squared`.
+    steps: Array
+
+
 def _conjugate_gradients(times: Any, b: Array, most_steps: Array) -> Array:
     """The iterate of least residual, for a right-hand side of length at most 1."""
-    enough = jnp.finfo(b.dtype).eps ** 2
 
-    def unfinished(carry: Any) -> Array:
-        _, _, _, squared, _, _, steps = carry
-        return (squared > enough) & (steps < most_steps)
+    def unfinished(at: _Iterate) -> Array:
+        return (at.squared > jnp.finfo(b.dtype).eps ** 2) & (at.steps < most_steps)
 
-    def step(carry: Any) -> Any:
-        x, residual, direction, squared, best, least, steps = carry
-        image = times(direction)
-        length = numerics.divide(squared, jnp.sum(direction * image))
-        x, residual = x + length * direction, residual - length * image
-        after = jnp.sum(residual**2)
-        direction = residual + after / squared * direction
-        best, least = jnp.where(after < least, x, best), jnp.fmin(after, least)
-        return x, residual, direction, after, best, least, steps + 1
+    def step(at: _Iterate) -> _Iterate:
+        image = times(at.direction)
+        length = numerics.divide(at.squared, jnp.sum(at.direction * image))
+        x, residual = at.x + length * at.direction, at.residual - length * image
+        squared = jnp.sum(residual**2)
+        direction = residual + squared / at.squared * at.direction
+        best = jnp.where(squared < at.least, x, at.best)
+        least = jnp.fmin(squared, at.least)
+        return _Iterate(x, residual, direction, squared, best, least, at.steps + 1)
 
     zeros, squared = jnp.zeros_like(b), jnp.sum(b**2)
-    start = zeros, b, b, squared, zeros, squared, jnp.int32(0)
-    return lax.while_loop(unfinished, step, start)[4]
+    start = _Iterate(zeros, b, b, squared, zeros, squared, jnp.int32(0))
+    start = varying.along(varying.axes_of(b), start)
+    return lax.while_loop(unfinished, step, start).best
 
 
 def _is_perturbed(tangents: PyTree) -> bool:
@@ -163,7 +175,7 @@ def _is_perturbed(tangents: PyTree) -> bool:
 
 
 def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """`jax.jvp` in the perturbed leaves alone: zeros the size of X would be dear."""
+    """`jax.jvp` in the perturbed leaves only, which spares zeros the size of X."""
     treedef: Any
     leaves, treedef = jax.tree.flatten(primals)
     changes = dict(enumerate(jax.tree.leaves(tangents)))

@@ -104,13 +104,14 @@ def sparse_polyak(
     scaling = _checked_scaling(precondition)
 
     def init(params: PyTree) -> PolyakState | PreconditionedState:
-        params = loop_inputs.parameters(params)
+        params = jax.tree.map(_parameter, params)
         packing = Packing.of(params)
         if packing.size:
             bind(structure, params).level("s", 0 if constant is None else constant)
         polyak = iteration.init(packing.dtype)
         if scaling is None:
             return polyak
+        # The orientation is 0 until the first direction shows it.
         unknown = jnp.asarray(np.zeros((), packing.dtype))
         return PreconditionedState(polyak, unknown, scaling.init(params))
 
@@ -141,12 +142,21 @@ def sparse_polyak(
             scaled, inner = scaling.update(
                 grads, state.preconditioner, params, value=value, **extra
             )
-            updates, *ours = along_scaled(*common, *state[:2], scaled)
-            after = PreconditionedState(ours[0], ours[1], inner)
+            updates, polyak, orientation = along_scaled(
+                *common, state.polyak, state.orientation, scaled
+            )
+            after = PreconditionedState(polyak, orientation, inner)
         _warn_if_diverged(after.polyak if scaling else after)
         return updates, after
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _parameter(leaf: Any) -> Any:
+    """A leaf for `init`, which needs only its shape and dtype."""
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return jax.eval_shape(loop_inputs.parameters, leaf)
+    return loop_inputs.parameters(leaf)
 
 
 def _checked_scaling(precondition: Any) -> optax.GradientTransformationExtraArgs | None:
@@ -164,7 +174,7 @@ def _warn_if_diverged(state: PolyakState) -> None:
     radius: Any = state.radius
     if checks.is_traced(radius) or not radius.is_fully_replicated:
         return
-    on_host: Any = np.asarray(radius)  # Comparing it there compiles nothing.
+    on_host: Any = np.asarray(radius)  # A comparison in JAX would compile a program.
     if state._replace(radius=on_host).diverged:
         warnings.warn(
             "sparse_polyak has stopped, because the loss is infinite or kept rising "

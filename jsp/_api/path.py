@@ -8,21 +8,19 @@ from types import SimpleNamespace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsp._api import implicit
+from jsp._api import chunks, implicit
 from jsp._api.faults import explained
 from jsp._api.parameters import Parameters
+from jsp._api.path_runs import Position, Runs, Stretch, draw_sizes
 from jsp._api.problem import Problem, checked_problem
 from jsp._api.solve import DEFAULTS, solve
-from jsp._base import checks, lanes
-from jsp._base.progress import draw_bar
-from jsp._base.trees import PyTree, select
+from jsp._base import checks
+from jsp._base.trees import PyTree
 from jsp._compile import announcing, program
-from jsp._solvers import loop
 from jsp._solvers.solution import Solution
 from jsp.structures._binding import bind
 from jsp.structures._layout import Layout
@@ -41,10 +39,11 @@ def path(
 ) -> Solution:
     """Solve for each of `sizes`, from the smallest up, with one compilation.
 
-    Each size is solved twice, from `theta0` and from the answer for the size below, and
-    the better is kept. So the loss never rises with the size, and is never above that
-    of `solve` with the same options and `max_s`. `effort=0` leaves out the runs from
-    `theta0`, and with them that second promise, and is several times faster.
+    Each size starts from the answer for the size below, so the loss never rises with
+    the size. Where that leaves doubt, the size is also solved from `theta0`, and the
+    better is kept: every size of a tiny problem, and up to four sizes of one on which
+    `solve` would make restarts. With an `effort` above 1 every size is, so that none
+    ends above `solve` with the same options and `max_s`. With `effort=0` none is.
 
     Args:
         loss_fn: As in `solve`.
@@ -54,11 +53,12 @@ def path(
         f_hat: As in `solve`.
         refit: As in `solve`, but on by default.
         **options: As in `solve`: `args`, `has_aux`, `threshold`, `step`, `structure`,
-            `max_s`, `effort`, `seed`, `max_steps` (for each run), `tol` and `progress`.
+            `max_s`, `effort`, `seed`, `max_steps` (for each run), `tol`, `warmup` and
+            `progress`.
 
     Returns:
         A `Solution` whose arrays have a leading axis in the order of `sizes`, with no
-        history or state. Leaves that are carried through get no such axis.
+        history or state to resume. Leaves that are carried through get no such axis.
 
     Raises:
         TypeError: As in `solve`.
@@ -81,7 +81,9 @@ def path(
     problem, levels = checked_problem(call, parameters, layout, _levels(sizes, layout))
     steps = np.int32(checks.static_count("max_steps", call.max_steps))
     with announcing(call.progress, end=""), explained(problem):
-        solution = _path(problem, levels, steps, bool(call.progress))
+        eager = chunks.is_eager(problem, levels)
+        run = _path_in_chunks if eager else _path
+        solution = run(problem, levels, steps, bool(call.progress))
     return problem.returned(solution, parameters)
 
 
@@ -108,53 +110,47 @@ def _levels(sizes: Any, layout: Layout) -> Any:
 
 @program(static_argnames="progress")
 def _path(problem: Problem, sizes: Array, max_steps: Array, progress: bool) -> Solution:
-    run = implicit.differentiable(lambda *given: _run(progress, *given))
-    solution = run(problem, sizes, max_steps)
-    if problem.aux is None:
-        return solution
-    return dataclasses.replace(
-        solution, aux=lax.map(problem.aux.arrays, solution.theta)
-    )
+    """The whole path as one program, for a call under a transformation."""
+
+    def whole(problem: Problem, sizes: Array, max_steps: Array) -> Solution:
+        runs = Runs(problem, problem.solver(), sizes, max_steps, progress)
+        return runs.advance(Position.first(problem), None).solutions
+
+    return _with_aux(problem, implicit.differentiable(whole)(problem, sizes, max_steps))
 
 
-def _run(progress: bool, problem: Problem, sizes: Array, max_steps: Array) -> Solution:
-    count = len(sizes)
-    order = jnp.argsort(sizes.reshape(count, -1).astype(jnp.float32).sum(axis=1))
-    sizes, solver = sizes[order], problem.solver()
+@program
+def _path_chunk(
+    problem: Problem, sizes: Array, max_steps: Array, chunk: chunks.Chunk
+) -> Stretch:
+    solver = problem.solver()
+    limit = chunk.limit(problem.step_work(solver))
+    stretch = Runs(problem, solver, sizes, max_steps, False).advance(chunk.carry, limit)
+    return stretch._replace(solutions=_with_aux(problem, stretch.solutions))
 
-    def solve_next(below: Any, index: Array) -> tuple[Any, Solution]:
-        s = sizes[index]
-        nested = (index > 0) & jnp.all(sizes[index - 1] <= s)
-        afresh = ~nested | (problem.effort != 0)
-        thorough = (problem.effort != 0) | (index == count - 1)
 
-        def attempt(best: Any, is_warm: Array) -> tuple[Any, None]:
-            """Both runs share one compiled solver. Only the first restarts."""
-            this = solver
-            if problem.slots is not None:
-                effort = jnp.where(is_warm, 0, problem.effort)
-                this = dataclasses.replace(solver, effort=effort, thorough=thorough)
-
-            def better() -> Any:
-                state = lax.cond(
-                    is_warm, lambda: this.grow(below, s), lambda: problem.start(this, s)
-                )
-                state, _ = loop.drive(this, state, s, max_steps)
-                beaten = is_warm & afresh & (best.best_loss <= state.best_loss)
-                return select(beaten, best, state)
-
-            return lanes.when(jnp.where(is_warm, nested, afresh), better, best), None
-
-        state, _ = lax.scan(attempt, below, jnp.array([False, True]))
+def _path_in_chunks(
+    problem: Problem, sizes: Any, max_steps: Any, progress: bool
+) -> Solution:
+    count, pacer = len(sizes), chunks.Pacer(Position.first(problem))
+    solutions, own = None, np.arange(count)
+    while True:
+        stretch = _path_chunk(problem, sizes, max_steps, pacer.chunk)
+        solved, done = np.asarray(stretch.solved), int(stretch.position.run) // 2
+        if solutions is None:
+            solutions = stretch.solutions
+        elif solved.any():
+            both = solutions, stretch.solutions
+            solutions = chunks.gathered(both, np.where(solved, count + own, own))
         if progress:
-            jax.debug.callback(functools.partial(_draw, count), index + 1)
-        return state, dataclasses.replace(problem.solution(solver, state), state=None)
-
-    outline = jax.eval_shape(lambda: problem.start(solver, sizes[0]))
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), outline)
-    _, solutions = lax.scan(solve_next, blank, jnp.arange(count, dtype=jnp.int32))
-    return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], solutions)
+            draw_sizes(done, count)
+        if done == count:
+            return solutions
+        pacer.advance(stretch.position, int(stretch.steps))
 
 
-def _draw(total: int, done: Any) -> None:
-    draw_bar(int(done), total, "sizes", last=int(done) == total)
+def _with_aux(problem: Problem, solutions: Solution) -> Solution:
+    if problem.aux is None:
+        return solutions
+    aux = lax.map(problem.aux.arrays, solutions.theta)
+    return dataclasses.replace(solutions, aux=aux)

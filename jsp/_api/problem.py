@@ -10,19 +10,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._api import functions
+from jsp._api import functions, per_device
 from jsp._api.parameters import Parameters
-from jsp._base import checks
+from jsp._base import checks, varying
 from jsp._base.trees import Packing, PyTree
 from jsp._compile import Traced
-from jsp._solvers import iteration
-from jsp._solvers.descent import Descent
+from jsp._objectives.differentiated import Differentiated
+from jsp._objectives.protocol import Objective
+from jsp._solvers import iteration, loop
+from jsp._solvers.descent import Descent, DescentState
+from jsp._solvers.protocol import S, Solver
+from jsp._solvers.pursuit.solver import Pursuit
 from jsp._solvers.solution import History, Solution
 from jsp._solvers.subset.search import Search
 from jsp._solvers.subset.slots import Slots
+from jsp._solvers.subset.state import SearchState
 from jsp.losses import Loss
 from jsp.losses._dispatch import objective_for, route
 from jsp.structures._layout import Layout
+
+# A refit uses dense Hessians up to these sizes. Each swap rewrites a matrix of the
+# support's order, and factorises one of the order of a unit for each candidate.
+_MOST_UNITS, _MOST_PARAMETERS, _WIDEST_UNIT = 1024, 4096, 256
+# A fast operator, such as a Fourier transform, takes less work than any matrix that
+# could fix s units. Its gradients are so cheap that Hessians stop paying sooner.
+_MOST_UNITS_OF_OPERATOR = 256
+
+# Beside its product with X, a step takes as long as this many multiplications for each
+# parameter and each sample, and this many however small the problem is.
+_WORK_PER_ENTRY, _WORK_PER_STEP = 64, 2**17
+# What a step of each refit solver takes, on average.
+_ROUNDS_PER_STEP, _GRADIENTS_PER_STEP = 4, 64
 
 
 @jax.tree_util.register_dataclass
@@ -39,28 +57,70 @@ class Problem:
     tol: Any
     effort: Any
     seed: Any
-    thorough: Any = True
+    warmup: Any = None  # None where it is known to be 0.
+    unchecked_loss: Loss | Traced | None = None  # Under `shard_map`: see `per_device`.
 
     @property
     def packing(self) -> Packing:
         return Packing.of(self.theta0)
 
-    def solver(self) -> Any:
-        """Either solver; both have `init`, `step` and `grow`."""
+    def solver(self) -> Solver[Any]:
         objective = objective_for(self.loss, self.packing)
         if self.slots is None:
-            return Descent(objective, self.method, self.f_hat, self.tol)
-        settings = self.f_hat, self.effort, self.seed, self.thorough
+            return self._descent(objective)
+        if _is_large(self.slots, objective):
+            return Pursuit(objective, self.method, self.f_hat)
+        settings = self.f_hat, self.effort, self.seed
         return Search(objective, self.method, self.slots, *settings)
 
-    def start(self, solver: Any, s: Array) -> Any:
-        return solver.init(solver.objective.enter(self.packing.pack(self.theta0)), s)
+    def _descent(self, objective: Objective) -> Descent:
+        return Descent(objective, self.method, self.f_hat, self.tol, self.warmup)
 
-    def theta(self, solver: Any, x: Array) -> PyTree:
+    def start(self, solver: Solver[S], s: Array) -> S:
+        """The solver's first state. A refit starts from the end of any warm-up."""
+        x = solver.objective.enter(self.packing.pack(self.theta0))
+        if self.slots is not None and self.warmup is not None:
+            descent = self._descent(solver.objective)
+            end = loop.drive(descent, descent.init(x, s), s, self.warmup)[0]
+            x = jnp.where(self.warmup > 0, end.best_x, x)
+        return solver.init(x, s)
+
+    def blank_state(self) -> DescentState | SearchState:
+        """Zeros shaped like the solver's state, made without tracing the solver."""
+        packing = self.packing
+        x, real = np.zeros(packing.size, packing.dtype), packing.dtype.type(0)
+        count = np.int32(0)
+        shared: dict[str, Any] = {"x": x, "gradient": x, "version": count}
+        shared |= {"loss": real, "first_loss": real, "status": count}
+        own: dict[str, Any]
+        if self.slots is None:
+            polyak = iteration.PolyakState._make([count, real, real, real, real])
+            own = {"best_x": x, "best_loss": real, "idle": count, "polyak": polyak}
+            return DescentState(**shared, **own)
+        own = {"start": x, "diagonal": x, "distinct": real, "step_size": real}
+        own |= {"phase": count, "restart": count, "steps": count}
+        own["irregular"] = np.False_
+        return SearchState(**shared, **own)
+
+    def step_work(self, solver: Solver[Any]) -> int | None:
+        """Roughly the multiplications in a step. None if the loss may do anything."""
+        if isinstance(solver.objective, Differentiated):
+            return None
+        work, size = solver.objective.work, self.packing.size
+        gradient = work + _WORK_PER_ENTRY * (size + work // size) + _WORK_PER_STEP
+        if self.slots is None:
+            return gradient
+        if isinstance(solver, Pursuit):
+            return _GRADIENTS_PER_STEP * gradient
+        # A round reads X about once for each parameter, and factorises their Hessian.
+        fitted = self.slots.parameters
+        return _ROUNDS_PER_STEP * (gradient * (fitted + 1) + fitted**3)
+
+    def theta(self, solver: Solver[Any], x: Array) -> PyTree:
         return self.packing.unpack(solver.objective.leave(x))
 
     def solution(
-        self, solver: Any, state: Any, history: History | None = None
+        self, solver: Solver[S], state: S, history: History | None = None
     ) -> Solution:
         return Solution(
             self.theta(solver, state.best_x),
@@ -79,6 +139,18 @@ class Problem:
         return dataclasses.replace(solution, theta=theta, aux=aux)
 
 
+def _is_large(slots: Slots, objective: Objective) -> bool:
+    """Whether a refit is past the size at which dense Hessians pay."""
+    if slots.parameters > _MOST_PARAMETERS or slots.units.width > _WIDEST_UNIT:
+        return True
+    if slots.capacity <= _MOST_UNITS_OF_OPERATOR:
+        return False
+    is_operator = isinstance(objective, Differentiated) and (
+        objective.work < slots.size * slots.capacity
+    )
+    return is_operator or slots.capacity > _MOST_UNITS
+
+
 def checked_problem(
     call: SimpleNamespace, parameters: Parameters, layout: Layout, levels: Any
 ) -> tuple[Problem, Any]:
@@ -94,19 +166,32 @@ def checked_problem(
     if call.refit:
         levels, capacity = _bounded(levels, call.max_s, layout, several)
         slots = Slots.of(layout, packing.size, capacity)
+    warmup = checks.count("warmup", call.warmup)
+    if not checks.is_traced(warmup) and warmup == 0:
+        warmup = None
     numbers = (
         None if call.f_hat is None else checks.finite("f_hat", call.f_hat),
         checks.nonnegative("tol", call.tol),
         checks.nonnegative("effort", call.effort),
         _seed(call.seed),
+        warmup,
     )
     has_aux = bool(call.has_aux)
     loss, aux = functions.traced_loss(call.loss_fn, parameters, call.args, has_aux)
+    unchecked_loss = None
+    if varying.in_shard_map():
+        settings = levels, layout, rule.settings, numbers, call.resume
+        if axes := per_device.differing_axes(parameters, loss, settings):
+            parameters, loss, aux, unchecked_loss = per_device.traced(
+                call, parameters, axes
+            )
     theta0 = parameters.floats if isinstance(loss, Loss) else parameters.leaves
     x = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
-    s = jax.ShapeDtypeStruct(levels.shape[1:], np.int32) if several else levels
+    s = levels
+    if several or warmup is not None:  # The operator then meets more than one level.
+        s = jax.ShapeDtypeStruct(levels.shape[1:] if several else s.shape, np.int32)
     method = functions.traced_method(threshold, rule, layout, x, s)
-    return Problem(loss, aux, theta0, method, slots, *numbers), levels
+    return Problem(loss, aux, theta0, method, slots, *numbers, unchecked_loss), levels
 
 
 def _bounded(levels: Any, max_s: Any, layout: Layout, several: bool) -> tuple[Any, int]:

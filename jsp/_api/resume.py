@@ -17,7 +17,8 @@ from jsp._solvers.solution import Status
 from jsp._solvers.subset.state import SearchState
 
 _EXPECTED = "resume must be the state of a solution of this problem"
-# A loss may differ this much on another device or mesh: of itself, and of its fall.
+# On another device or mesh, the same point's loss may differ by these shares of the
+# loss and of its fall since the start.
 _OF_LOSS, _OF_FALL = 1e-3, 1e-5
 
 

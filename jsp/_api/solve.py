@@ -1,28 +1,37 @@
 """`solve`: minimise a loss with at most s non-zeros."""
 
+import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsp._api import functions, implicit
+from jsp._api import chunks, functions, implicit
 from jsp._api.faults import explained
 from jsp._api.parameters import Parameters
 from jsp._api.problem import Problem, checked_problem
 from jsp._api.resume import opened, refuse_foreign, resumed
 from jsp._base import checks
+from jsp._base.progress import draw_bar
 from jsp._base.trees import PyTree
 from jsp._compile import Traced, announcing, program
 from jsp._core.thresholds import Threshold, reciprocal_threshold
 from jsp._solvers import loop
-from jsp._solvers.solution import Solution
+from jsp._solvers.protocol import S, Solver
+from jsp._solvers.solution import Solution, Status
+from jsp._solvers.subset.state import SearchState
 from jsp.steps import StepRule
 from jsp.structures import Structure
 from jsp.structures._binding import bind
+
+_RECORDED_STEPS = 64  # The most in one chunk, whose history has a fixed length.
+_BAR_UPDATES = 20  # A progress bar is drawn after each chunk, and at least this often.
 
 
 def solve(
@@ -42,6 +51,7 @@ def solve(
     seed: ArrayLike = 0,
     max_steps: int = 500,
     tol: ArrayLike = 1e-6,
+    warmup: ArrayLike = 0,
     history: bool | Callable[[PyTree], PyTree] = False,
     progress: bool = False,
     resume: Any = None,
@@ -54,8 +64,8 @@ def solve(
 
     It works under `jit`, `vmap` and `grad`. Functions are traced on each call and known
     by what they compute, so a new closure, new data of the same shapes or a changed
-    number compiles nothing. `max_s` fixes shapes, as does `max_steps` with `history` or
-    `progress`.
+    number compiles nothing. `max_s` fixes shapes, as does `max_steps` with `history`.
+    Outside those transformations, Ctrl-C stops it within about a second.
 
     Args:
         loss_fn: A function of θ that returns a scalar, or a loss from `jsp.losses`.
@@ -73,6 +83,8 @@ def solve(
         structure: What s counts; `structures.entries()` by default.
         refit: Search for the best subset: fit each proposed support by Newton's
             method, then swap units until no swap helps. Needs second derivatives.
+            Past 1024 units, or 256 on a fast operator, it fits by conjugate gradients
+            and moves the support by thresholded steps, with no restarts.
         max_s: With `refit`, a static bound on s, to which a traced s is clipped. By
             default it is s itself, so that each s compiles anew.
         effort: With `refit`, scales the number of restarts; 0 turns them off.
@@ -81,6 +93,11 @@ def solve(
         tol: Without `refit`, stop after 20 steps in a row that each move θ by at most
             this share of its size, or change the loss only by rounding. 0 turns the
             stop off.
+        warmup: Lower the number of non-zeros gradually, from all to s, over this many
+            first steps. It helps from a dense `theta0` at a large s. Only later
+            iterates can be the answer, so allow more `max_steps` than this, and give
+            the same value when you resume. With `refit`, these steps come before the
+            search and are not counted.
         history: True records each iterate's loss and step size. A function of θ is
             recorded as well.
         progress: Show a bar on standard error.
@@ -115,21 +132,23 @@ def solve(
 DEFAULTS: dict[str, Any] = {"f_hat": None} | (solve.__kwdefaults__ or {})
 
 
-def solve_call(call: SimpleNamespace, thorough: Any = True) -> Solution:
-    """`solve` on its arguments. Without `thorough`, a refit skips its dear screens."""
+def solve_call(call: SimpleNamespace) -> Solution:
+    """`solve` on a namespace of its arguments."""
     parameters = Parameters.of(call.theta0)
     layout = bind(call.structure, parameters.floats)
     problem, s = checked_problem(call, parameters, layout, layout.level("s", call.s))
-    problem = dataclasses.replace(problem, thorough=thorough)
     history = functions.traced_history(call.history, parameters)
     steps = checks.static_count("max_steps", call.max_steps)
     record = history if isinstance(history, Traced) else None
-    watch = _Watch(steps, history is not False, bool(call.progress))
-    if not (watch.history or watch.progress):
-        watch = _Watch(None, False, False)
     resume = None if call.resume is None else opened(call.resume, call.refit)
-    with announcing(call.progress, end=""), explained(problem):
-        solution = _solve(problem, s, np.int32(steps), resume, record, watch)
+    run = _Run(problem, s, np.int32(steps), resume, record)
+    has_history, progress = history is not False, bool(call.progress)
+    with announcing(progress, end=""), explained(problem):
+        if chunks.is_eager(run):
+            solution = _solve_in_chunks(run, has_history, progress)
+        else:
+            watched = steps if has_history or progress else None
+            solution = _solve(run, _Watch(watched, has_history, progress))
     if resume is not None:
         refuse_foreign(resume, solution.state)
     if record is not None and solution.history is not None:
@@ -139,9 +158,29 @@ def solve_call(call: SimpleNamespace, thorough: Any = True) -> Solution:
     return problem.returned(solution, parameters)
 
 
+class _Run(NamedTuple):
+    """The traced arguments of a solve."""
+
+    problem: Problem
+    s: Any
+    max_steps: Any
+    resume: Any
+    record: Traced | None
+
+    def first_state(self, solver: Solver[S]) -> S:
+        state = self.problem.start(solver, self.s)
+        if self.resume is None:
+            return state
+        return resumed(solver, state, self.resume, self.s)
+
+    def recorded(self, solver: Solver[Any], x: Array) -> PyTree:
+        theta = self.problem.theta(solver, x)
+        return None if self.record is None else self.record.arrays(theta)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Watch:
-    """A run that is watched has a static number of steps."""
+    """A run with a history or a progress bar has a static number of steps."""
 
     steps: int | None
     history: bool
@@ -149,33 +188,84 @@ class _Watch:
 
 
 @program(static_argnames="watch")
-def _solve(
-    problem: Problem,
-    s: Array,
-    max_steps: Array,
-    resume: Any,
-    record: Traced | None,
-    watch: _Watch,
-) -> Solution:
-    def run(
-        problem: Problem, s: Array, max_steps: Any, resume: Any, record: Traced | None
-    ) -> Solution:
-        solver = problem.solver()
-        state = problem.start(solver, s)
-        if resume is not None:
-            state = resumed(solver, state, resume, s)
+def _solve(run: _Run, watch: _Watch) -> Solution:
+    """The whole solve as one program, for a call under a transformation."""
 
-        def recorded(x: Array) -> PyTree:
-            theta = problem.theta(solver, x)
-            return None if record is None else record.arrays(theta)
-
-        steps = max_steps if watch.steps is None else watch.steps
+    def whole(*arguments: Any) -> Solution:
+        run = _Run(*arguments)
+        solver = run.problem.solver()
+        steps = run.max_steps if watch.steps is None else watch.steps
+        record = functools.partial(run.recorded, solver) if watch.history else None
         state, history = loop.drive(
-            solver, state, s, steps, recorded if watch.history else None, watch.progress
+            solver, run.first_state(solver), run.s, steps, record, watch.progress
         )
-        return problem.solution(solver, state, history)
+        return run.problem.solution(solver, state, history)
 
-    solution = implicit.differentiable(run)(problem, s, max_steps, resume, record)
+    return _with_aux(run.problem, implicit.differentiable(whole)(*run))
+
+
+@program(static_argnames="entries")
+def _solve_chunk(run: _Run, chunk: chunks.Chunk, entries: int | None) -> Solution:
+    """One chunk of an eager solve, with a history of that many entries if any."""
+    solver = run.problem.solver()
+    # A copy, since the solver may cache arrays, and those of a branch must stay in it.
+    state = chunk.start(lambda: run.first_state(copy.copy(solver)))
+    steps = jnp.minimum(run.max_steps, chunk.limit(run.problem.step_work(solver)))
+    if entries is None:
+
+        def stops(now: Any) -> Array:
+            return ~chunk.first & _began_restarts(chunk.carry, now)
+
+        state, history = loop.drive_until(solver, state, run.s, steps, stops), None
+    else:
+        record = functools.partial(run.recorded, solver)
+        state, history = loop.recorded(solver, state, run.s, steps, entries, record)
+    return _with_aux(run.problem, run.problem.solution(solver, state, history))
+
+
+def _solve_in_chunks(run: _Run, has_history: bool, progress: bool) -> Solution:
+    total = int(run.max_steps)
+    longest = min(total, _RECORDED_STEPS) if has_history else total
+    # The one spare entry describes the iterate at which the chunk ends.
+    entries = longest + 1 if has_history else None
+    if progress:
+        longest = min(longest, -(-total // _BAR_UPDATES))
+    pacer = chunks.Pacer(run.problem.blank_state(), longest)
+    histories: list[Any] = []
+    rows, done = [], 0
+    while True:
+        left = run._replace(max_steps=np.int32(total - done))
+        solution = _solve_chunk(left, pacer.chunk, entries)
+        before = 0 if run.resume is None else int(run.resume.steps)
+        taken = int(solution.steps) - before - done
+        done += taken
+        ended = done == total or int(solution.status) != Status.MAX_STEPS
+        if progress:
+            draw_bar(done, total, "steps", last=ended)
+        if entries is not None:
+            # After the last chunk, its spare entry fills the rest of the history.
+            own = np.arange(total - done + taken if ended else taken).clip(max=taken)
+            rows.append(len(histories) * entries + own)
+            histories.append(solution.history)
+        if ended:
+            break
+        # With no step timed, the next chunk is a single step.
+        untimed = _began_restarts(pacer.chunk.carry, solution.state, np.asarray)
+        pacer.advance(solution.state, 0 if untimed else taken)
+    if entries is None:
+        return solution
+    history = chunks.gathered(histories, np.concatenate(rows))
+    return dataclasses.replace(solution, history=history)
+
+
+def _began_restarts(before: Any, after: Any, read: Any = jnp.asarray) -> Any:
+    """A restart is one step, yet as long as a search, so earlier timings mislead."""
+    if not isinstance(before, SearchState):
+        return np.False_
+    return (read(before.restart) == 0) & (read(after.restart) > 0)
+
+
+def _with_aux(problem: Problem, solution: Solution) -> Solution:
     if problem.aux is None:
         return solution
     return dataclasses.replace(solution, aux=problem.aux.arrays(solution.theta))

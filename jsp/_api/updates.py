@@ -58,7 +58,7 @@ def _updates(layout: Layout, params: PyTree, moved: Array) -> PyTree:
         return updates
 
     def within(param: Array, update: Array, lower: Array, upper: Array) -> Array:
-        """`param + update` is rounded, and must not land past a bound."""
+        """Move `update` by one float if rounding takes the sum past a bound."""
         landed = param + update
         inward = jnp.select(
             [landed > upper, landed < lower], [-jnp.inf, jnp.inf], update

@@ -18,8 +18,8 @@ from jax import Array
 from jsp._base import checks
 
 _ALIGNMENT = 64  # JAX on a CPU adopts a buffer aligned like this, with no copy.
-_BYTES_PER_THREAD = 2**22  # Less is copied sooner than a thread starts.
-_MOST_THREADS = 8  # These many saturate the memory bus.
+_BYTES_PER_THREAD = 2**22  # A smaller share takes less than starting a thread.
+_MOST_THREADS = 8  # More threads would only wait for memory.
 
 
 def snapshot(value: Any, dtype: Any = None, *, name: str = "an array") -> Array:
@@ -36,7 +36,7 @@ def snapshot(value: Any, dtype: Any = None, *, name: str = "an array") -> Array:
 def private_copy(
     value: Any, dtype: Any = None, *, name: str = "an array"
 ) -> np.ndarray:
-    """A snapshot that is still in NumPy: the cheaper form for an argument of `jit`."""
+    """A snapshot that stays in NumPy, which is cheaper as an argument of `jit`."""
     source = np.asarray(checks.as_stored(value, name))
     native = source.dtype.newbyteorder("=") if dtype is None else dtype
     copy = aligned_empty(source.shape, jax.dtypes.canonicalize_dtype(native))

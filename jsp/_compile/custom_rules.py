@@ -18,7 +18,9 @@ from jax.extend import core
 from jsp._compile import jaxprs
 from jsp._compile.control_flow import Replay
 
-_ORDERS = 2  # The solvers take second derivatives. Higher ones pass the rules by.
+# Rules are traced to this order, the highest that the solvers take. A higher derivative
+# differentiates the function's own body.
+_ORDERS = 2
 
 
 def replay_of(
@@ -52,13 +54,17 @@ def replay_of(
 
 
 def _rule_of(equation: core.JaxprEqn, forward: bool, captured: int) -> Any:
-    """The operands that the rule covers, all but those `captured`, and its trace."""
+    """Which operands the rule differentiates, and the traced rule.
+
+    The first `captured` operands are values that the function closed over.
+    """
     types = [variable.aval for variable in equation.invars]
     moving = [place for place in _inexact(types) if place >= captured]
     try:
         return moving, _traced_rule(equation, moving, forward)
     except Exception as error:
-        # A call that has been transformed no longer counts what it closed over.
+        # After a transformation, a call's count of its closed-over operands is too
+        # low. JAX refuses to differentiate those, so try again with one fewer.
         if type(error).__name__ != "CustomVJPException" or len(moving) < 2:
             raise
     return _rule_of(equation, forward, moving[1])
@@ -86,9 +92,10 @@ def _traced_rule(equation: core.JaxprEqn, moving: list[int], forward: bool) -> A
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
-    """A function of (inputs and its constants, the rule's constants).
+    """Rebuilds a call as a function of (count, operands, the rule's constants).
 
-    The rule gives the derivative in the `moving` inputs. That in a constant, which
+    The operands are `count` inputs, followed by the function's constants. The rule
+    gives the derivative in the `moving` inputs. The derivative in a constant, which
     only a derivative of `solve` needs, comes from the function's own body.
     """
 
@@ -131,7 +138,8 @@ class _Call:
             operands, constants = ([a.value for a in x] for x in (marked, constants))
             zeros = [jnp.zeros(aval.shape, aval.dtype) for aval in _at(outputs, smooth)]
             results = self.rule(constants, [*operands[:count], *zeros])[: len(outputs)]
-            # None and () are pytrees without leaves, so the flags stay static.
+            # True and False would be traced on their way to `backward`. None and ()
+            # are pytrees without leaves, so they arrive as they are.
             flags = [() if operand.perturbed else None for operand in marked]
             return results, (operands, constants, flags)
 
@@ -174,8 +182,7 @@ def _dense(tangent: Any) -> Any:
 
 
 def _inexact(items: Sequence[Any]) -> list[int]:
-    dtypes = (getattr(item, "dtype", type(item)) for item in items)
-    return [i for i, dtype in enumerate(dtypes) if jnp.issubdtype(dtype, jnp.inexact)]
+    return [place for place, item in enumerate(items) if jaxprs.is_inexact(item)]
 
 
 def _at(items: Sequence[Any], places: list[int]) -> list[Any]:

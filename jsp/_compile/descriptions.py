@@ -1,10 +1,16 @@
-"""Describing the static parts of a program in words that hold in any process."""
+"""The keys of programs: a digest of what has a value, and the objects that have none.
+
+Numbers, strings, containers, traced programs, and the classes and functions that a
+library defines by name are described in words that hold in any process. Anything else,
+such as a user's callback or class, is held in the key as it is. A program whose key
+holds an object is reused only for that object, and is never stored.
+"""
 
 import dataclasses
-import dis
 import enum
 import functools
 import hashlib
+import sys
 import types
 import weakref
 from collections.abc import Hashable
@@ -13,12 +19,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend import core
-from jax.sharding import Mesh, Sharding
+from jax.sharding import AbstractMesh, Mesh, NamedSharding
 
 from jsp._compile import jaxprs
 
-_PLAIN = (type(None), int, float, complex, str, bytes, np.generic, np.dtype, slice)
+# The versions of these packages are part of every stored program's key.
 _VERSIONED = ("builtins", "collections", "jax", "jaxlib", "jsp", "ml_dtypes", "numpy")
+_PRINTS_ITS_VALUE = (
+    *(types.NoneType, int, float, complex, str, bytes, slice, enum.Enum),
+    *(np.generic, np.dtype, AbstractMesh),
+)
 
 
 class Key(NamedTuple):
@@ -29,11 +39,12 @@ class Key(NamedTuple):
 
 
 class Held:
-    """Any object as a key: by value where it is hashable, and else by identity."""
+    """An object as a key: by its own equality if it is hashable, else by identity."""
 
-    def __init__(self, item: Any) -> None:
+    def __init__(self, item: Any, *, by_identity: bool = False) -> None:
         self.item = item
-        self._key = (type(item), item) if is_hashable(item) else id(item)
+        by_identity = by_identity or not is_hashable(item)
+        self._key = id(item) if by_identity else (type(item), item)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -51,122 +62,90 @@ def is_hashable(item: Any) -> bool:
 
 
 def is_ours(function: Any) -> bool:
-    """Whether jsp's source says all that `function` does."""
-    return (
-        isinstance(function, types.FunctionType)
-        and jaxprs.in_jsp(function.__code__.co_filename)
-        and not function.__closure__
-    )
+    """Whether jsp defines `function` by name, so that its source says what it does."""
+    return _package(function) == "jsp" and is_named(function)
+
+
+def is_named(item: Any) -> bool:
+    """Whether importing its name from a versioned package gives this very object."""
+    if not _is_versioned(item):
+        return False
+    found: Any = sys.modules.get(item.__module__)
+    for name in getattr(item, "__qualname__", "").split("."):
+        found = getattr(found, name, None)
+    return found is item or item is types.NoneType
 
 
 class Description:
-    """Collects words for what can be told in words, and holds on to the rest."""
+    """Collects the words and the held objects of one key."""
 
     def __init__(self) -> None:
         self.words: list[str] = []
         self._local: list[Hashable] = []
-        self._entered: set[int] = set()
 
     def key(self) -> Key:
         digest = hashlib.sha256("\0".join(self.words).encode(errors="replace"))
         return Key(digest.hexdigest(), tuple(self._local))
 
     def hold(self, item: Any) -> None:
+        # Two callbacks of a user's class may compare equal and still act differently.
+        is_users = callable(item) and not _is_versioned(type(item))
         self.words.append("<local>")
-        self._local.append(Held(item))
+        self._local.append(Held(item, by_identity=is_users))
 
     def add(self, *items: Any) -> None:
         for item in items:
             self._add(item)
 
     def _add(self, item: Any) -> None:
-        if isinstance(item, _PLAIN) or (
-            isinstance(item, enum.Enum) and _is_versioned(type(item))
-        ):
+        if _prints_its_value(item):
             self.words.append(repr(item))
         elif isinstance(item, Key):
             self.words.append(item.digest)
             self._local.extend(item.local)
         elif isinstance(item, tuple | list):
             self.add(type(item), len(item), *item)
-        elif isinstance(item, dict):
+        elif type(item) is dict:
             self.add(dict, list(item.items()))
-        elif isinstance(item, type) and _is_versioned(item):
-            self.words.append(f"{item.__module__}.{item.__qualname__}")
+        elif isinstance(item, jax.core.ShapedArray):
+            self.add(type_word(item), item.weak_type)
         elif jaxprs.is_jaxpr(item):
             self.add(_jaxpr_key(item))
         elif isinstance(item, jax.tree_util.PyTreeDef):
             self.add(item.node_data(), item.children())
         elif isinstance(item, Held):
             self.add(item.item)
-        elif isinstance(item, types.FunctionType):
-            self._add_function(item)
-        elif type(item) is functools.partial:
-            self.add(item.func, list(item.keywords))
-            self._add_captured(item.func, *item.args, *item.keywords.values())
-        elif _is_versioned(type(item)):
-            self._add_library_object(item)
-        else:
-            self.hold(item)
-
-    def _add_library_object(self, item: Any) -> None:
-        if dataclasses.is_dataclass(item):
+        elif callable(item) and is_named(item):
+            self.words.append(f"{item.__module__}.{item.__qualname__}")
+        elif _is_versioned(type(item)) and dataclasses.is_dataclass(type(item)):
             fields = (f.name for f in dataclasses.fields(item) if f.compare)
             self.add(type(item), *(getattr(item, name) for name in fields))
-        elif _has_full_repr(item):
-            self.words.append(repr(item))
+        elif _is_numpy_operation(item):
+            self.add(type(item), item.params)
         else:
             self.hold(item)
 
-    def _add_function(self, function: types.FunctionType) -> None:
-        """By its code and what it captures, since each trace makes callbacks anew."""
-        code = function.__code__
-        self.add(function.__module__, code.co_qualname, code.co_firstlineno)
-        if id(function) in self._entered:
-            return
-        self._entered.add(id(function))
-        if not jaxprs.in_library(code.co_filename):
-            self.hold(code)
-            self.hold(function.__globals__)
-        cells = function.__closure__ or ()
-        if any(step.opname == "STORE_DEREF" for step in dis.get_instructions(code)):
-            captured = list(cells)
-        else:
-            captured = [_contents(cell) for cell in cells]
-        defaults = function.__defaults__ or (), function.__kwdefaults__ or {}
-        self._add_captured(function, *captured, *defaults[0], *defaults[1].values())
-        self._entered.remove(id(function))
-
-    def _add_captured(self, function: Any, *items: Any) -> None:
-        """A user's function may write to what it captures, so equal is not enough."""
-        file = getattr(getattr(function, "__code__", None), "co_filename", "")
-        for item in items:
-            if jaxprs.in_library(file) or is_hashable(item):
-                self.add(item)
-            else:
-                self.hold(item)
-
     def add_call(self, equation: core.JaxprEqn) -> None:
-        """An equation's operation and settings, with any inner program as it stands."""
+        """Add an operation and its settings, with any inner program as it stands."""
         name, params = equation.primitive.name, equation.params
         self.words += name, repr(equation.ctx)
+        if not jaxprs.is_from_jax(equation.primitive):
+            self.hold(equation.primitive)
         if name == "custom_jvp_call" and not jaxprs.has_open_rule(equation):
             self.add(params["call_jaxpr"], jaxprs.origin(params["jvp_jaxpr_fun"])[0])
-        elif name == "custom_vmap_call":  # Its rule is another way to the same result.
+        elif name == "custom_vmap_call":  # Its rule must give the same result.
             self.add(params["call"])
         else:
             self.add(*params, *params.values())
 
     def add_value(self, value: Any) -> None:
-        """Data that stays inside the program, which is then never stored."""
-        if isinstance(value, np.ndarray) and value.ndim:
-            self.hold(hashlib.sha256(value.tobytes()).digest())
-        elif isinstance(value, jax.Array) and (
-            value.ndim or isinstance(value, jax.core.Tracer)
-        ):
-            self.hold(value)
-        else:
+        """Add a constant that stays inside the program. An array is never stored."""
+        if not (np.ndim(value) or isinstance(value, jax.core.Tracer)):
             self.words.append(np.asarray(value).tobytes().hex())
+            return
+        self.hold(value)
+        if isinstance(value, np.ndarray):  # It may be refilled before the next call.
+            self.words.append(hashlib.sha256(value.tobytes()).hexdigest())
 
 
 # JAX takes far longer to print a type than to hash it.
@@ -206,24 +185,25 @@ def _jaxpr_key(closed: Any) -> Key:
     return key
 
 
-def _contents(cell: types.CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:
-        return cell
+def _package(item: Any) -> str:
+    return str(getattr(item, "__module__", "")).partition(".")[0]
 
 
-def _is_versioned(kind: type) -> bool:
-    """Whether the environment's key, with its versions, covers this type's code."""
-    return kind.__module__.partition(".")[0] in _VERSIONED
+def _is_versioned(item: Any) -> bool:
+    return _package(item) in _VERSIONED
 
 
-def _has_full_repr(item: Any) -> bool:
-    """Whether `item` is one of JAX's settings that prints all that it holds."""
-    mesh = getattr(item, "mesh", item)
-    if isinstance(mesh, Mesh | Sharding):  # Any devices belong to this process.
-        return isinstance(mesh, Mesh) and mesh.empty
-    from_jax = type(item).__module__.startswith("jax")
-    if not from_jax or callable(item) or isinstance(item, jax.Array):
-        return False
-    return " 0x" not in repr(item)
+def _is_numpy_operation(item: Any) -> bool:
+    """JAX 0.12 traces `ldexp` and others as objects whose settings are `params`."""
+    return type(item).__module__.startswith("jax._src.numpy.") and hasattr(
+        item, "params"
+    )
+
+
+def _prints_its_value(item: Any) -> bool:
+    if isinstance(item, _PRINTS_ITS_VALUE):  # A user's subclass may print anything.
+        return _is_versioned(type(item))
+    if isinstance(item, Mesh | NamedSharding):  # Devices belong to one process.
+        return bool((item.mesh if isinstance(item, NamedSharding) else item).empty)
+    # JAX does not export the class that marks an unspecified sharding.
+    return type(item).__name__ == "UnspecifiedValue"

@@ -7,37 +7,41 @@ import platform
 import re
 import subprocess
 import sys
-from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
+from jax.extend.backend import get_compile_options
 
 from jsp._compile.jaxprs import PACKAGE
 
-# Each saves compile time, for code that runs within 5% as fast.
-_OLDER_GENERATOR = "xla_cpu_use_fusion_emitters", False  # Half of it.
-_FEWER_PASSES = "xla_backend_optimization_level", 1  # A sixth of the rest.
+# The first option halves the time to compile, and the second saves a sixth of what is
+# left. The code that they give runs within 5% as fast.
+_OLDER_GENERATOR = "xla_cpu_use_fusion_emitters", False
+_FEWER_PASSES = "xla_backend_optimization_level", 1
 # Settings that say only where JAX writes its own files and messages.
-_BYSTANDERS = re.compile("cache|log_|logging|traceback|dump_ir")
+_IRRELEVANT_SETTINGS = re.compile("cache|log_|logging|traceback|dump_ir")
 
 
 def describe(device: Any) -> list[Any] | None:
     """Words for this environment, or None where programs cannot be stored."""
+    # On macOS, a jaxlib before 0.10 crashes when it loads a large program.
     crashes = sys.platform == "darwin" and _version(jaxlib.__version__) < (0, 10)
-    if crashes or not _source() or not _processor():
+    if crashes or not (source := _source()) or not _processor():
         return None
     settings = {
         name: repr(value)
         for name, value in sorted(jax.config.values.items())
-        if not _BYSTANDERS.search(name)
+        if not _IRRELEVANT_SETTINGS.search(name)
     }
     return [
-        _source(),
+        source,
         _processor(),
         (jax.__version__, jaxlib.__version__, np.__version__, sys.version),
         (device.client.platform_version, device.id, device.client.device_count()),
+        # XLA reads its flags once, so the variable may no longer say what is in force.
+        get_compile_options(num_replicas=1, num_partitions=1).SerializeAsString(),
         os.environ.get("XLA_FLAGS"),
         settings,
     ]
@@ -70,11 +74,11 @@ def _version(text: str) -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"\d+", text)[:2]))
 
 
-def _stamps() -> dict[Path, tuple[int, int]]:
-    stats = {file: file.stat() for file in sorted(PACKAGE.rglob("*.py"))}
-    return {file: (stat.st_mtime_ns, stat.st_size) for file, stat in stats.items()}
+def _stamps() -> list[tuple[int, int]]:
+    return [(stat.st_mtime_ns, stat.st_size) for stat in map(os.stat, _SOURCE_FILES)]
 
 
+_SOURCE_FILES = sorted(map(str, PACKAGE.rglob("*.py")))
 _STAMPS_AT_IMPORT = _stamps()
 
 
@@ -90,8 +94,10 @@ def _source() -> str:
 @functools.cache
 def _source_digest() -> str:
     digest = hashlib.sha256()
-    for file in _STAMPS_AT_IMPORT:
-        digest.update(f"\0{file.relative_to(PACKAGE)}\0".encode() + file.read_bytes())
+    for file in _SOURCE_FILES:
+        name = file.removeprefix(str(PACKAGE))
+        with open(file, "rb") as opened:
+            digest.update(f"\0{name}\0".encode() + opened.read())
     return digest.hexdigest()
 
 

@@ -11,9 +11,10 @@ from jax.experimental import serialize_executable
 
 from jsp._compile import folder
 
-# Calls out of XLA that the tests load in a second process. Any other may crash it.
+# A stored call out of XLA can crash the process that loads it, if its target has not
+# been set up there. Only these calls are stored, and the tests load each of them.
 _LAPACK_CALL = re.compile(r"lapack_[sd](potrf|trsm|getrf|gesdd|syevd|geqrf|orgqr)_ffi")
-_OBJECT_FILES = (b"\x7fELF\x02", b"\xcf\xfa\xed\xfe")  # How ELF and Mach-O begin.
+_OBJECT_FILES = (b"\x7fELF\x02", b"\xcf\xfa\xed\xfe")  # The first bytes of ELF, Mach-O.
 
 
 def save(name: str, lowered: jax.stages.Lowered, compiled: jax.stages.Compiled) -> None:
@@ -22,7 +23,7 @@ def save(name: str, lowered: jax.stages.Lowered, compiled: jax.stages.Compiled) 
         return
     with contextlib.suppress(Exception):  # What JAX cannot serialise is not stored.
         parts = serialize_executable.serialize(compiled)
-        # One that came from JAX's own cache serialises without its machine code.
+        # An executable from JAX's own cache is serialised without its machine code.
         if any(magic in parts[0] for magic in _OBJECT_FILES):
             folder.write(name, pickle.dumps((bool(calls), parts)))
 

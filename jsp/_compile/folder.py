@@ -8,7 +8,7 @@ import stat
 import tempfile
 from pathlib import Path
 
-MOST_BYTES = 2**29  # A few hundred programs.
+MOST_BYTES = 2**29  # This holds a few hundred programs.
 _SUFFIX = ".program"
 # Nothing else in the folder is ever removed, since the user chooses the folder.
 _OUR_FILES = re.compile(rf"[0-9a-f]{{64}}(\..+\.partial|\{_SUFFIX})")
@@ -17,7 +17,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 def is_enabled() -> bool:
     setting = os.environ.get("JSP_CACHE", "1").strip().lower()
-    return setting not in ("0", "false", "no", "off")
+    return setting not in ("0", "false", "no", "off") and _location() is not None
 
 
 def clear_cache() -> None:
@@ -43,7 +43,8 @@ def clear_cache() -> None:
 
 def read(name: str) -> bytes | None:
     """What lies under `name`, if it is whole and only this user could write it."""
-    folder = _location()
+    if (folder := _location()) is None:
+        return None
     file = folder / f"{name}{_SUFFIX}"
     try:
         if not (_is_private(folder.stat()) and file.is_file()):
@@ -57,13 +58,14 @@ def read(name: str) -> bytes | None:
     if checksum != _checksum(name, content):
         return None
     with contextlib.suppress(OSError):
-        file.touch()  # The least recently used go first.
+        file.touch()  # `_trim` removes the files with the oldest times first.
     return content
 
 
 def write(name: str, content: bytes) -> None:
     """Store `content` in one step, so that no reader ever sees a part of it."""
-    folder = _location()
+    if (folder := _location()) is None:
+        return
     with contextlib.suppress(OSError):
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not _is_private(folder.stat()) or len(content) > MOST_BYTES:
@@ -78,12 +80,16 @@ def write(name: str, content: bytes) -> None:
         _trim(folder)
 
 
-def _location() -> Path:
-    if chosen := os.environ.get("JSP_CACHE_DIR"):
-        return Path(os.path.expanduser(chosen))
-    import platformdirs  # Here, so that `import jsp` does not pay for it.
+def _location() -> Path | None:
+    """None if the folder would lie in a home directory, and this user has none."""
+    try:
+        if chosen := os.environ.get("JSP_CACHE_DIR"):
+            return Path(chosen).expanduser()
+        import platformdirs  # Imported here, so that `import jsp` does not wait for it.
 
-    return platformdirs.user_cache_path("jsp", appauthor=False)
+        return platformdirs.user_cache_path("jsp", appauthor=False).expanduser()
+    except RuntimeError:
+        return None
 
 
 def _checksum(name: str, content: bytes) -> bytes:
@@ -95,8 +101,8 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.geteuid() and not shared
 
 
-def _files(folder: Path) -> list[Path]:
-    if not folder.is_dir():
+def _files(folder: Path | None) -> list[Path]:
+    if folder is None or not folder.is_dir():
         return []
     return [file for file in folder.iterdir() if _OUR_FILES.fullmatch(file.name)]
 

@@ -1,17 +1,21 @@
 """Reading traced programs, in the forms that the supported versions of JAX give."""
 
+import functools
+import itertools
 import os
+import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
 PACKAGE = Path(__file__).parents[1]
 _JSP, _JAX = (f"{folder}{os.sep}" for folder in (PACKAGE, Path(jax.__file__).parent))
-# Rules defined here read nothing but their arguments. Elsewhere (`custom_root`, say)
-# even JAX's own rules hold functions of the user's.
+# The derivative rules in these files read nothing but their arguments. Elsewhere, as in
+# `custom_root`, even JAX's own rules call functions of the user's.
 _CLOSED_RULES = (
     *(os.path.join(_JAX, "_src", part) for part in ("nn", "numpy")),
     os.path.join(_JAX, "_src", "scipy", "special.py"),
@@ -46,6 +50,33 @@ def inner_jaxprs(equation: core.JaxprEqn) -> Iterator[Any]:
         yield from filter(is_jaxpr, items)
 
 
+def floats(closed: Any) -> Iterator[Any]:
+    """The floats that are written into a program, or into any that it calls."""
+    jaxpr, consts = opened(closed)
+    atoms = [*jaxpr.outvars, *(atom for each in jaxpr.eqns for atom in each.invars)]
+    literals = (atom.val for atom in atoms if isinstance(atom, core.Literal))
+    yield from filter(is_inexact, (*consts, *literals))
+    for equation in jaxpr.eqns:
+        for inner in inner_jaxprs(equation):
+            yield from floats(inner)
+
+
+def is_reference(aval: Any) -> bool:
+    return hasattr(aval, "inner_aval")
+
+
+def refuse_reference(aval: Any) -> None:
+    if is_reference(aval):
+        raise TypeError(
+            "the function uses a mutable array (a jax.Ref) from outside itself, which "
+            "jsp cannot trace: read it first, as in `value = ref[...]`, and use that"
+        )
+
+
+def is_inexact(item: Any) -> bool:
+    return jnp.issubdtype(getattr(item, "dtype", type(item)), jnp.inexact)
+
+
 def live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
     """The equations that lead to an output or have an effect."""
     needed = {id(variable) for variable in jaxpr.outvars}
@@ -73,12 +104,16 @@ def origin(traced: Any) -> tuple[str, str]:
     return name, place
 
 
-def in_jsp(file: str) -> bool:
-    return file.startswith(_JSP)
+def is_written_by_library(traced: Any) -> bool:
+    return origin(traced)[1].startswith((_JSP, _JAX))
 
 
-def in_library(file: str) -> bool:
-    return file.startswith((_JSP, _JAX))
+@functools.lru_cache(maxsize=1024)
+def is_from_jax(primitive: core.Primitive) -> bool:
+    """Whether JAX defines this primitive. Only then does its name identify it."""
+    loaded = (m for name, m in sys.modules.copy().items() if name.startswith("jax."))
+    modules = itertools.chain([jax.lax], loaded)  # Most are found in the first.
+    return any(id(primitive) in map(id, vars(m).copy().values()) for m in modules)
 
 
 def has_open_rule(equation: core.JaxprEqn) -> bool:

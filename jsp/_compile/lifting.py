@@ -1,12 +1,15 @@
-"""Parting a traced program into its constants and the structure that is left."""
+"""Splitting a traced program into its constants and the structure that is left.
 
+Lifting a constant turns it into an argument, so that one program serves any value.
+"""
+
+import copy
 import dataclasses
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -39,7 +42,7 @@ _LIBRARY_CALLS: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary
 
 
 def lift(closed: Any, order: int = 0) -> Lifted:
-    """Part a jaxpr, which stems from `order` nested custom derivative rules."""
+    """Split a jaxpr. `order` counts the custom derivative rules that it lies within."""
     walk = _Walk(order)
     walk.description.add(jax.sharding.get_abstract_mesh())
     replay = walk.replay_of(closed)
@@ -47,7 +50,7 @@ def lift(closed: Any, order: int = 0) -> Lifted:
     structure = _STRUCTURES.get(key)
     if structure is None:
         inputs = [variable.aval for variable in jaxprs.opened(closed)[0].invars]
-        # The original would keep the user's data alive for as long as the program.
+        # Traced again, since the original jaxpr would keep the user's data alive.
         clean = jax.make_jaxpr(lambda *parts: replay(*parts))(walk.types, inputs)
         if clean.consts:
             clean = _with_consts_inside(clean, walk.types, inputs)
@@ -56,7 +59,7 @@ def lift(closed: Any, order: int = 0) -> Lifted:
 
 
 def _with_consts_inside(closed: Any, *types: list[Any]) -> Any:
-    """The few arrays that JAX itself adds while replaying belong to the structure."""
+    """Wrap a jaxpr in a call, which keeps the arrays that JAX added to the replay."""
     call = jax.jit(core.jaxpr_as_fun(closed))
     return jax.make_jaxpr(call)(*(aval for part in types for aval in part))
 
@@ -72,7 +75,12 @@ class _Walk:
         self._slots: dict[int, int] = {}
 
     def slot(self, value: Any, aval: Any) -> int:
-        """Where `value` stands among the constants. Equal numbers stay apart."""
+        """The index of `value` among the constants.
+
+        An array has one slot however often it is used. A number gets a slot for each
+        use, or the structure would depend on which numbers happen to be one object.
+        """
+        jaxprs.refuse_reference(aval)
         shared = aval.shape or isinstance(value, jax.core.Tracer)
         slot = self._slots.get(id(value), -1) if shared else -1
         if slot < 0:
@@ -111,7 +119,8 @@ class _Walk:
             if is_literal and not _is_data(atom, equation):
                 words.append(type_word(atom.aval))
                 self.description.add_value(value)
-                return lambda constants, known: value
+                fixed = copy.copy(value)  # An array of no dimensions can be refilled.
+                return lambda constants, known: fixed
             slot = self.slot(value, atom.aval)
             return lambda constants, known: constants[slot]
 
@@ -142,6 +151,9 @@ class _Walk:
             step = control_flow.replay_of(equation, self.replay_of, self.description)
             if step is not None:
                 return step
+            # Its floats cannot be lifted. They may be the user's, so are not stored.
+            if any(list(jaxprs.floats(each)) for each in jaxprs.inner_jaxprs(equation)):
+                self.description.hold("floats")
         self.description.add_call(equation)
         return lambda constants, operands: jaxprs.bind(equation, operands)
 
@@ -152,14 +164,19 @@ def _is_data(literal: core.Literal, equation: core.JaxprEqn | None) -> bool:
     if name == "pow" and equation and literal is equation.invars[1]:
         return bool(np.any(literal.val != 2))  # XLA squares far faster than it raises.
     if name == "convert_element_type" and equation:
-        return jnp.issubdtype(equation.params["new_dtype"], jnp.inexact)
+        return jaxprs.is_inexact(equation.outvars[0].aval)
     aval: Any = literal.aval
-    return bool(aval.shape) or jnp.issubdtype(aval.dtype, jnp.inexact)
+    return bool(aval.shape) or jaxprs.is_inexact(aval)
 
 
 def _is_library_call(equation: core.JaxprEqn) -> bool:
-    """Whether JAX and jsp wrote all that an equation calls, and it holds no data."""
-    if jaxprs.has_open_rule(equation) or control_flow.closes_over_data(equation):
+    """Whether JAX and jsp wrote all that an equation calls, and it holds no data.
+
+    Such a call stays as it is, which saves time and lets XLA fold its zeros and ones.
+    """
+    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        return not jaxprs.has_open_rule(equation)
+    if control_flow.may_run_users_code(equation):
         return False
     return all(map(_is_library_program, jaxprs.inner_jaxprs(equation)))
 
@@ -169,7 +186,11 @@ def _is_library_program(closed: Any) -> bool:
         jaxpr, consts = jaxprs.opened(closed)
         _LIBRARY_CALLS[closed] = (
             not consts
-            and jaxprs.in_library(jaxprs.origin(jaxpr)[1])
+            and jaxprs.is_written_by_library(jaxpr)
             and all(map(_is_library_call, jaxpr.eqns))
+            # A user's float can get in through a static argument, as in `piecewise`.
+            and all(
+                np.all(np.isnan(x) | (x == np.round(x))) for x in jaxprs.floats(jaxpr)
+            )
         )
     return _LIBRARY_CALLS[closed]

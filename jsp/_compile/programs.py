@@ -15,12 +15,13 @@ from jax.extend import core
 from jsp._base import progress
 from jsp._base.trees import PyTree
 from jsp._compile import environment, executables, folder
-from jsp._compile.descriptions import Description, type_word
+from jsp._compile.descriptions import Description, is_named
 from jsp._compile.skeletons import Skeleton, split
 
 _home: Any = core if hasattr(core, "get_opaque_trace_state") else jax.core
 _trace_state = _home.get_opaque_trace_state
-# A search takes some 400 memory mappings, and XLA crashes at Linux's limit of 65,530.
+# A process keeps this many programs loaded. A large one takes some 400 memory mappings,
+# and XLA crashes when a process reaches Linux's limit of 65,530.
 _MOST_LOADED = 64
 
 
@@ -37,28 +38,35 @@ def program(
 
 
 @jax.tree_util.register_static
-class _Shelf:
+class _Executables:
     """The executables for one set of static arguments, shapes and JAX settings."""
 
     def __init__(self) -> None:
         self.by_placement: dict[Any, jax.stages.Compiled] = {}
         self.last_use = 0
+        self.lock = threading.Lock()  # One thread compiles, and the others wait for it.
 
 
 _uses, _lock = itertools.count(1), threading.Lock()
-_loaded: weakref.WeakSet[_Shelf] = weakref.WeakSet()
+_loaded: weakref.WeakSet[_Executables] = weakref.WeakSet()
 
 
-def _make_room_for(shelf: _Shelf) -> None:
+def _make_room_for(entry: _Executables) -> None:
     """Unload the programs that have gone unused for longest."""
     with _lock:
-        _loaded.add(shelf)
+        _loaded.add(entry)
         for old in sorted(_loaded, key=lambda each: each.last_use)[:-_MOST_LOADED]:
             old.by_placement = {}
             _loaded.discard(old)
 
 
 class Program:
+    """A function that is compiled once for each set of shapes and static arguments.
+
+    A plain call on one CPU device runs an executable that is kept here and on disk. Any
+    other call goes through `jax.jit`.
+    """
+
     def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
         functools.update_wrapper(self, function)
         self._function, self._static = function, static
@@ -72,39 +80,44 @@ class Program:
 
         flat.__name__ = flat.__qualname__ = function.__name__
         self._flat = flat
-        self._nested = jax.jit(flat, static_argnums=(0, 1))
-        # JAX's cache of traces knows every setting that matters, and can be cleared.
-        self._shelves = jax.jit(lambda *_: _Shelf(), static_argnums=(0, 1))
+        self._jitted = jax.jit(flat, static_argnums=(0, 1))
+        # Tracing this makes a new `_Executables`, so JAX's cache of traces serves as
+        # the table of them. It knows every setting that matters, and is emptied by
+        # `jax.clear_caches()`.
+        self._table = jax.jit(lambda *_: _Executables(), static_argnums=(0, 1))
+        self._table_lock = threading.RLock()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         flat = self._flatten(args, kwargs)
         leaves = flat[2:]
-        if not _runs_at_once(leaves):
-            return self._nested(*flat)
+        if not runs_at_once(leaves):
+            return self._jitted(*flat)
         devices = _devices(leaves)
         device = next(iter(devices))
         if device.platform != "cpu":
-            return self._nested(*flat)
-        if len(devices) > 1 or not _stands_alone():
-            return self._quick(*flat)
-        shelf = self._shelves.eval_shape(*flat)
-        shelf.last_use = next(_uses)
+            return self._jitted(*flat)
+        if len(devices) > 1 or not _can_bypass_jit():
+            return self._jitted_with_options(*flat)
+        with self._table_lock:
+            entry = self._table.eval_shape(*flat)
+        entry.last_use = next(_uses)
         placement = device, any(getattr(leaf, "committed", False) for leaf in leaves)
-        if (executable := shelf.by_placement.get(placement)) is None:
-            executable = self._executable(flat, *placement)
-            shelf.by_placement[placement] = executable
-            _make_room_for(shelf)
+        with entry.lock:
+            if (executable := entry.by_placement.get(placement)) is None:
+                executable = self._executable(flat, *placement)
+                entry.by_placement[placement] = executable
+                _make_room_for(entry)
         return executable(*leaves)
 
     def lower(self, *args: Any, **kwargs: Any) -> jax.stages.Lowered:
         """As for `jax.jit`. The result takes the leaves of the traced arguments."""
-        return self._nested.lower(*self._flatten(args, kwargs))
+        return self._jitted.lower(*self._flatten(args, kwargs))
 
     def __reduce__(self) -> str:
         return self._function.__qualname__
 
     @functools.cached_property
-    def _quick(self) -> Any:
+    def _jitted_with_options(self) -> Any:
         options = environment.compiler_options()
         return jax.jit(self._flat, static_argnums=(0, 1), compiler_options=options)
 
@@ -118,7 +131,8 @@ class Program:
         name = self._stored_name(flat, device, committed)
         if name and (loaded := executables.load(name, device)):
             return loaded
-        # JAX keeps an executable for as long as the function that it came from.
+        # JAX keeps an executable for as long as the function that it came from. A
+        # throwaway function lets `_make_room_for` unload it.
         transient = functools.wraps(self._flat)(lambda *args: self._flat(*args))
         lowered = jax.jit(transient, static_argnums=(0, 1)).lower(*flat)
         compiled = lowered.compile(environment.compiler_options())
@@ -133,15 +147,16 @@ class Program:
             return None
         statics, skeleton, *leaves = flat
         description = Description()
-        description.add(setting, self._function, statics, skeleton.treedef, committed)
-        for aval in map(jax.typeof, leaves):
-            description.add(type_word(aval), aval.weak_type)
+        # A decorated function's name refers to its `Program`.
+        function = self if is_named(self) else self._function
+        description.add(setting, function, statics, skeleton.treedef, committed)
+        description.add(*map(jax.typeof, leaves))
         key = description.key()
         return None if key.local else key.digest
 
 
-def _runs_at_once(leaves: Sequence[Any]) -> bool:
-    """Whether the call is under no transformation, where options are not allowed."""
+def runs_at_once(leaves: Sequence[Any]) -> bool:
+    """Whether the call is outside all transformations, which allow no XLA options."""
     current = _trace_state(convention="jsp")
     with jax.core.eval_context():
         outermost = current == _trace_state(convention="jsp")
@@ -152,7 +167,7 @@ def _runs_at_once(leaves: Sequence[Any]) -> bool:
     )
 
 
-def _stands_alone() -> bool:
+def _can_bypass_jit() -> bool:
     """Whether a bare executable behaves as `jit` would."""
     settings: Any = jax.config
     debugs = (

@@ -16,7 +16,8 @@ class Skeleton:
 
     treedef: Any
     rest: tuple[Held | None, ...]  # None where a leaf was taken out.
-    # In some JAX versions, the trees of two dataclasses with like fields compare equal.
+    # The classes of the nodes. In some versions of JAX, the treedefs of two dataclasses
+    # with the same fields compare equal.
     kinds: tuple[type, ...]
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Knowing a function by what it computes."""
+"""Tracing a user's function, so that it is identified by what it computes."""
 
 import dataclasses
 import functools
@@ -10,9 +10,10 @@ import numpy as np
 
 from jsp._base import checks, snapshots
 from jsp._base.trees import PyTree
-from jsp._compile import originals
+from jsp._compile import jaxprs
 from jsp._compile.descriptions import is_hashable
 from jsp._compile.lifting import Structure, lift
+from jsp._compile.originals import originals
 from jsp._compile.skeletons import Skeleton, split
 
 _ARRAYS = (jax.Array, np.ndarray, np.number)
@@ -61,7 +62,6 @@ def trace(
     Only the shapes and dtypes of `examples` count. The arrays and numbers in `args`
     join those that the function closes over, as constants.
     """
-    candidates = originals.remembered(function, args)
     own, callee = split(_as_pytree(function), lambda leaf: isinstance(leaf, _ARRAYS))
     given, arguments = split(_checked(args), _is_traceable)
     values = [checks.auto_sharded("args", _unmasked(value)) for value in (*own, *given)]
@@ -87,31 +87,24 @@ def trace(
         else:
             with_data()
     structure = found["structure"]
-    pairs = zip(found.pop("constants"), structure.jaxpr.invars, strict=False)
-    constants = tuple(_kept(value, v.aval.dtype, candidates) for value, v in pairs)
+    pairs = zip(originals(found.pop("constants")), structure.jaxpr.invars, strict=False)
+    constants = tuple(_kept(value, variable.aval.dtype) for value, variable in pairs)
     return Traced(constants, structure, found["result"])
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Partial:
-    """`functools.partial` as a pytree, so that the arrays it binds are traced."""
-
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    keywords: dict[str, Any]
-
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
-        return self.function(*self.args, *args, **self.keywords | keywords)
-
-
 def _as_pytree(function: Any) -> Any:
+    """`function` with the arrays that a `functools.partial` binds as its leaves."""
+    # `jit` would reuse its first trace, with the globals as they were then.
     if isinstance(function, _JITTED) and hasattr(function, "__wrapped__"):
-        return _as_pytree(function.__wrapped__)  # `jit` remembers its first trace.
+        return _as_pytree(function.__wrapped__)
     if type(function) is functools.partial:
-        args = tuple(map(_as_pytree, function.args))
-        return _Partial(_as_pytree(function.func), args, function.keywords)
+        parts = map(_as_pytree, (function.func, *function.args))
+        return jax.tree_util.Partial(_call, function.keywords, *parts)
     return function
+
+
+def _call(keywords: dict[str, Any], function: Any, /, *args: Any, **more: Any) -> Any:
+    return function(*args, **keywords | more)
 
 
 def _checked(args: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -119,6 +112,7 @@ def _checked(args: tuple[Any, ...]) -> tuple[Any, ...]:
         kind = type(args).__name__
         raise TypeError(f"args must be a tuple, such as (X, y) or (data,), got {kind}")
     for leaf in jax.tree.leaves(args):
+        jaxprs.refuse_reference(getattr(leaf, "aval", None))
         if hasattr(leaf, "shape") and not (_is_traceable(leaf) or is_hashable(leaf)):
             raise TypeError(
                 f"args holds a {type(leaf).__name__}, which cannot be traced: pass "
@@ -141,20 +135,18 @@ def _unmasked(value: Any) -> Any:
 
 
 def _outline(value: Any) -> Any:
-    """Without the entries, which JAX would convert only to learn their type."""
+    """An array's shape and dtype. Given the array, JAX would convert all of it."""
     if not isinstance(value, np.ndarray):
         return value
     dtype = jax.dtypes.canonicalize_dtype(value.dtype.newbyteorder("="))
     return jax.ShapeDtypeStruct(value.shape, dtype)
 
 
-def _kept(value: Any, dtype: np.dtype, candidates: list[np.ndarray]) -> Any:
+def _kept(value: Any, dtype: np.dtype) -> Any:
     """A constant in a form that no later write can change."""
-    if isinstance(value, np.ndarray):
-        value = originals.original(value, candidates)
-        if value.ndim:
-            return snapshots.snapshot(value, dtype, name="an array in the loss")
-    elif not isinstance(value, np.generic | int | float | complex):
+    if isinstance(value, np.ndarray) and value.ndim:
+        return snapshots.snapshot(value, dtype, name="an array in the loss")
+    if not isinstance(value, np.ndarray | np.generic | int | float | complex):
         return value
     with np.errstate(over="ignore"):
         return np.array(value, dtype)[()]

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jsp._base import varying
 from jsp._base.numerics import reduce_together
 
 # On an accelerator. With two passes for ties and one for the mask, ten in all.
@@ -76,6 +77,7 @@ def _cut_by_bisection(bits: Array, s: Array) -> tuple[Array, Array]:
 
     # One small array, since each scalar of a loop's state costs a kernel to compile.
     start = jnp.array([1, top, 0, bits.size], bits.dtype)
+    start = varying.along(varying.axes_of((bits, s)), start)
     low, _, _, end = lax.while_loop(undecided, narrow, start)
     return low, end
 
@@ -99,6 +101,7 @@ def _cut_by_radix(bits: Array, s: Array) -> tuple[Array, Array]:
         )
 
     start = jnp.zeros((), bits.dtype), jnp.zeros((), jnp.int32)
+    start = varying.along(varying.axes_of((bits, s)), start)
     level, above = lax.fori_loop(0, -(-length // width), add_digit, start)
     return level, _end_of_first(bits == level, s - above).astype(bits.dtype)
 

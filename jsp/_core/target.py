@@ -11,11 +11,14 @@ from jax import Array
 
 from jsp._base import numerics
 
-_FIRST = 1e-2  # Of `_extent`. Too small a start costs a few steps, no more.
-_WIDEST = 5.0  # Of `_extent`. It keeps θ finite when the loss has no minimum.
-_WIDEN = 1.5
-_NARROW = 0.65  # At most 1 / _WIDEN, or a bounce about the minimum never dies down.
-_RETREAT = 0.25  # After a step out of the loss's domain. Well below 1 / _WIDEN.
+# The first and the largest radius, as multiples of max(‖θ‖, 1). Too small a start costs
+# only a few steps. The upper limit keeps θ finite when the loss has no minimum.
+_FIRST, _WIDEST = 1e-2, 5.0
+# The radius is multiplied by these after a new best, and after a rise. Their product
+# must be below 1, or a bounce about the minimum would never die down.
+_WIDEN, _NARROW = 1.5, 0.65
+# And by this after a step out of the loss's domain.
+_RETREAT = 0.25
 
 
 def first_depth(x: Array, grad: Array) -> Array:

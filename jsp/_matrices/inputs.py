@@ -94,5 +94,7 @@ def _device_shift(design: Any) -> Array:
     if isinstance(design, Sharded):
         return jax.lax.stop_gradient(design).far_means()
     rows = centring.sampled(design.shape[0])
-    array = design.array
-    return centring.device_shift(array[:, rows].T if design.by_feature else array[rows])
+    array = jax.lax.stop_gradient(design.array)
+    return centring.shift_of_rows(
+        array[:, rows].T if design.by_feature else array[rows]
+    )

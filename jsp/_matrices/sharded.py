@@ -147,10 +147,10 @@ class Sharded:
             jnp.where(chosen, share, 0).astype(self.dtype)[None]
         )
         weights = jnp.where(real, weights, 0)
-        mean = self.correlate(weights)[0]
-        mean += dataclasses.replace(self, shift=mean).correlate(weights)[0]  # Refined.
-        far = centring.is_far(mean, self.correlate_squares(weights)[0])
-        return jnp.where(far, mean, 0)
+        return centring.shift(
+            lambda by: dataclasses.replace(self, shift=by).correlate(weights)[0],
+            self.correlate_squares(weights)[0],
+        )
 
     def _first_feature(self) -> Array | int:
         axes = self.tiling.features

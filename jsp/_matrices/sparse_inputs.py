@@ -96,7 +96,10 @@ def _from_traced(
 def _centre_full_columns(
     data: Array, sample: Array, feature: Array, shape: tuple[int, int]
 ) -> tuple[Array, Array]:
-    """No entry can be added here. A column with a zero is never very far from it."""
+    """Under a trace no entry can be added, so only columns without zeros are centred.
+
+    A column that holds a zero never lies very far from zero.
+    """
     n, d = shape
 
     def totals(terms: Array) -> Array:
@@ -106,10 +109,11 @@ def _centre_full_columns(
     rows = centring.sampled(n)
     share = jnp.where(sample % rows.step == 0, 1 / len(range(n)[rows]), 0)
     values, share = lax.stop_gradient(data), share.astype(data.dtype)
-    mean = totals(share * values)
-    mean += totals(share * (values - jnp.where(first, mean[feature], 0)))  # Refined.
-    full = totals(first.astype(jnp.int32)) == n
-    shift = jnp.where(full & centring.is_far(mean, totals(share * values**2)), mean, 0)
+    shift = centring.shift(
+        lambda by: totals(share * (values - jnp.where(first, by[feature], 0))),
+        totals(share * values**2),
+    )
+    shift = jnp.where(totals(first.astype(jnp.int32)) == n, shift, 0)
     return data - jnp.where(first, shift[feature], 0), shift
 
 

@@ -29,6 +29,7 @@ class Differentiated:
     like: jax.ShapeDtypeStruct
 
     well_behaved = False
+    has_root = False
     outputs = 1
 
     @functools.cached_property
@@ -132,6 +133,9 @@ class _Embedded:
         if whole.form.by_entry:
             return jnp.diag(take(whole.hessian_diagonal(x), self.indices))
         return whole.hessian_rows(x, self.indices, lambda r, _: take(r, self.indices))
+
+    def roots(self, z: Array) -> None:
+        return None
 
     def full_grad(self, z: Array) -> Array:
         return self.whole.value_and_grad(self._embed(z))[1]

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from jsp._base import draws
 from jsp._base.numerics import divide, norm
 from jsp._objectives.dependence import Form
 
@@ -31,7 +31,7 @@ def diagonal(product: Product, like: Array, form: Form) -> Array:
         rows = jnp.eye(len(like), dtype=like.dtype)[:, :, None]
         probes = jnp.broadcast_to(rows, (len(like), *like.shape))
         return jnp.sum(probes * jax.vmap(product)(probes), axis=0)
-    probes = _signs(np.uint32(0), like)
+    probes = _signs(0, like)
     return jnp.maximum(jnp.mean(probes * jax.vmap(product)(probes), axis=0), 0)
 
 
@@ -61,6 +61,8 @@ def scales(product: Product, like: Array) -> Array:
     centre = _mean(logs, live)
     shrinkage = jnp.minimum(_NOISE / _mean((logs - centre) ** 2, live), 1)
     noise = jnp.clip(shrinkage * (logs - centre), -_LARGEST_NOISE, _LARGEST_NOISE)
+    # An entry far beyond the noise really differs, and shrinking would only bias it.
+    noise = jnp.where(jnp.abs(logs - centre) < 3 * _LARGEST_NOISE, noise, 0)
     return jnp.where(live, level * jnp.exp(logs - noise), 0)
 
 
@@ -73,12 +75,8 @@ def _mean(values: Array, among: Array) -> Array:
     return jnp.sum(jnp.where(among, values, 0)) / count
 
 
-def _signs(stream: Array | np.uint32, like: Array) -> Array:
-    """Arrays of ±1 shaped like `like`. A hash compiles far sooner than `jax.random`."""
-    count = _PROBES * like.size
-    first = jnp.asarray(stream, np.uint32) * np.uint32(count % 2**32) + np.uint32(1)
-    bits = first + lax.iota(np.uint32, count)
-    for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 0x9E3779B1):
-        bits = (bits ^ (bits >> np.uint32(shift))) * np.uint32(factor)
+def _signs(stream: Array | int, like: Array) -> Array:
+    """Random arrays of ±1 shaped like `like`."""
+    heads = draws.uniform(0, stream, _PROBES * like.size) > 0.5
     one = jnp.ones((), like.dtype)
-    return jnp.where(bits >> np.uint32(31), one, -one).reshape(_PROBES, *like.shape)
+    return jnp.where(heads, one, -one).reshape(_PROBES, *like.shape)

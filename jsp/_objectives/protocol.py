@@ -1,8 +1,28 @@
 """The protocol between solvers and losses."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 from jax import Array
+
+
+class Root(NamedTuple):
+    """The Hessian among some parameters, as `vectors` `vectors`ᵀ + diag(`ridge`)."""
+
+    vectors: Array
+    ridge: Array
+
+
+class Roots(NamedTuple):
+    """The Hessian's square root at one point.
+
+    Attributes:
+        exists: False where the loss curves downwards.
+        at: The root among any indices.
+    """
+
+    exists: Array | bool
+    at: Callable[[Array], Root]
 
 
 class Restriction(Protocol):
@@ -14,6 +34,9 @@ class Restriction(Protocol):
     def value_and_grad(self, z: Array) -> tuple[Array, Array]: ...
 
     def hessian(self, z: Array) -> Array: ...
+
+    def roots(self, z: Array) -> Roots | None:
+        """None unless the objective `has_root`."""
 
     def full_grad(self, z: Array) -> Array:
         """The gradient with respect to every parameter."""
@@ -44,6 +67,10 @@ class Objective(Protocol):
     @property
     def cheap_diagonal(self) -> bool:
         """Whether the Hessian's diagonal and blocks are worth renewing as θ moves."""
+
+    @property
+    def has_root(self) -> bool:
+        """Whether the Hessian comes from columns that a restriction can give."""
 
     def enter(self, x: Array) -> Array:
         """From the user's parameters to those that the other methods take.

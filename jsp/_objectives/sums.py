@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base.trees import PyTree
+from jsp._base.trees import PyTree, take
 from jsp._objectives.differentiated import Differentiated
-from jsp._objectives.protocol import Restriction
+from jsp._objectives.protocol import Restriction, Root, Roots
 
 
 def _added(first: PyTree, second: PyTree) -> PyTree:
@@ -37,6 +37,10 @@ class Penalised:
     @property
     def cheap_diagonal(self) -> bool:
         return self.penalty.form.by_entry or self.penalty.cheap_diagonal
+
+    @property
+    def has_root(self) -> bool:
+        return self.fit.has_root and self.penalty.form.by_entry
 
     def enter(self, x: Array) -> Array:
         return x
@@ -70,11 +74,15 @@ class Penalised:
         return fit.hessian_blocks(x, members) + penalty.hessian_blocks(x, members)
 
     def restrict(self, indices: Array) -> Restriction:
-        return _Both(self.fit.restrict(indices), self.penalty.restrict(indices))
+        return _Both(
+            self, indices, self.fit.restrict(indices), self.penalty.restrict(indices)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class _Both:
+    whole: Penalised
+    indices: Array
     fit: Restriction
     penalty: Restriction
 
@@ -83,6 +91,19 @@ class _Both:
 
     def hessian(self, z: Array) -> Array:
         return self.fit.hessian(z) + self.penalty.hessian(z)
+
+    def roots(self, z: Array) -> Roots | None:
+        penalty, roots = self.whole.penalty, self.fit.roots(z)
+        if roots is None or not self.whole.has_root:
+            return None
+        x = jnp.zeros(penalty.like.shape, z.dtype).at[self.indices].set(z, mode="drop")
+        diagonal = penalty.hessian_diagonal(x)
+
+        def at(indices: Array) -> Root:
+            root = roots.at(indices)
+            return root._replace(ridge=root.ridge + take(diagonal, indices))
+
+        return Roots(roots.exists & (diagonal >= 0).all(), at)
 
     def full_grad(self, z: Array) -> Array:
         return self.fit.full_grad(z) + self.penalty.full_grad(z)

@@ -1,28 +1,51 @@
 """Algorithm 1 as a solver: the core iteration, the best iterate and when to stop.
 
-Without f̂ it does two things more. A step that leaves the loss's domain is taken again,
-shorter. And once the support has settled, steps follow the gradient on it alone: no
-operator then shrinks anything, so they converge to the minimum on that support.
+A run converges after `PATIENCE` steps in a row that make no progress. With f̂, that is
+all that is added to the paper's iteration. Without f̂ there are two more rules.
+
+- Once the support has stopped changing it is frozen, and steps follow the gradient on
+  it alone. The operator then has nothing to drop and shrinks nothing, so θ converges to
+  the minimum on that support.
+- A step that leaves the loss's domain is taken back, and tried again shorter.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jsp._base.numerics import ROUNDINGS, largest_magnitudes, rounding
 from jsp._base.trees import select
 from jsp._core import target
 from jsp._objectives.protocol import Objective
-from jsp._solvers import iteration, loop, start, stored
-from jsp._solvers.streaks import PATIENCE, RETRIES, SETTLED, Streaks, extended
+from jsp._solvers import iteration, loop, start, stored, warmup
+from jsp._solvers.streaks import FREEZE_AFTER, MAX_RETRIES, PATIENCE, Streaks, extended
 
-_FAST = 0.1  # Of its size: a θ that moves further is not idle, whatever the loss does.
+# A step that moves θ by more than this share of its size counts as progress even if the
+# loss stays the same: a tiny θ has to grow for a while before the loss can show it.
+_LARGE_MOVE = 0.1
+# A run that is stopped by the edge of the loss's domain has converged if its slope
+# promises less than this share of what the loss has already fallen.
+_SMALL_REMAINDER = 0.1
 
 
 class DescentState(NamedTuple):
-    """`version` is the stored format, and `steps` the number of steps so far."""
+    """What Algorithm 1 remembers between steps. Saved checkpoints fix these fields.
+
+    Attributes:
+        version: The stored format.
+        x: The current iterate. During a warm-up it has more than s units.
+        loss: The loss at `x`.
+        gradient: The gradient at `x`.
+        best_x: The iterate of lowest loss, among those with at most s units.
+        best_loss: The loss at `best_x`.
+        first_loss: The loss at the thresholded start.
+        idle: The packed `streaks`.
+        status: A `Status`.
+        polyak: The step count, the last step size and the solver's own target.
+    """
 
     version: Array
     x: Array
@@ -31,7 +54,7 @@ class DescentState(NamedTuple):
     best_x: Array
     best_loss: Array
     first_loss: Array
-    idle: Array  # A `Streaks`, packed.
+    idle: Array
     status: Array
     polyak: iteration.PolyakState
 
@@ -43,42 +66,90 @@ class DescentState(NamedTuple):
     def step_size(self) -> Array:
         return self.polyak.step_size
 
+    @property
+    def streaks(self) -> Streaks:
+        return Streaks.unpack(self.idle)
+
+    def with_streaks(self, streaks: Streaks) -> "DescentState":
+        return self._replace(idle=streaks.pack())
+
     def __reduce__(self) -> tuple[Any, ...]:
         return stored.load, (type(self), self._asdict())
 
 
+@runtime_checkable
+class _KeepsColumns(Protocol):
+    """An objective on Xθ, which can keep the support's columns of X in a scratch."""
+
+    def scratch(self) -> Any: ...
+
+    def value_and_grad_with(
+        self, x: Array, scratch: Any
+    ) -> tuple[Array, Array, Any]: ...
+
+
+class _Change(NamedTuple):
+    """What one step did."""
+
+    move: Array  # The largest change of an entry.
+    size: Array  # The largest magnitude afterwards.
+    same_support: Array
+    finite: Array  # Whether the loss and the gradient are finite afterwards.
+
+    @classmethod
+    def of(cls, before: DescentState, after: DescentState) -> "_Change":
+        swaps = (after.x == 0) != (before.x == 0)
+        move, size, swapped, steepest = largest_magnitudes(
+            after.x - before.x, after.x, swaps, after.gradient
+        )
+        return cls(move, size, swapped == 0, jnp.isfinite(after.loss + steepest))
+
+
 @dataclasses.dataclass(frozen=True)
 class Descent:
+    """A `tol` of 0 turns off convergence and freezing. `warmup` counts steps."""
+
     objective: Objective
     method: iteration.Method
     f_hat: Array | None
     tol: Array
+    warmup: Array | None = None
 
     def init(self, x: Array, s: Array) -> DescentState:
         def admit(x: Array) -> Array:
             return iteration.admit(self.method, x, s)
 
-        x, loss, gradient = start.first_point(
-            self.objective, self.method.layout, admit, x, self.f_hat
+        layout = self.method.layout
+        best = now = start.first_point(self.objective, layout, admit, x, self.f_hat)
+        if self.warmup is not None:
+            x = layout.clip(x)
+            dense = start.Point(x, *self.objective.value_and_grad(x))
+            now = select((self.warmup > 0) & ~layout.admits(x, s), dense, best)
+        state = DescentState(
+            version=jnp.int32(stored.VERSION),
+            x=now.x,
+            loss=now.loss,
+            gradient=now.gradient,
+            best_x=best.x,
+            best_loss=best.loss,
+            first_loss=best.loss,
+            idle=jnp.int32(0),
+            status=jnp.int32(0),
+            polyak=iteration.init(x.dtype),
         )
-        version, zero = jnp.int32(stored.VERSION), jnp.int32(0)
-        polyak = iteration.init(x.dtype)
-        return self.judge(
-            DescentState(version, x, loss, gradient, x, loss, loss, zero, zero, polyak)
-        )
+        return self._with_status(state)
 
     def grow(self, state: DescentState, s: Array) -> DescentState:
-        """Start again from a finished run's answer, with room for more units."""
         fresh = self.init(state.best_x, s)
         # Evaluated anew, the same point's loss can differ in its last bit.
         return fresh._replace(best_loss=jnp.minimum(fresh.loss, state.best_loss))
 
     def resume(self, state: DescentState, s: Array) -> DescentState:
-        return self.judge(state)
+        return self._with_status(state)
 
     def scratch(self) -> Any:
-        """What the objective keeps from one step to the next, if anything."""
-        return getattr(self.objective, "scratch", lambda: None)()
+        objective = self.objective
+        return objective.scratch() if isinstance(objective, _KeepsColumns) else None
 
     def step(self, state: DescentState, s: Array) -> DescentState:
         return self.step_with(state, None, s)[0]
@@ -86,122 +157,163 @@ class Descent:
     def step_with(
         self, state: DescentState, scratch: Any, s: Array
     ) -> tuple[DescentState, Any]:
-        if self.f_hat is None:
-            return self._step_without_target(state, scratch, s)
-        x, polyak = iteration.step(
-            self.method,
-            state.polyak,
-            state.x,
-            state.loss,
-            state.gradient,
-            s,
-            self.f_hat,
-        )
-        after, scratch = self._moved(state, x, polyak, scratch)
-        idle = self._is_idle(state, after, *largest_magnitudes(x - state.x, x))
-        streaks = Streaks(extended(Streaks.unpack(state.idle).idle, idle))
-        return self.judge(after._replace(idle=streaks.pack())), scratch
-
-    def _step_without_target(
-        self, state: DescentState, scratch: Any, s: Array
-    ) -> tuple[DescentState, Any]:
-        streaks, stops = Streaks.unpack(state.idle), self.tol > 0
-        settled = stops & (streaks.steady == SETTLED)
-        gradient = jnp.where(settled & (state.x == 0), 0, state.gradient)
-        x, polyak = iteration.step(
-            self.method, state.polyak, state.x, state.loss, gradient, s, None
-        )
-        # It is the best iterate's support that the run keeps to.
-        settles = stops & (streaks.steady == SETTLED - 1)
-        x = jnp.where(settles, state.best_x, x)
-        after, scratch = self._moved(state, x, polyak, scratch)
-        move, size, swapped, steepest = largest_magnitudes(
-            x - state.x, x, (x == 0) != (state.x == 0), after.gradient
-        )
-        # A rule that ignores the target, as a fixed step does, never starts a streak.
-        adapts = (polyak.step_size != state.step_size) & (state.steps > 0)
-        steady = settles | ((swapped == 0) & (adapts | (streaks.steady > 0)))
-        # The target keeps probing, so at a minimum θ never quite comes to rest.
-        no_gain = after.best_loss >= state.best_loss - rounding(after.loss)
-        hovers = no_gain & (after.loss <= self._near(after.best_loss, after))
-        idle = self._is_idle(state, after, move, size, settled & hovers)
-        # Until it settles, θ may rest where the operator's shrinking undoes each step.
-        idle &= settled | ~steady
-        streaks = Streaks(
-            extended(streaks.idle, idle), extended(streaks.steady, steady)
-        )
-        after = after._replace(idle=streaks.pack())
-        broken = ~jnp.isfinite(after.loss + steepest)
-        after = select(
-            broken & _may_retry(state, after, move, size), _retry(state, after), after
-        )
-        return self.judge(after), scratch
-
-    def _moved(
-        self, state: DescentState, x: Array, polyak: iteration.PolyakState, scratch: Any
-    ) -> tuple[DescentState, Any]:
-        objective: Any = self.objective
-        if scratch is None:
-            loss, gradient = objective.value_and_grad(x)
+        x, polyak = self._next_iterate(state, s)
+        if scratch is not None and isinstance(self.objective, _KeepsColumns):
+            loss, gradient, scratch = self.objective.value_and_grad_with(x, scratch)
         else:
-            loss, gradient, scratch = objective.value_and_grad_with(x, scratch)
-        better = (loss < state.best_loss) & jnp.isfinite(loss)
-        best_x, best_loss = select(better, (x, loss), (state.best_x, state.best_loss))
-        point = {"x": x, "loss": loss, "gradient": gradient, "polyak": polyak}
-        return state._replace(**point, best_x=best_x, best_loss=best_loss), scratch
+            loss, gradient = self.objective.value_and_grad(x)
+        after = state._replace(x=x, loss=loss, gradient=gradient, polyak=polyak)
+        after = self._with_best(after)
 
-    def judge(self, state: DescentState) -> DescentState:
-        """Set the status from the rest of the state and this call's settings."""
-        x, loss, gradient = state.x, state.loss, state.gradient
-        slope = self.method.layout.movable(gradient, x)
-        # Through 0 × ∞, the second shows any entry that is not finite.
-        steepness, broken = largest_magnitudes(slope, 0 * gradient + 0 * x)
-        idle = (Streaks.unpack(state.idle).idle >= PATIENCE) & (self.tol > 0)
-        goal = self.f_hat
-        if goal is not None:
-            # A damped step only ever approaches its target, so close enough counts.
-            goal = jnp.asarray(goal, loss.dtype)
-            goal = jnp.where(idle, self._near(goal, state), goal)
-        finite = jnp.isfinite(loss + broken) & ~jnp.isnan(self.tol)
-        status = loop.status_of(finite, loss, goal, idle | (steepness == 0))
-        return state._replace(status=status)
+        change = _Change.of(state, after)
+        streaks = self._streaks(state, after, change)
+        if self.warmup is not None:
+            streaks = select(state.steps < self.warmup, Streaks(), streaks)
+        after = after.with_streaks(streaks)
+        if self.f_hat is None:
+            after = select(change.finite, after, self._recovered(state, after, change))
+        if self.warmup is not None:
+            after = select(after.steps == self.warmup, _with_new_target(after), after)
+        return self._with_status(after), scratch
 
-    def _near(self, level: Array, state: DescentState) -> Array:
-        """The highest loss that is as good as `level`."""
+    def _next_iterate(
+        self, state: DescentState, s: Array
+    ) -> tuple[Array, iteration.PolyakState]:
+        if self.warmup is not None:
+            s = warmup.level(self.method.layout, s, state.steps + 1, self.warmup)
+        gradient = state.gradient
+        if self.f_hat is None:
+            gradient = jnp.where(self._is_frozen(state) & (state.x == 0), 0, gradient)
+        x, polyak = iteration.step(
+            self.method, state.polyak, state.x, state.loss, gradient, s, self.f_hat
+        )
+        if self.f_hat is None:
+            # The support that is frozen is the best iterate's, so go back there.
+            x = jnp.where(self._freezes_now(state), state.best_x, x)
+        return x, polyak
+
+    def _is_frozen(self, state: DescentState) -> Array:
+        return (self.tol > 0) & (state.streaks.same_support == FREEZE_AFTER)
+
+    def _freezes_now(self, state: DescentState) -> Array:
+        return (self.tol > 0) & (state.streaks.same_support == FREEZE_AFTER - 1)
+
+    def _warms_up(self, state: DescentState) -> Array | np.bool_:
+        """Whether this state's iterate may still have more than s units."""
+        return np.False_ if self.warmup is None else state.steps < self.warmup
+
+    def _with_best(self, state: DescentState) -> DescentState:
+        better = ~(state.loss >= state.best_loss) & jnp.isfinite(state.loss)
+        better &= ~self._warms_up(state)
+        return state._replace(
+            best_x=jnp.where(better, state.x, state.best_x),
+            best_loss=jnp.where(better, state.loss, state.best_loss),
+        )
+
+    def _streaks(
+        self, before: DescentState, after: DescentState, change: _Change
+    ) -> Streaks:
+        """The streaks after a step that stayed in the loss's domain."""
+        streaks = before.streaks
+        flat = jnp.abs(after.loss - before.loss) <= rounding(after.loss)
+        if self.f_hat is not None:
+            return Streaks(extended(streaks.stalled, self._stalls(change, flat)))
+
+        # Only a step rule that follows the target gains from freezing. A fixed step
+        # never changes its size, so it never starts this streak.
+        adapts = (after.step_size != before.step_size) & (before.steps > 0)
+        same_support = change.same_support & (adapts | (streaks.same_support > 0))
+        same_support |= self._freezes_now(before)
+
+        # The solver's own target always lies below the loss, so at a minimum θ keeps
+        # bouncing a little. That is no progress either.
+        frozen = self._is_frozen(before)
+        no_gain = after.best_loss >= before.best_loss - rounding(after.loss)
+        bounces = no_gain & (after.loss <= self._within_tol(after.best_loss, after))
+        stalls = self._stalls(change, flat | (frozen & bounces))
+        # Before freezing, θ can rest short of the minimum, where the operator's
+        # shrinking undoes each step. The run then waits for the support to freeze.
+        stalls &= frozen | ~same_support
+        return Streaks(
+            extended(streaks.stalled, stalls),
+            extended(streaks.same_support, same_support),
+        )
+
+    def _stalls(self, change: _Change, flat: Array) -> Array:
+        """Whether a step made no progress. `flat` says that the loss shows none."""
+        tiny = change.move <= jnp.asarray(self.tol, change.size.dtype) * change.size
+        return tiny | (flat & (change.move <= _LARGE_MOVE * change.size))
+
+    def _within_tol(self, level: Array, state: DescentState) -> Array:
+        """The highest loss that counts as equal to `level`."""
         slack = jnp.asarray(self.tol, level.dtype) * (state.first_loss - level)
         return level + (slack + ROUNDINGS * rounding(state.loss))
 
-    def _is_idle(
-        self,
-        before: DescentState,
-        after: DescentState,
-        move: Array,
-        size: Array,
-        flat: Array | bool = False,
-    ) -> Array:
-        """Whether θ barely moved, or the loss changed by no more than rounding."""
-        tol = jnp.asarray(self.tol, move.dtype)
-        flat = flat | (jnp.abs(after.loss - before.loss) <= rounding(after.loss))
-        # A θ that grows fast is on its way to a scale at which the loss will notice.
-        return (move <= tol * size) | (flat & (move <= _FAST * size))
+    def _recovered(
+        self, before: DescentState, outside: DescentState, change: _Change
+    ) -> DescentState:
+        """The state after a step out of the domain, or `outside` if the run is lost."""
+        streaks, polyak = before.streaks, outside.polyak
+        radius, best = target.nearer(polyak.radius, before.loss, polyak.best_loss)
+        retry = streaks._replace(stalled=0, retried=streaks.retried + 1)
+        # A rule that ignores the target would only take the same step again.
+        shorter = (streaks.retried == 0) | (outside.step_size < before.step_size)
+        may_retry = shorter & (streaks.retried < MAX_RETRIES)
+
+        # At the very edge no step is short enough. A support that is not frozen yet may
+        # have a minimum inside the domain, so it is frozen first.
+        at_edge = change.move <= ROUNDINGS * rounding(change.size)
+        frozen = self._is_frozen(before)
+        freezes = at_edge & (self.tol > 0) & ~frozen & ~self._warms_up(before)
+        converges = at_edge & frozen & _has_little_left(before, self.method)
+
+        radius = jnp.where(at_edge, 0, radius)  # It starts again from its first value.
+        polyak = polyak._replace(radius=radius, best_loss=best)
+        inside = before._replace(
+            best_x=outside.best_x, best_loss=outside.best_loss, polyak=polyak
+        )
+        on_edge = Streaks(
+            jnp.where(converges, PATIENCE, 0),
+            jnp.where(converges, FREEZE_AFTER, FREEZE_AFTER - 1),
+        )
+        inside = inside.with_streaks(select(at_edge, on_edge, retry))
+        goes_on = jnp.where(at_edge, freezes | converges, may_retry)
+        return select(goes_on, inside, outside)
+
+    def _with_status(self, state: DescentState) -> DescentState:
+        """Set the status from the rest of the state and this call's settings."""
+        x, gradient = state.x, state.gradient
+        slope = self.method.layout.movable(gradient, x)
+        # 0 × ∞ is NaN, so the second result is NaN unless every entry is finite.
+        steepest, zero = largest_magnitudes(slope, 0 * gradient + 0 * x)
+        finite = jnp.isfinite(state.loss + zero) & ~jnp.isnan(self.tol)
+        stalled = (state.streaks.stalled >= PATIENCE) & (self.tol > 0)
+        goal = self.f_hat
+        if goal is not None:
+            # A damped step only ever approaches its target, so close enough counts.
+            goal = jnp.asarray(goal, x.dtype)
+            goal = jnp.where(stalled, self._within_tol(goal, state), goal)
+        # An iterate below the best one has too many units, and must not end the run.
+        loss = jnp.maximum(state.loss, state.best_loss)
+        stationary = (steepest == 0) & (state.loss == loss) & ~self._warms_up(state)
+        status = loop.status_of(finite, loss, goal, stalled | stationary)
+        return state._replace(status=status)
 
 
-def _may_retry(
-    before: DescentState, broken: DescentState, move: Array, size: Array
-) -> Array:
-    """Not if θ is at the domain's very edge, nor if the last retry was no shorter."""
-    failed = Streaks.unpack(before.idle).failed
-    shorter = (failed == 0) | (broken.step_size < before.step_size)
-    return shorter & (failed < RETRIES) & ~(move <= ROUNDINGS * rounding(size))
-
-
-def _retry(before: DescentState, broken: DescentState) -> DescentState:
-    """Stay in place, and aim less far."""
-    polyak, streaks = broken.polyak, Streaks.unpack(before.idle)
-    radius, best = target.nearer(polyak.radius, before.loss, polyak.best_loss)
-    return before._replace(
-        best_x=broken.best_x,
-        best_loss=broken.best_loss,
-        idle=streaks._replace(idle=0, failed=streaks.failed + 1).pack(),
-        polyak=polyak._replace(radius=radius, best_loss=best),
+def _with_new_target(state: DescentState) -> DescentState:
+    """Forget the losses of the warm-up, which s units cannot reach."""
+    polyak = iteration.init(state.x.dtype)
+    return state._replace(
+        polyak=polyak._replace(count=state.steps, step_size=state.step_size)
     )
+
+
+def _has_little_left(state: DescentState, method: iteration.Method) -> Array:
+    """Whether a convex loss would fall little, if each entry moved by its own size.
+
+    Poisson's loss with the identity link is an example: it is often least where the
+    rate of a zero count reaches 0.
+    """
+    slope = method.layout.movable(state.gradient, state.x)
+    remainder = jnp.sum(jnp.abs(slope * state.x))
+    return remainder <= _SMALL_REMAINDER * (state.first_loss - state.loss)

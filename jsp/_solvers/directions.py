@@ -9,16 +9,29 @@ from jax import Array
 from jsp._base import numerics
 from jsp.structures._layout import Layout
 
-# Against momentum the slope can vanish. Damped by 5, a step is then θ's length at most.
-_LONGEST = 5.0
+# Where momentum opposes the gradient, the slope can vanish and Polyak's step explode.
+# So the target lies no further than this many times max(‖θ‖, 1) away. The default rule
+# damps a step by the same factor, which keeps it within about the length of θ.
+_MAX_PRECONDITIONED_DISTANCE = 5.0
 
 
 class Heading(NamedTuple):
-    direction: Array  # θ moves against it.
-    slope: Array  # The gradient in the direction's metric: what the step rule sees.
-    rate: Array  # How fast the loss falls along it, per unit of length.
+    """The direction of one step, and how the loss changes along it.
+
+    Attributes:
+        direction: θ moves against it.
+        slope: The gradient in the direction's metric, which the step rule sees.
+        rate: How much the loss falls for each unit of distance moved.
+        grad: The gradient.
+        max_distance: The target is no lower than the loss would fall, at `rate`, over
+            this many times max(‖θ‖, 1).
+    """
+
+    direction: Array
+    slope: Array
+    rate: Array
     grad: Array
-    longest: float  # The target's greatest depth, in extents of θ, on any batch.
+    max_distance: float
 
 
 def gradient(layout: Layout, x: Array, grad: Array) -> Heading:
@@ -34,8 +47,8 @@ def preconditioned(
     Adam gives every entry a direction near ±1, which says nothing of which should
     enter. So entries at zero follow the gradient, stretched to the same norm.
 
-    Entries where momentum points uphill promise no gain, and count for none. They move
-    only if the losses are `noisy`: momentum then knows better than one batch.
+    Entries where momentum points uphill get a slope of zero. They move only if the
+    losses are `noisy`, since momentum is then a better guide than one batch's gradient.
     """
     unit = numerics.divide(grad, numerics.norm(grad))
     direction = jnp.where(x == 0, numerics.norm(scaled) * unit, scaled)
@@ -46,7 +59,7 @@ def preconditioned(
     slope = jnp.where(uphill, 0, slope)
     steepness, length = map(numerics.norm, (slope, layout.movable(direction, x)))
     rate = steepness * numerics.divide(steepness, length)
-    return Heading(direction, slope, rate, grad, _LONGEST)
+    return Heading(direction, slope, rate, grad, _MAX_PRECONDITIONED_DISTANCE)
 
 
 def orientation(known: Array, grad: Array, scaled: Array) -> Array:

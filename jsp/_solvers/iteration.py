@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,8 +29,9 @@ class Method(NamedTuple):
 class PolyakState(NamedTuple):
     """What the iteration remembers between steps.
 
-    Users' checkpoints fix these five fields, so `training` keeps its safeguards in
-    `best_loss` and `radius` where the iteration does not need them.
+    Saved checkpoints fix these five fields. The attributes below are what `solve` keeps
+    in them. `sparse_polyak` needs more, and `training_state.py` says how it packs that
+    into the same five.
 
     Attributes:
         count: The number of steps taken.
@@ -48,7 +50,9 @@ class PolyakState(NamedTuple):
     @property
     def diverged(self) -> Array:
         """Whether training has stopped because θ ran away while the loss rose."""
-        return self.radius <= -CLIMB_LIMIT
+        # Flax NNX wraps each field in a variable, which is a pytree of one leaf.
+        (radius,) = jax.tree.leaves(self.radius)
+        return radius <= -CLIMB_LIMIT
 
 
 def check_parts(

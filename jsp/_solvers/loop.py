@@ -1,7 +1,7 @@
 """The one loop that drives every solver."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,32 +10,15 @@ from jax import Array, lax
 
 from jsp._base import lanes
 from jsp._base.progress import draw_bar
-from jsp._base.trees import select
+from jsp._base.trees import PyTree, select
+from jsp._solvers.protocol import S, Solver, State, StepsWithScratch
 from jsp._solvers.solution import History, Status
 
-_BLOCKS = 100
-
-
-class State(Protocol):
-    """The part of a solver's state that the loop reads."""
-
-    @property
-    def x(self) -> Array: ...
-    @property
-    def loss(self) -> Array: ...
-    @property
-    def steps(self) -> Array: ...
-    @property
-    def step_size(self) -> Array: ...
-    @property
-    def status(self) -> Array:
-        """MAX_STEPS while the run can go on, since that is how it would end now."""
-
-
-Carry = tuple[Any, Any]  # A state, and the solver's scratch.
+_BAR_UPDATES = 100  # A progress bar is redrawn at most this many times.
 
 
 def status_of(finite: Array, loss: Array, f_hat: Any, converged: Array) -> Array:
+    """The `Status` as an array. NOT_FINITE outranks REACHED_TARGET, then CONVERGED."""
     status = jnp.where(converged, Status.CONVERGED.value, Status.MAX_STEPS.value)
     if f_hat is not None:
         target = jnp.asarray(f_hat, loss.dtype)
@@ -44,110 +27,129 @@ def status_of(finite: Array, loss: Array, f_hat: Any, converged: Array) -> Array
     return jnp.where(finite, status, Status.NOT_FINITE.value).astype(jnp.int32)
 
 
+def is_running(state: State) -> Array:
+    return state.status == Status.MAX_STEPS.value
+
+
+class _Carry(NamedTuple, Generic[S]):
+    state: S
+    scratch: Any
+
+
 def drive(
-    solver: Any,
-    state: State,
+    solver: Solver[S],
+    state: S,
     s: Array,
     max_steps: Any,
-    record: Callable[[Array], Any] | None = None,
+    record: Callable[[Array], PyTree] | None = None,
     progress: bool = False,
-) -> tuple[Any, History | None]:
-    """`run` a solver's steps at level s.
+) -> tuple[S, History | None]:
+    """Take up to `max_steps` steps at level s, with a history if `record` is given.
 
-    A solver may offer `scratch()` and `step_with(state, scratch, s)`. That scratch only
-    saves time, so it lives for this call and is no part of the state.
+    `max_steps` may be traced, unless there is a history or a progress bar.
     """
-    scratch = solver.scratch() if hasattr(solver, "scratch") else None
-    if scratch is None:
-        return run(
-            lambda state: solver.step(state, s), state, max_steps, record, progress
-        )
-
-    def advance(carry: Carry, may_step: Callable[[State], Array]) -> Carry:
-        def step(carry: Carry) -> Carry:
-            after, scratch = solver.step_with(*carry, s)
-            return select(may_step(carry[0]), after, carry[0]), scratch
-
-        # One condition for all `vmap` lanes, or each would get a copy of the scratch.
-        return lax.while_loop(lambda c: lanes.highest(may_step(c[0])), step, carry)
-
-    return _in_blocks(advance, (state, scratch), max_steps, record, progress)
-
-
-def run(
-    step: Callable[[Any], Any],
-    state: State,
-    max_steps: Any,
-    record: Callable[[Array], Any] | None,
-    progress: bool,
-) -> tuple[Any, History | None]:
-    """Take up to `max_steps` steps, which may be traced unless they are watched."""
-
-    def advance(carry: Carry, may_step: Callable[[State], Array]) -> Carry:
-        return lax.while_loop(may_step, step, carry[0]), None
-
-    return _in_blocks(advance, (state, None), max_steps, record, progress)
-
-
-def _in_blocks(
-    advance: Callable[[Carry, Callable[[State], Array]], Carry],
-    carry: Carry,
-    max_steps: Any,
-    record: Callable[[Array], Any] | None,
-    progress: bool,
-) -> tuple[Any, History | None]:
-    """Scan over blocks of steps, if the run is to be watched.
-
-    A block is a `while_loop`, so it costs nothing once every `vmap` lane has finished.
-    With a history, a block is one step. With a bar alone, their number is bounded.
-    """
-    first = carry[0].steps
-
-    def advance_to(carry: Carry, limit: Array) -> Carry:
-        def may_step(state: State) -> Array:
-            running = state.status == Status.MAX_STEPS.value
-            return running & (state.steps - first < limit)
-
-        after = advance(carry, may_step)
-        if progress:
-            _report(
-                carry[0].steps - first, after[0].steps - first, max_steps, last=False
-            )
-        return after
-
-    def advance_and_record(both: Any, limit: Array) -> tuple[Any, History]:
-        assert record is not None
-        carry, recorded = both
-        state, carry = carry[0], advance_to(carry, limit)
-        after = carry[0]
-        moved = after.steps > state.steps
-        entry = History(state.loss, jnp.where(moved, after.step_size, 0), recorded)
-        return (carry, lanes.when(moved, lambda: record(after.x), recorded)), entry
-
-    history = None
-    if record:
-        start = (carry, jax.tree.map(jnp.asarray, record(carry[0].x)))
-        limits = jnp.arange(1, max_steps + 1, dtype=jnp.int32)
-        (carry, _), history = lax.scan(advance_and_record, start, limits)
-    elif progress:
-        ends: Any = np.linspace(0, max_steps, min(max_steps, _BLOCKS) + 1)[1:].round()
-        carry, _ = lax.scan(
-            lambda c, end: (advance_to(c, end), None), carry, ends.astype(np.int32)
-        )
-    else:
-        carry = advance_to(carry, max_steps)
+    if record is not None:
+        return recorded(solver, state, s, max_steps, max_steps, record, progress)
     if progress:
-        _report(jnp.zeros_like(first), carry[0].steps - first, max_steps, last=True)
-    return carry[0], history
+        return _with_bar(solver, state, s, max_steps), None
+    end = _advance(solver, _carry(solver, state), s, state.steps, max_steps)
+    return end.state, None
 
 
-def _report(before: Array, after: Array, total: int, *, last: bool) -> None:
-    """Show the furthest lane's steps, once for all lanes, at each new percent."""
-    before, after = lanes.highest(before), lanes.highest(after)
-    stride = max(1, total // _BLOCKS)
+def drive_until(
+    solver: Solver[S], state: S, s: Array, max_steps: Any, stops: Callable[[S], Array]
+) -> S:
+    """`drive`, which also ends at the first state for which `stops` holds."""
+    start = _carry(solver, state)
+    return _advance(solver, start, s, state.steps, max_steps, stops).state
+
+
+def _with_bar(solver: Solver[S], state: S, s: Array, max_steps: int) -> S:
+    """`drive` in blocks of steps, with a progress bar that is drawn after each."""
+
+    def block(carry: _Carry[S], limit: Array) -> tuple[_Carry[S], None]:
+        after = _advance(solver, carry, s, state.steps, limit)
+        _report(state, carry.state, after.state, max_steps)
+        return after, None
+
+    limits = np.linspace(0, max_steps, min(max_steps, _BAR_UPDATES) + 1)[1:].round()
+    end, _ = lax.scan(block, _carry(solver, state), jnp.asarray(limits, jnp.int32))
+    _report(state, state, end.state, max_steps, last=True)
+    return end.state
+
+
+def recorded(
+    solver: Solver[S],
+    state: S,
+    s: Array,
+    max_steps: Any,
+    length: int,
+    record: Callable[[Array], PyTree],
+    progress: bool = False,
+) -> tuple[S, History]:
+    """`drive`, with a history of `length` entries that holds `record(x)` for each x.
+
+    Once every `vmap` lane has finished, the remaining entries cost only their copying.
+    """
+
+    def entry(both: tuple[_Carry[S], PyTree], limit: Array) -> tuple[Any, History]:
+        carry, last = both
+        after = _advance(solver, carry, s, state.steps, jnp.minimum(limit, max_steps))
+        if progress:
+            _report(state, carry.state, after.state, length)
+        moved = after.state.steps > carry.state.steps
+        step_size = jnp.where(moved, after.state.step_size, 0)
+        renewed = lanes.when(moved, lambda: record(after.state.x), last)
+        return (after, renewed), History(carry.state.loss, step_size, last)
+
+    start = _carry(solver, state), jax.tree.map(jnp.asarray, record(state.x))
+    limits = jnp.arange(1, length + 1, dtype=jnp.int32)
+    (end, _), history = lax.scan(entry, start, limits)
+    if progress:
+        _report(state, state, end.state, length, last=True)
+    return end.state, history
+
+
+def _carry(solver: Solver[S], state: S) -> _Carry[S]:
+    scratch = solver.scratch() if isinstance(solver, StepsWithScratch) else None
+    return _Carry(state, scratch)
+
+
+def _advance(
+    solver: Solver[S],
+    carry: _Carry[S],
+    s: Array,
+    first: Array,
+    limit: Any,
+    stops: Callable[[S], Array] | None = None,
+) -> _Carry[S]:
+    """Step until the run ends, or has taken `limit` steps since step `first`."""
+
+    def may_step(state: S) -> Array:
+        allowed = is_running(state) & (state.steps - first < limit)
+        return allowed if stops is None else allowed & ~stops(state)
+
+    if carry.scratch is None or not isinstance(solver, StepsWithScratch):
+        end = lax.while_loop(may_step, lambda state: solver.step(state, s), carry.state)
+        return _Carry(end, None)
+
+    def step(carry: _Carry[S]) -> _Carry[S]:
+        after, scratch = solver.step_with(carry.state, carry.scratch, s)
+        return _Carry(select(may_step(carry.state), after, carry.state), scratch)
+
+    # All `vmap` lanes share one condition, or each would get a copy of the scratch.
+    return lax.while_loop(lambda c: lanes.highest(may_step(c.state)), step, carry)
+
+
+def _report(
+    start: State, before: State, after: State, total: int, *, last: bool = False
+) -> None:
+    """Draw the bar if it has moved. Under `vmap` it shows the furthest lane."""
+    was, done = (lanes.highest(each.steps - start.steps) for each in (before, after))
+    stride = max(1, total // _BAR_UPDATES)
 
     def draw(done: Any) -> None:
         draw_bar(int(done), total, "steps", last=last)
 
-    due = last | (after // stride > before // stride)
-    lax.cond(due, lambda: jax.debug.callback(draw, after), lambda: None)
+    due = last | (done // stride > was // stride)
+    lax.cond(due, lambda: jax.debug.callback(draw, done), lambda: None)

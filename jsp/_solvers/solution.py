@@ -87,6 +87,17 @@ class Solution:
     aux: PyTree = None
     route: str | None = dataclasses.field(default=None, metadata={"static": True})
 
+    @property
+    def precision_limited(self) -> Array | np.ndarray:
+        """Whether rounding may have kept `refit` from a loss lower by over 0.1%.
+
+        It is a boolean array shaped like `value`. If it is true, solve in float64.
+        """
+        if isinstance(self.state, dict):  # That of a path holds nothing else.
+            return self.state["precision_limited"]
+        never = np.zeros(np.shape(self.value), bool)
+        return getattr(self.state, "precision_limited", never)
+
     def __repr__(self) -> str:
         leaves = [leaf for leaf in jax.tree.leaves(self.theta) if _is_solved(leaf)]
         if not all(map(_is_readable, [self.value, self.steps, self.status, *leaves])):
@@ -95,12 +106,15 @@ class Solution:
             codes, counts = np.unique(self.status, return_counts=True)
             tally = zip(codes, counts, strict=True)
             statuses = ", ".join(f"{n} {Status(code).name}" for code, n in tally)
+            if stopped := np.count_nonzero(self.precision_limited):
+                statuses += f"; {stopped} precision_limited"
             return f"Solution(batch={np.shape(self.value)}: {statuses})"
+        limited = ", precision_limited" if self.precision_limited else ""
         nonzeros = sum(np.count_nonzero(leaf) for leaf in leaves)
         return (
             f"Solution({Status(int(self.status)).name}, value={float(self.value):.6g}, "
             f"steps={int(self.steps)}, "
-            f"nonzeros={nonzeros}/{sum(np.size(leaf) for leaf in leaves)})"
+            f"nonzeros={nonzeros}/{sum(np.size(leaf) for leaf in leaves)}{limited})"
         )
 
 

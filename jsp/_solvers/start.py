@@ -10,17 +10,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jsp._base import numerics
+from jsp._base import draws, numerics
 from jsp._base.trees import select
 from jsp._objectives.protocol import Objective
 from jsp.structures._layout import Layout
 
-_PROBES = 24  # After as many halvings, the distance nears float32's precision.
-_MEMORY = 0.5  # Of the last direction. The fading noise keeps the sum from cancelling.
-_GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio: it scatters integers.
+# The distance halves after each probe that fails. This many reach float32's limit.
+_PROBES = 24
+# Each direction keeps this share of the last. Some fading noise is added as well, so
+# that the last direction and the gradient cannot cancel.
+_MEMORY = 0.5
 
 
 class Point(NamedTuple):
@@ -29,9 +30,9 @@ class Point(NamedTuple):
     gradient: Array
 
 
-class _Search(NamedTuple):
+class _Probing(NamedTuple):
     tries: Array
-    distance: Array  # Of the next probe, as a share of the start's size.
+    distance: Array  # How far the next probe goes, as a share of the start's size.
     origin: Point
     last: Point
     best: Point
@@ -56,7 +57,7 @@ def first_point(
     if objective.well_behaved:
         return evaluate(x)
 
-    def probe(search: _Search) -> _Search:
+    def probe(search: _Probing) -> _Probing:
         first = search.tries == 0
         found = evaluate(jnp.where(first, x, _next_probe(search)))
         origin = select(first, found, search.origin)
@@ -70,35 +71,28 @@ def first_point(
         stuck = (steepness == 0) & (f_hat is None or found.loss > f_hat)
         tries = jnp.where(first & ~stuck, _PROBES, search.tries) + 1
         distance = jnp.where(first | lower, search.distance, search.distance / 2)
-        return _Search(tries, distance, origin, found, best)
+        return _Probing(tries, distance, origin, found, best)
 
     one = jnp.ones((), x.dtype)
     blank = Point(x, one, jnp.zeros_like(x))
-    search = _Search(jnp.int32(0), one, blank, blank, blank)
+    search = _Probing(jnp.int32(0), one, blank, blank, blank)
     return lax.while_loop(lambda search: search.tries <= _PROBES, probe, search).best
 
 
-def _next_probe(search: _Search) -> Array:
+def _next_probe(search: _Probing) -> Array:
     origin, last = search.origin, search.last
     offset, pull = (
         jnp.where(jnp.isfinite(v), v, 0) for v in (last.x - origin.x, last.gradient)
     )
     reach, steepest, extent = numerics.largest_magnitudes(offset, pull, origin.x)
     turned = _MEMORY * numerics.divide(offset, reach) - numerics.divide(pull, steepest)
-    direction = turned + _noise(offset, search.tries) / search.tries.astype(pull.dtype)
+    noise = 2 * draws.uniform(0, search.tries, pull.size).astype(pull.dtype) - 1
+    direction = turned + noise / search.tries.astype(pull.dtype)
     return origin.x + search.distance * jnp.maximum(extent, 1) * direction
 
 
-def _noise(like: Array, seed: Array) -> Array:
-    """Numbers spread over [−1, 1]. `jax.random` would take longer to compile."""
-    bits = lax.iota(jnp.uint32, like.size) + seed.astype(jnp.uint32) * _GOLDEN
-    for _ in range(3):
-        bits = (bits ^ (bits >> 15)) * _GOLDEN
-    return lax.bitcast_convert_type(bits, jnp.int32).astype(like.dtype) / 2.0**31
-
-
 def _is_lower(found: Point, origin: Point, farthest: Array) -> Array:
-    """Where even the farthest probe is lost in rounding, slopes decide."""
+    """Compare losses. If rounding hides the farthest probe, slopes decide."""
     slack = numerics.ROUNDINGS * numerics.rounding(origin.loss)
     slope = numerics.matmul(found.gradient, found.x - origin.x)
     bound = origin.loss + jnp.where(farthest & (slope < 0), slack, -slack)

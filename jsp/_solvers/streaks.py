@@ -1,30 +1,45 @@
-"""The counts by which Algorithm 1 decides when to stop, packed in one stored number."""
+"""The counts by which Algorithm 1 decides when to stop."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-PATIENCE = 20  # Idle steps in a row before a run counts as converged.
-SETTLED = 60  # Steps in a row on one support before the run keeps to it.
-RETRIES = 40  # Of one step. The last is about 10⁻¹⁷ times as long as the first.
+# A run has converged after this many steps in a row without progress.
+PATIENCE = 20
+# Without f̂, the support is frozen once it has been the same for this many steps.
+FREEZE_AFTER = 60
+# A step out of the loss's domain is retried at most this often. The last try is about
+# 10⁻¹⁷ times as long as the first.
+MAX_RETRIES = 40
 
 
 class Streaks(NamedTuple):
-    """Steps in a row that were idle, that kept the support, and that failed."""
+    """How many of the latest steps in a row had some property.
 
-    idle: Any
-    steady: Any = 0
-    failed: Any = 0
+    The stored state has one integer for all three, hence `pack` and `unpack`.
+
+    Attributes:
+        stalled: They made no progress.
+        same_support: They left the support as it was.
+        retried: They left the loss's domain, and were taken back.
+    """
+
+    stalled: Any = 0
+    same_support: Any = 0
+    retried: Any = 0
 
     @classmethod
     def unpack(cls, number: Array) -> "Streaks":
         return cls(number & 0xFFFF, (number >> 16) & 0xFF, number >> 24)
 
     def pack(self) -> Array:
-        idle, steady, failed = map(jnp.minimum, self, (PATIENCE, SETTLED, RETRIES))
-        return (idle | steady << 16 | failed << 24).astype(jnp.int32)
+        """Each count stops at its limit, so it never spills into the next one."""
+        limits = PATIENCE, FREEZE_AFTER, MAX_RETRIES
+        stalled, same_support, retried = map(jnp.minimum, self, limits)
+        return (stalled | same_support << 16 | retried << 24).astype(jnp.int32)
 
 
 def extended(streak: Array, goes_on: Array) -> Array:
+    """The streak after one more step, which either adds to it or ends it."""
     return jnp.where(goes_on, streak + 1, 0)

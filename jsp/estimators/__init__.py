@@ -11,18 +11,25 @@ if _absent := [n for n in ("sklearn", "narwhals") if not importlib.util.find_spe
 
 from jsp.estimators._classifier import SparsePolyakClassifier
 from jsp.estimators._classifier_cv import SparsePolyakClassifierCV
+from jsp.estimators._compact import CompactModel
 from jsp.estimators._cox import SparsePolyakCox
+from jsp.estimators._cox_cv import SparsePolyakCoxCV
+from jsp.estimators._inference import SelectionInference
 from jsp.estimators._ordinal import SparsePolyakOrdinal
 from jsp.estimators._regressor import SparsePolyakRegressor
 from jsp.estimators._regressor_cv import SparsePolyakRegressorCV
 from jsp.estimators._selectors import SupportSelector
 from jsp.estimators._stability import StabilitySelector
-from jsp.estimators._survival import SurvivalCurve
+from jsp.estimators._survival import HazardCurve, SurvivalCurve
 
 __all__ = [
+    "CompactModel",
+    "HazardCurve",
+    "SelectionInference",
     "SparsePolyakClassifier",
     "SparsePolyakClassifierCV",
     "SparsePolyakCox",
+    "SparsePolyakCoxCV",
     "SparsePolyakOrdinal",
     "SparsePolyakRegressor",
     "SparsePolyakRegressorCV",

@@ -1,8 +1,7 @@
 """What the estimators share: `fit` reads a task, chooses a model, and publishes it."""
 
-import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
@@ -12,16 +11,19 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.validation import check_is_fitted
 
-from jsp._compile import announcing
-from jsp.estimators import _routing, _scoring
-from jsp.estimators._data import features, inputs
-from jsp.estimators._data.task import MAX_PARAMETERS, Sample, Settings
-from jsp.estimators._fitting.fitter import Fit
-from jsp.estimators._reading import TableReader
+from jsp._host.data.prepared import Coefficients, Prepared
+from jsp._host.effects import dropped_losses
+from jsp._host.selector import Selector
+from jsp.estimators import _proving, _routing, _scoring
+from jsp.estimators._reading import TableReader, Task
 from jsp.estimators._reports import Reports
-from jsp.estimators._sizing import folds
-from jsp.estimators._sizing.choice import Choice, choose
-from jsp.estimators._sizing.sizes import CRITERIA
+from jsp.estimators._sizing import choice as choosing
+from jsp.estimators._sizing import folds, tuning
+from jsp.estimators._sizing import sizes as sizing
+from jsp.estimators._sizing.choice import Choice
+from jsp.estimators._sizing.criteria import CRITERIA
+from jsp.estimators._sizing.subsets import Subsets, search_on
+from jsp.estimators._tables import features, inputs
 
 
 class SparsePolyakModel(Reports, TableReader):
@@ -30,17 +32,26 @@ class SparsePolyakModel(Reports, TableReader):
     Attributes:
         _fill: What stands in for a missing value, by the index of its coefficient.
         _effects: What `summary` needs of the training data.
+        _spreads: The standard deviation of each coefficient's column.
+        _ratio: What exp(coefficient) is called, if it has a meaning.
+        _had_offset: Whether `fit` was given an offset.
+        _held_out: In a fold's model: the held-out X, and the offset of its rows.
     """
 
     n_nonzero_coefs: Any
-    alpha: float | str
     cv: Any
     scoring: Any
     verbose: int
 
+    # These hold for an estimator that does not take them.
+    prove: bool = False
+    time_limit: float = 60.0
+
     # These hold for a model that was pickled before they existed.
     _fill: Mapping[int, float] = MappingProxyType({})
     _effects = None
+    _had_offset = False
+    _held_out: tuple[Any, Any] = None, None
 
     # The splitter asks for `groups`, so the model need not.
     __metadata_request__fit: ClassVar = {"groups": False}
@@ -48,12 +59,18 @@ class SparsePolyakModel(Reports, TableReader):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
+    def __sklearn_clone__(self) -> Self:
+        if isinstance(self.cv, Iterator):  # A generator of splits cannot be copied.
+            self.cv = list(self.cv)
+        return super().__sklearn_clone__()
+
     def fit(
         self,
         X: Any,
         y: Any,
         sample_weight: Any = None,
         *,
+        offset: Any = None,
         sample_groups: Any = None,
         **metadata: Any,
     ) -> Self:
@@ -67,8 +84,11 @@ class SparsePolyakModel(Reports, TableReader):
             sample_weight: How many times each row counts: 2 repeats it, and 0 drops it.
                 The criteria take the sum for n, so divide survey weights by their mean.
                 Weights with a mean below 1 are scaled up to a mean of 1.
+            offset: A known term of each row's linear predictor. For counts it is the
+                logarithm of the exposure, in any unit.
             sample_groups: The rows' groups, for a splitter such as `GroupKFold`.
-            **metadata: `groups`, which is metadata routing's name for `sample_groups`.
+            **metadata: `groups`, which is metadata routing's name for `sample_groups`,
+                and whatever the scorer has requested.
 
         Returns:
             The estimator, fitted.
@@ -76,120 +96,177 @@ class SparsePolyakModel(Reports, TableReader):
         Raises:
             ValueError: For data or a parameter that cannot be used, which it names.
         """
-        self.__dict__.pop("coef_", None)  # A failed fit must not leave the old model.
-        sample_groups = _routing.row_groups(self, sample_groups, metadata)
-        sample, y, settings = self._task(X, y, sample_weight)
-        with announcing(bool(self.verbose)):
-            choice = self._choose(sample, y, settings, sample_groups)
-        if not choice.converged:
-            warnings.warn(
-                "The search stopped before it converged, so a better model may exist. "
-                f"Raise max_iter (now {self.max_iter}) or alpha.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-        self._publish(choice, sample, y, settings)
-        return self
+        given = {"sample_weight": sample_weight, "offset": offset, **metadata}
+        return self._fit(X, y, sample_groups=sample_groups, **given)
 
     def get_metadata_routing(self) -> MetadataRouter:
         """What `fit` consumes and passes on, for scikit-learn's metadata routing.
 
         Returns:
-            A router. The estimator takes `sample_weight` once `set_fit_request` asks
-            for it, and takes `groups` whenever its splitter `cv` does.
+            A router. The estimator takes `sample_weight` and `offset` once
+            `set_fit_request` asks for them, and takes whatever its splitter `cv` and
+            its scorer ask for.
         """
         return _routing.router(self)
 
-    def _choose(
-        self, sample: Sample, y: np.ndarray, settings: Settings, sample_groups: Any
-    ) -> Choice:
-        criterion = inputs.option("criterion", self.criterion, (*CRITERIA, "cv"))
-        settings, outputs = (
-            self._with_ridge(settings),
-            settings.family.outputs(sample.y),
+    def _fit(self, X: Any, y: Any, **given: Any) -> Self:
+        self.__dict__.pop("coef_", None)  # A failed fit must not leave the old model.
+        seconds = _proving.seconds_allowed(self.prove, self.time_limit)
+        task = self._read_task(X, y, given)
+        choice = self._choose(
+            task, tuning.prepare(task.sample, task.settings, self._report)
         )
-        sizes = inputs.sizes(self.n_nonzero_coefs, settings, outputs)
-        splits = scorer = None
-        given = {"cv": self.cv, "scoring": self.scoring, "sample_groups": sample_groups}
+        choice, gap = _proving.proved(choice, seconds, self._report)
+        if not choice.converged:
+            warnings.warn(
+                "The search stopped before it converged, so a better model may exist. "
+                f"Raise max_iter (now {self.max_iter}) or alpha.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        if not choice.exhaustive:
+            warnings.warn(
+                "X has too many columns to try every swap in a model of this size, so "
+                "the search went by their slopes alone, and a swap may still help.",
+                stacklevel=3,
+            )
+        self._publish(choice, task)
+        self.optimality_gap_ = float(gap)
+        return self
+
+    def _choose(self, task: Task, prepared: Prepared) -> Choice:
+        settings, outputs = task.settings, prepared.problem.outputs
+        criterion, sizes = self._criterion(), self._sizes(task)
         if criterion == "cv":
-            splits = self._splits(sample, y, sample_groups)
-            scorer = self._scorer(sample, y)
-        elif unused := [name for name, value in given.items() if value is not None]:
+            choice = choosing.by_folds(self._folds(task, prepared), sizes, self._report)
+        else:
+            given = {
+                "cv": self.cv,
+                "scoring": self.scoring,
+                "sample_groups": task.groups,
+            }
+            if unused := [name for name, value in given.items() if value is not None]:
+                warnings.warn(
+                    f"Ignoring {' and '.join(unused)}: criterion is {criterion!r}, and "
+                    "only criterion='cv' cross-validates.",
+                    stacklevel=4,
+                )
+            choice = choosing.by_criterion(prepared, sizes, criterion, self._report)
+        if (
+            sizes is None
+            and sizing.room(settings, outputs) == choice.size < prepared.units.count
+        ):
             warnings.warn(
-                f"Ignoring {' and '.join(unused)}: criterion is {criterion!r}, and "
-                "only criterion='cv' cross-validates.",
-                stacklevel=3,
+                f"The search ended at {choice.size} features, though more may help: "
+                f"{sizing.describe_limit(settings, outputs)}.",
+                stacklevel=4,
             )
-        choice = choose(
-            sample, settings, sizes, criterion, splits, scorer, self._report
+        return choice.polished()
+
+    def _criterion(self) -> str:
+        return inputs.option("criterion", self.criterion, (*CRITERIA, "cv"))
+
+    def _sizes(self, task: Task) -> list[int] | None:
+        """Those asked for, less the forced units; None for an automatic search."""
+        return sizing.asked(
+            "n_nonzero_coefs", self.n_nonzero_coefs, task.settings, task.outputs
         )
-        size = choice.sizes[choice.best] - settings.forced_units
-        room = settings.room(outputs)
-        if sizes is None and size == room < settings.unit_of.max():
-            warnings.warn(
-                f"The search ended at {size} features, though more may help: a model "
-                f"holds {MAX_PARAMETERS} coefficients, and each feature counts as the "
-                f"widest factor or group, which has {settings.widest * outputs}.",
-                stacklevel=3,
-            )
-        return choice
 
-    def _with_ridge(self, settings: Settings) -> Settings:
-        if isinstance(self.alpha, str) and self.alpha == "auto":
-            return settings
-        return dataclasses.replace(settings, alpha=inputs.number("alpha", self.alpha))
+    def _selector(
+        self, task: Task, prepared: Prepared, alpha: float | None
+    ) -> Selector:
+        """How this estimator finds the model of a given size on a part of its rows.
 
-    def _splits(self, sample: Sample, y: np.ndarray, sample_groups: Any) -> Any:
-        return folds.splits(self.cv, sample, y, sample_groups, is_classifier(self))
+        `alpha` is the ridge that it chose on all of them, if it had to choose.
+        """
+        sizes = self._sizes(task)
+        criterion = self._criterion() if sizes is None or len(sizes) > 1 else None
+        search = search_on(prepared, self._report, restarts=False)
+        return Subsets(prepared, search, criterion, "descended")
 
-    def _scorer(self, sample: Sample, y: np.ndarray) -> _scoring.Scorer | None:
-        return _scoring.held_out_scorer(self, sample, y)
+    def _folds(self, task: Task, prepared: Prepared) -> folds.Folds:
+        splits = folds.splits(self.cv, task.sample, task.y, task.groups, task.settings)
+        scorer = _scoring.held_out_scorer(self, task)
+        return folds.Folds(task.sample, prepared, splits, scorer, self._report)
 
-    def _publish(
-        self, choice: Choice, sample: Sample, y: np.ndarray, settings: Settings
-    ) -> None:
+    def _publish(self, choice: Choice, task: Task) -> None:
         """Set the fitted attributes."""
-        fits, terms = choice.fits, choice.fit.support
-        coefs, intercepts = zip(*(self._shaped(fit, y) for fit in fits), strict=True)
-        self.path_sizes_, self.path_scores_ = choice.sizes, choice.scores
-        self.path_losses_ = np.array([fit.loss for fit in fits])
+        prepared, fit, settings = choice.prepared, choice.fit, task.settings
+        sample, family = prepared.sample, prepared.family
+        path = [prepared.in_users_units(each.point) for each in choice.fits]
+        coefs, intercepts = zip(
+            *(self._shaped(each, task.y) for each in path), strict=True
+        )
+        self.path_sizes_ = np.array(choice.sizes) + settings.forced_units
+        self.path_scores_ = choice.scores
+        self.path_losses_ = np.array([each.loss for each in choice.fits])
         self.path_coefs_, self.path_intercepts_ = np.array(coefs), np.array(intercepts)
-        self.n_nonzero_coefs_ = int(choice.sizes[choice.best])
-        self.alpha_ = choice.alpha
-        self.n_iter_ = np.int64(sum(fit.steps for fit in fits))
-        added = choice.dropped_losses()
+        self.n_nonzero_coefs_ = choice.size + settings.forced_units
+        self.alpha_, self.n_iter_ = choice.alpha, np.int64(choice.steps)
+        self.n_samples_ = float(sample.repeats.sum())
+        eta = prepared.fitted_values(fit.point)
+        self.log_likelihood_ = family.log_likelihood(
+            eta, fit.point.free, sample.y, sample.repeats
+        )
+        self.__dict__.update(family.learnt(task.outputs))
+
+        model = prepared.in_users_units(fit.point)
+        added = dropped_losses(
+            prepared.problem, fit, settings.unit_of[fit.point.support]
+        )
+        self._spreads, self._ratio = prepared.moments.scale, family.ratio
+        self._had_offset, terms = sample.offset is not None, model.support
+        units = settings.unit_of[terms]
         self._effects = {
             "term": terms,
-            "spread": choice.spread[terms],
-            "loss_added": np.array([added[unit] for unit in settings.unit_of[terms]]),
+            "spread": self._spreads[terms],
+            "loss_added": np.array([added.get(unit, 0.0) for unit in units]),
+            "forced": settings.forced[terms],
         }
-        self._adopt(choice.fit, y)
+        self._adopt(model, task.y)
 
-    def _adopt(self, fit: Fit, y: np.ndarray) -> None:
+    def _adopt(self, model: Coefficients, y: np.ndarray) -> None:
         """Set what predicting needs."""
-        self.support_ = np.unique(self._sources()[fit.support])
-        self._fill = dict(zip(fit.support.tolist(), fit.fill.tolist(), strict=True))
-        self.coef_, self.intercept_ = self._shaped(fit, y)
+        self.support_ = np.unique(self._sources()[model.support])
+        self._fill = dict(zip(model.support.tolist(), model.fill.tolist(), strict=True))
+        self.coef_, self.intercept_ = self._shaped(model, y)
 
-    def _shaped(self, fit: Fit, y: np.ndarray) -> tuple[np.ndarray, Any]:
+    def _shaped(self, model: Coefficients, y: np.ndarray) -> tuple[np.ndarray, Any]:
         """`coef_` and `intercept_`, shaped as in scikit-learn's linear models."""
-        coef = fit.dense_coef(self._sources().size)
+        coef = model.dense(self._sources().size)
         if self._is_flat(y):
-            return coef[0], fit.intercept[0]
-        return coef, fit.intercept
+            return coef[0], model.intercept[0]
+        return coef, model.intercept
 
     def _is_flat(self, y: np.ndarray) -> bool:
         return y.ndim == 1 and not is_classifier(self)
 
-    def _predictor(self, X: Any) -> np.ndarray:
+    def _predictor(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self)
-        return self._encoded_predictor(self._read_again(X))
+        # A scorer calls `predict` without the offset of the rows that it was given.
+        if offset is None and X is self._held_out[0]:
+            offset = self._held_out[1]
+        eta = self._encoded_predictor(self._read_again(X))
+        if offset is None:
+            return eta
+        offset = inputs.offsets(offset, len(eta), eta[0].size).T
+        return eta + (offset[:, 0] if eta.ndim == 1 else offset)
 
     def _encoded_predictor(self, X: Any) -> np.ndarray:
         used = np.flatnonzero(np.atleast_2d(self.coef_).any(axis=0))
         fill = np.array([self._fill.get(i, np.nan) for i in used.tolist()])
         X = features.imputed(X[:, used], fill)
         return X @ self.coef_[..., used].T + self.intercept_
+
+    def _scored_offset(self, X: Any, offset: Any) -> Any:
+        """A y that was observed with an offset cannot be scored without one."""
+        if self._had_offset and offset is None and X is not self._held_out[0]:
+            warnings.warn(
+                "The model was fitted with an offset, but is scored with none. Pass "
+                "`offset`. With metadata routing, use set_score_request(offset=True).",
+                stacklevel=3,
+            )
+        return offset
 
     def _report(self, message: str) -> None:
         if self.verbose:

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
+from jsp import _families as families
+from jsp._host.data.task import Sample
 from jsp.estimators._base import SparsePolyakModel
-from jsp.estimators._data import inputs
-from jsp.estimators._data.task import Sample, Settings
-from jsp.estimators._fitting import families
-from jsp.estimators._reading import Task
+from jsp.estimators._reading import Reading, Task
 from jsp.estimators._sizing.choice import Choice
+from jsp.estimators._tables import inputs
 
 _NO_CHANCE = -1e30  # A logit that no other falls below, yet finite for scorers.
 
@@ -39,7 +40,8 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         lower: For two classes: the least value of a coefficient, in the user's units.
             One number, one for each column, or a dict from some columns.
         upper: The greatest value, likewise.
-        missing: "error" refuses missing values in X, and "mean" imputes them.
+        missing: "error" refuses missing values in X, "level" makes them a level of a
+            factor, and "mean" also imputes numbers.
         class_weight: A weight for each label in a dict, or "balanced". Class weights
             add no evidence: with them, n is Kish's effective sample size.
         criterion: What chooses the size: "ebic", "aic", "bic", "gic" or "cv".
@@ -47,9 +49,11 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             of splits.
         scoring: For "cv": a scorer or its name. None is minus the mean deviance.
         effort: Scales the number of random restarts.
-        max_iter: The most solver steps for each size.
+        max_iter: The most rounds of the search from one start.
         random_state: Seeds the restarts.
-        verbose: Print a line for each compilation, fold and size.
+        prove: Prove that no model of the chosen size has a lower loss, or else warn.
+        time_limit: The seconds that the proof may take.
+        verbose: Print a line for each fold and size, and progress on long searches.
 
     Attributes:
         classes_: The labels, sorted. One whose rows have no weight is listed, and has
@@ -87,6 +91,8 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         effort: float = 0.0,
         max_iter: int = 500,
         random_state: Any = 0,
+        prove: bool = False,
+        time_limit: float = 60.0,
         verbose: int = 0,
     ) -> None:
         self.n_nonzero_coefs = n_nonzero_coefs
@@ -105,6 +111,8 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         self.effort = effort
         self.max_iter = max_iter
         self.random_state = random_state
+        self.prove = prove
+        self.time_limit = time_limit
         self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
@@ -113,11 +121,12 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         tags.classifier_tags.multi_class = not (self.positive or bounded)
         return tags
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """The linear predictor.
 
         Args:
             X: Rows with the columns that `fit` saw.
+            offset: A known term of each row's linear predictor, as in `fit`.
 
         Returns:
             The log-odds of `classes_[1]`, or with more classes a logit for each.
@@ -126,14 +135,15 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        logits = self._predictor(X)
+        logits = self._predictor(X, offset)
         return logits[:, 0] if logits.shape[1] == 1 else logits
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The likeliest class.
 
         Args:
             X: Rows with the columns that `fit` saw.
+            offset: A known term of each row's linear predictor, as in `fit`.
 
         Returns:
             A label for each row.
@@ -142,14 +152,15 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        likeliest = self._logits(X).argmax(axis=1)
+        likeliest = self._logits(X, offset).argmax(axis=1)
         return self.classes_[likeliest]
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """Each class's probability.
 
         Args:
             X: Rows with the columns that `fit` saw.
+            offset: A known term of each row's linear predictor, as in `fit`.
 
         Returns:
             An array of shape (rows, classes), in the order of `classes_`.
@@ -158,13 +169,14 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        return special.softmax(self._logits(X), axis=1)
+        return special.softmax(self._logits(X, offset), axis=1)
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The logarithm of `predict_proba`, finite even where that rounds to 0.
 
         Args:
             X: Rows with the columns that `fit` saw.
+            offset: A known term of each row's linear predictor, as in `fit`.
 
         Returns:
             An array of shape (rows, classes), in the order of `classes_`.
@@ -173,13 +185,34 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        return special.log_softmax(self._logits(X), axis=1)
+        return special.log_softmax(self._logits(X, offset), axis=1)
 
-    def _logits(self, X: Any) -> np.ndarray:
-        logits = self._predictor(X)
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+    ) -> float:
+        """The accuracy.
+
+        Args:
+            X: Rows with the columns that `fit` saw.
+            y: Their labels.
+            sample_weight: How many times each row counts.
+            offset: A known term of each row's linear predictor, as in `fit`.
+
+        Returns:
+            The share of the rows whose label is predicted.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If the columns differ, or hold values that cannot be read.
+        """
+        predicted = self.predict(X, self._scored_offset(X, offset))
+        return accuracy_score(y, predicted, sample_weight=sample_weight)
+
+    def _logits(self, X: Any, offset: Any = None) -> np.ndarray:
+        logits = self._predictor(X, offset)
         return np.pad(logits, ((0, 0), (1, 0))) if logits.shape[1] == 1 else logits
 
-    def _task(self, X: Any, y: Any, sample_weight: Any) -> Task:
+    def _task(self, X: Any, y: Any, sample_weight: Any) -> Reading:
         y = validate_data(self, y=inputs.complete("y", y))
         check_classification_targets(y)
         repeats = inputs.sample_weights(sample_weight, len(y))
@@ -204,14 +237,12 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             )
         self.classes_ = classes
         targets = indicators[:, 1:] if binary else indicators
-        return Sample(X, targets, repeats, indicators @ weights), y, settings
+        return Sample(X, targets.T.copy(), repeats, indicators @ weights), y, settings
 
-    def _publish(
-        self, choice: Choice, sample: Sample, y: np.ndarray, settings: Settings
-    ) -> None:
+    def _publish(self, choice: Choice, task: Task) -> None:
         """Add the classes without weight, which the engine and scorers never saw."""
-        super()._publish(choice, sample, y, settings)
-        fitted, self.classes_ = self.classes_, np.unique(y)
+        super()._publish(choice, task)
+        fitted, self.classes_ = self.classes_, np.unique(task.y)
         if fitted.size == self.classes_.size:
             return
         weighted = np.isin(self.classes_, fitted)

@@ -27,7 +27,7 @@ class SparsePolyakClassifierCV(GridModel, SparsePolyakClassifier):
         positive: For two classes: columns may only speak for `classes_[1]`.
         lower: For two classes: the least value of a coefficient, in the user's units.
         upper: The greatest value, likewise.
-        missing: "error", or "mean" to impute inside each fold.
+        missing: "error", "level" for gaps in factors, or "mean" to impute in each fold.
         class_weight: A weight for each label in a dict, or "balanced".
         effort: Has no effect: it lets the two classifiers take the same settings.
         max_iter: The most steps for each size.

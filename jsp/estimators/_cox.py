@@ -1,18 +1,21 @@
 """`SparsePolyakCox`."""
 
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils import check_consistent_length
+from sklearn.utils.validation import check_is_fitted
 
-from jsp.estimators import _survival
+from jsp._families import CoxFamily
+from jsp._host.data.task import Sample
+from jsp.estimators import _eventless, _strata, _survival
 from jsp.estimators._base import SparsePolyakModel
-from jsp.estimators._data import inputs, outcomes
-from jsp.estimators._data.task import Sample, Settings
-from jsp.estimators._fitting import families
-from jsp.estimators._reading import Task
+from jsp.estimators._concordance import concordance
+from jsp.estimators._reading import Reading, Task
 from jsp.estimators._sizing.choice import Choice
+from jsp.estimators._tables import inputs, outcomes
 
 
 class SparsePolyakCox(SparsePolyakModel):
@@ -24,6 +27,8 @@ class SparsePolyakCox(SparsePolyakModel):
 
     y is a structured array as in scikit-survival, or has two columns: (time, event).
     An event is True or 1 where it was seen, and False or 0 where the row is censored.
+    With three columns, (start, stop, event), a row is at risk only in (start, stop]:
+    that is for delayed entry, and for covariates that change.
 
     Args:
         n_nonzero_coefs: The most columns in the model; a list of sizes to choose from;
@@ -36,20 +41,25 @@ class SparsePolyakCox(SparsePolyakModel):
         lower: The least value of a coefficient, in the user's units: one number, one
             for each column, or a dict from some columns.
         upper: The greatest value, likewise.
-        missing: "error" refuses missing values in X, and "mean" imputes them.
+        missing: "error" refuses missing values in X, "level" makes them a level of a
+            factor, and "mean" also imputes numbers.
         criterion: What chooses the size: "ebic", "aic", "bic", "gic" or "cv". The
             criteria's n is the number of events.
         cv: For "cv": a number of folds (5 by default), a splitter or a list of splits.
         scoring: For "cv": a function of (model, X, y), such as `SparsePolyakCox.score`.
             None is the held-out partial likelihood.
+        prove: Prove that no model of the chosen size has a lower loss, or else warn.
+        time_limit: The seconds that the proof may take.
         effort: Scales the number of random restarts.
-        max_iter: The most solver steps for each size.
+        max_iter: The most rounds of the search from one start.
         random_state: Seeds the restarts.
-        verbose: Print a line for each compilation, fold and size.
+        verbose: Print a line for each fold and size, and progress on long searches.
 
     Attributes:
         coef_: The log hazard ratios, of shape (coefficients,).
         unique_times_: The distinct times in y, at which the survival curves are given.
+        strata_: The names of the strata, or None if `fit` was given none.
+        n_events_: The number of events, each counted by its weight.
         support_: The indices of the columns of X that are in the model. The other
             attributes are those of `SparsePolyakRegressor`, with an intercept of 0.
 
@@ -63,6 +73,13 @@ class SparsePolyakCox(SparsePolyakModel):
         >>> SparsePolyakCox().fit(X, y).support_
         array([ 4, 17])
     """
+
+    _per_row: ClassVar = ("strata",)
+    _held_out_y: np.ndarray  # In a fold's model: its test rows, as the family has them.
+
+    # These hold for a model that was pickled before there were strata.
+    _stratum_labels: Sequence[_strata.Label] = ((),)
+    _baseline_places: np.ndarray | None = None
 
     def __init__(
         self,
@@ -79,6 +96,8 @@ class SparsePolyakCox(SparsePolyakModel):
         criterion: str = "ebic",
         cv: Any = None,
         scoring: Any = None,
+        prove: bool = False,
+        time_limit: float = 60.0,
         effort: float = 0.0,
         max_iter: int = 500,
         random_state: Any = 0,
@@ -96,16 +115,63 @@ class SparsePolyakCox(SparsePolyakModel):
         self.criterion = criterion
         self.cv = cv
         self.scoring = scoring
+        self.prove = prove
+        self.time_limit = time_limit
         self.effort = effort
         self.max_iter = max_iter
         self.random_state = random_state
         self.verbose = verbose
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The risk score x·β. The higher it is, the sooner the event.
+    @property
+    def strata_(self) -> np.ndarray | None:
+        """The names of the strata, or None if `fit` was given none."""
+        check_is_fitted(self)
+        names = [_strata.name(label) for label in self._stratum_labels]
+        return np.array(names, object) if self._stratum_labels[0] else None
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        strata: Any = None,
+        offset: Any = None,
+        sample_groups: Any = None,
+        **metadata: Any,
+    ) -> Self:
+        """Choose the columns, and fit their coefficients and the baseline hazards.
+
+        Args:
+            X: A pandas, polars or Arrow table, an array or a sparse matrix, with a row
+                for each sample. Text and category columns are factors.
+            y: (time, event) or (start, stop, event), as the class describes it.
+            sample_weight: How many times each row counts: 2 repeats it, and 0 drops it.
+                Under Efron's rule a repeated event is tied with its copies, so use
+                ties="breslow" for weights that are not counts.
+            strata: A label for each row, or several columns of labels. Each stratum has
+                its own baseline hazard, and all share the coefficients.
+            offset: A known term of each row's risk score.
+            sample_groups: The rows' groups, for a splitter such as `GroupKFold`. Give
+                the subjects, if each has several rows.
+            **metadata: `groups`, which is metadata routing's name for `sample_groups`,
+                and whatever the scorer has requested.
+
+        Returns:
+            The estimator, fitted.
+
+        Raises:
+            ValueError: For data or a parameter that cannot be used, which it names.
+        """
+        given = {"sample_weight": sample_weight, "strata": strata, "offset": offset}
+        return self._fit(X, y, sample_groups=sample_groups, **given, **metadata)
+
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The risk score x·β. Within a stratum, the higher it is, the sooner the event.
 
         Args:
             X: Rows with the columns that `fit` saw.
+            offset: A known term of each row's score, as in `fit`.
 
         Returns:
             A score for each row.
@@ -114,16 +180,50 @@ class SparsePolyakCox(SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        return self._predictor(X)
+        return self._predictor(X, offset)
+
+    def predict_cumulative_hazard_function(
+        self,
+        X: Any,
+        return_array: bool = False,
+        *,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> np.ndarray:
+        """The curves H(t | x) = H₀(t) exp(x·β), with Breslow's estimate of H₀.
+
+        Args:
+            X: Rows with the columns that `fit` saw.
+            return_array: Give the curves' values in place of functions.
+            strata: Each row's stratum, or one for all, if `fit` was given strata.
+            offset: A known term of each row's score, as in `fit`.
+
+        Returns:
+            An array with a `HazardCurve` for each row, or with `return_array`, their
+            values at `unique_times_`, of shape (rows, times).
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If X cannot be read, or a row's stratum is absent or new.
+        """
+        values = self._cumulative_hazards(X, strata, offset)
+        return values if return_array else self._curves(_survival.HazardCurve, values)
 
     def predict_survival_function(
-        self, X: Any, return_array: bool = False
+        self,
+        X: Any,
+        return_array: bool = False,
+        *,
+        strata: Any = None,
+        offset: Any = None,
     ) -> np.ndarray:
         """The curves S(t | x) = exp(−H₀(t) exp(x·β)), with Breslow's estimate of H₀.
 
         Args:
             X: Rows with the columns that `fit` saw.
             return_array: Give the curves' values in place of functions.
+            strata: Each row's stratum, or one for all, if `fit` was given strata.
+            offset: A known term of each row's score, as in `fit`.
 
         Returns:
             An array with a `SurvivalCurve` for each row, or with `return_array`, their
@@ -131,26 +231,31 @@ class SparsePolyakCox(SparsePolyakModel):
 
         Raises:
             NotFittedError: Before `fit`.
-            ValueError: If the columns differ, or hold values that cannot be read.
+            ValueError: If X cannot be read, or a row's stratum is absent or new.
         """
-        log_hazards = self.predict(X)[:, None] + self._log_baseline
-        with np.errstate(over="ignore"):
-            values = np.exp(-np.exp(log_hazards))
-        if return_array:
-            return values
-        curves = (_survival.SurvivalCurve(self.unique_times_, row) for row in values)
-        return np.fromiter(curves, object, len(values))
+        values = np.exp(-self._cumulative_hazards(X, strata, offset))
+        return values if return_array else self._curves(_survival.SurvivalCurve, values)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        strata: Any = None,
+    ) -> float:
         """Harrell's concordance: how often the earlier event has the higher risk.
 
-        An event is compared with each later time, and with rows censored at its own.
-        Equal scores count half.
+        An event is compared with each row of its stratum that is then at risk, and ends
+        later or is censored at that time. Equal scores count half.
 
         Args:
             X: Rows with the columns that `fit` saw.
             y: Their times and events, as in `fit`.
             sample_weight: How many times each row counts.
+            offset: A known term of each row's score, as in `fit`.
+            strata: The rows' strata. They may be others than `fit` saw.
 
         Returns:
             A share: 0.5 by chance, and 1 at best.
@@ -159,26 +264,61 @@ class SparsePolyakCox(SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If X or y cannot be read, or no two rows can be compared.
         """
-        risk, y = self.predict(X), outcomes.survival(y)
+        risk, y = self.predict(X, self._scored_offset(X, offset)), outcomes.survival(y)
         check_consistent_length(risk, y)
         weights = inputs.sample_weights(sample_weight, len(y))
-        return _survival.concordance(y, risk, weights)
+        if strata is None and X is self._held_out[0]:
+            strata = self._held_out_y[2]
+        elif strata is None and self._stratum_labels[0]:
+            warnings.warn(
+                "The model was fitted with strata, but is scored with none, so rows of "
+                "different strata are compared. Pass `strata`, under metadata routing "
+                "after set_score_request(strata=True).",
+                stacklevel=2,
+            )
+        return concordance(y, risk, weights, _strata.read(strata, len(y))[1])
 
-    def _task(self, X: Any, y: Any, sample_weight: Any) -> Task:
-        family = families.Cox(inputs.option("ties", self.ties, ("efron", "breslow")))
+    def _cumulative_hazards(self, X: Any, strata: Any, offset: Any) -> np.ndarray:
+        risk = self.predict(X, offset)
+        if self._held_out[0] is not None:
+            raise ValueError(
+                "scoring sees only a fold's risk scores, and no baseline hazard. To "
+                "score curves, search with scikit-learn's GridSearchCV"
+            )
+        codes = _strata.among(list(self._stratum_labels), strata, len(risk))
+        times, places = len(self.unique_times_), self._baseline_places
+        places = np.arange(times) if places is None else places
+        baselines = _survival.log_hazards(places, self._log_baseline, codes, times)
+        with np.errstate(over="ignore"):
+            return np.exp(baselines + risk[:, None])
+
+    def _curves(self, kind: type, values: np.ndarray) -> np.ndarray:
+        curves = (kind(self.unique_times_, row) for row in values)
+        return np.fromiter(curves, object, len(values))
+
+    def _task(self, X: Any, y: Any, sample_weight: Any, strata: Any = None) -> Reading:
+        ties = inputs.option("ties", self.ties, ("efron", "breslow"))
         y = outcomes.survival(inputs.required(self, y))
         repeats = inputs.sample_weights(sample_weight, len(y))
         if not repeats @ y["event"]:
             raise ValueError("y has no events: every row with any weight is censored")
-        X, settings = self._read(X, repeats, family, fit_intercept=None)
-        one_stratum = np.zeros(len(y))
-        targets = np.column_stack([y["time"], y["event"], one_stratum])
-        return Sample(X, targets, repeats, np.ones(len(y))), y, settings
+        X, settings = self._read(X, repeats, CoxFamily(ties), fit_intercept=None)
+        labels, codes = _strata.read(strata, len(y))
+        # A stratum whose rows all have no weight is as unknown as if they were dropped.
+        used = np.unique(codes[repeats > 0])
+        self._stratum_labels = [labels[i] for i in used]
+        entry = y["entry"] if len(y.dtype) == 3 else np.full(len(y), -np.inf)
+        targets = np.array([y["time"], y["event"], np.searchsorted(used, codes), entry])
+        return Sample(X, targets, repeats), y, settings
 
-    def _publish(
-        self, choice: Choice, sample: Sample, y: np.ndarray, settings: Settings
-    ) -> None:
-        super()._publish(choice, sample, y, settings)
-        self.unique_times_, self._log_baseline = _survival.log_baseline_hazard(
-            y, self._encoded_predictor(sample.X), sample.repeats
+    def _publish(self, choice: Choice, task: Task) -> None:
+        super()._publish(choice, task)
+        sample = task.sample.take()
+        risk = self._encoded_predictor(sample.X)
+        risk = risk if sample.offset is None else risk + sample.offset[0]
+        self.n_events_ = float(sample.repeats @ sample.y[1])
+        self.unique_times_ = np.unique(sample.y[0])
+        self._baseline_places, self._log_baseline = _survival.log_baselines(
+            sample.y, risk, sample.repeats, self.unique_times_
         )
+        _eventless.warn(self, sample)

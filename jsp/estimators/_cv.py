@@ -5,15 +5,18 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from jsp._host.data.prepared import Prepared
+from jsp._host.selector import Selector
 from jsp.estimators._base import SparsePolyakModel
-from jsp.estimators._data import inputs
-from jsp.estimators._data.task import Sample, Settings
+from jsp.estimators._reading import Task
 from jsp.estimators._sizing import grid
+from jsp.estimators._sizing import sizes as sizing
 from jsp.estimators._sizing.choice import Choice
+from jsp.estimators._tables import inputs
 
 
 class GridModel(SparsePolyakModel):
-    """Comes before the regressor or the classifier among a class's bases."""
+    """Comes before the base estimator among a class's bases."""
 
     sizes: Any
     alphas: Any
@@ -43,35 +46,30 @@ class GridModel(SparsePolyakModel):
             ax=ax,
         )
 
-    def _choose(
-        self, sample: Sample, y: np.ndarray, settings: Settings, sample_groups: Any
-    ) -> Choice:
-        rule = inputs.option("rule", self.rule, grid.RULES)
-        try:
-            sizes = inputs.sizes(
-                self.sizes, settings, settings.family.outputs(sample.y)
-            )
-        except ValueError as error:
-            raise ValueError(str(error).replace("n_nonzero_coefs", "sizes")) from None
-        alphas = None
+    def _choose(self, task: Task, prepared: Prepared) -> Choice:
+        rule, alphas = inputs.option("rule", self.rule, grid.RULES), None
         if self.alphas is not None:
             given = inputs.listed(self.alphas)
             alphas = np.unique([inputs.number("each of alphas", a) for a in given])
             if not alphas.size:
                 raise ValueError("alphas must not be an empty list")
-        splits, scorer = self._splits(sample, y, sample_groups), self._scorer(sample, y)
-        return grid.choose_on_grid(
-            sample, settings, sizes, alphas, rule, splits, scorer, self._report
-        )
+        sizes, folds = self._sizes(task), self._folds(task, prepared)
+        return grid.choose_on_grid(folds, sizes, alphas, rule, self._report)
 
-    def _publish(
-        self, choice: Choice, sample: Sample, y: np.ndarray, settings: Settings
-    ) -> None:
+    def _sizes(self, task: Task) -> list[int] | None:
+        return sizing.asked("sizes", self.sizes, task.settings, task.outputs)
+
+    def _selector(
+        self, task: Task, prepared: Prepared, alpha: float | None
+    ) -> Selector:
+        return grid.ranking_on(prepared, np.array([alpha]))
+
+    def _publish(self, choice: Choice, task: Task) -> None:
         assert isinstance(choice, grid.GridChoice)
-        self.sizes_, self.alphas_ = choice.sizes, choice.alphas
-        self.fold_scores_ = choice.fold_scores
+        self.sizes_ = np.array(choice.sizes) + task.settings.forced_units
+        self.alphas_, self.fold_scores_ = choice.alphas, choice.fold_scores
         self.cv_scores_ = choice.fold_scores.mean(axis=0)
         self.cv_standard_errors_ = grid.standard_errors(choice.fold_scores)
-        self.ridges_ = np.zeros(settings.unit_of.size)
-        self.ridges_[choice.fit.point.support] = choice.ridges
-        super()._publish(choice, sample, y, settings)
+        self.ridges_ = np.zeros(task.settings.unit_of.size)
+        self.ridges_[choice.fit.point.support] = choice.fit.ridges
+        super()._publish(choice, task)

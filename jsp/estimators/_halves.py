@@ -1,18 +1,15 @@
 """Drawing half-samples, and counting what an estimator selects on them."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from sklearn.base import is_classifier
 from sklearn.utils import check_consistent_length
 
-from jsp._compile import announcing
+from jsp._host.data.prepared import Prepared
 from jsp.estimators import _routing
-from jsp.estimators._data import inputs
-from jsp.estimators._data.task import Sample, Settings
-from jsp.estimators._fitting.resamples import supports
+from jsp.estimators._reading import Task
+from jsp.estimators._sizing import tuning
+from jsp.estimators._tables import inputs
 
 
 class Selections(NamedTuple):
@@ -32,30 +29,36 @@ class Selections(NamedTuple):
 
 
 def selections(
-    model: Any,
-    X: Any,
-    y: Any,
-    weights: Any,
-    groups: Any,
-    count: int,
-    rng: np.random.RandomState,
+    model: Any, task: Task, count: int, rng: np.random.RandomState
 ) -> Selections:
-    """What the unfitted `model`, which this changes, selects on `count` halves."""
-    sample, y, settings = model._task(X, y, weights)
-    masks = halves(_strata(model, y), sample.shares > 0, groups, count, rng)
-    with announcing(bool(model.verbose)):
-        size, settings = _size(model, sample, y, settings, groups)
-        chosen = supports(sample, settings, size, masks)
-    half, term = np.nonzero(chosen)
-    hits = np.unique(np.column_stack([half, model._sources()[term]]), axis=0)
-    units = np.column_stack([half, settings.unit_of[term]])[~settings.forced[term]]
-    optional = _varies(sample) & ~settings.forced
+    """What `model`, which has read the task, selects on `count` halves of its rows."""
+    sample, settings = task.sample, task.settings
+    masks = halves_of(task, count, rng)
+    whole = tuning.prepare(sample, settings, model._report)
+    size, alpha = _size_and_ridge(model, task, whole)
+    settings, candidates = tuning.settings_of(whole), whole.units.count
+    del whole  # It may hold a copy of X.
+    hits, chosen = np.zeros(model.n_features_in_), 0
+    for number, mask in enumerate(masks, 1):
+        if lack := settings.family.lacks(sample.y[:, mask], settings.classes):
+            raise ValueError(f"resample {number} {lack}: there are too few of the rest")
+        model._report(f"resample {number} of {count}")
+        half = Prepared(sample.take(np.flatnonzero(mask)), settings)
+        (point,) = next(model._selector(task, half, alpha).path([size]))
+        terms = point.support[point.coef.any(axis=0)]
+        hits[np.unique(model._sources()[terms])] += 1
+        chosen += half.units.holding(terms).size
     return Selections(
-        frequencies=np.bincount(hits[:, 1], minlength=model.n_features_in_) / count,
-        size=size + settings.forced_units,
-        mean_chosen=len(np.unique(units, axis=0)) / count,
-        candidates=np.unique(settings.unit_of[optional]).size,
+        hits / count, size + settings.forced_units, chosen / count, candidates
     )
+
+
+def halves_of(task: Task, count: int, rng: np.random.RandomState) -> np.ndarray:
+    """With the classes or events split evenly, and each group of rows kept whole."""
+    sample = task.sample
+    kinds = task.settings.family.kinds(sample.y)
+    strata = np.zeros(sample.repeats.size) if kinds is None else kinds
+    return halves(strata, sample.shares > 0, task.groups, count, rng)
 
 
 def halves(
@@ -86,31 +89,13 @@ def halves(
     return masks[:count]
 
 
-def _strata(model: Any, y: np.ndarray) -> np.ndarray:
-    if y.dtype.names:
-        return y["event"]
-    if is_classifier(model):
-        return np.unique(y, return_inverse=True)[1]
-    return np.zeros(len(y))
-
-
-def _size(
-    model: Any, sample: Sample, y: np.ndarray, settings: Settings, groups: Any
-) -> tuple[int, Settings]:
+def _size_and_ridge(
+    model: Any, task: Task, whole: Prepared
+) -> tuple[int, float | None]:
     """Less the forced units. A model that would choose does so once, on all rows."""
-    if inputs.is_integer(wanted := getattr(model, "n_nonzero_coefs", None)):
-        outputs = settings.family.outputs(sample.y)
-        sizes: Any = inputs.sizes(wanted, settings, outputs)
-        return sizes[0], model._with_ridge(settings)
-    splits_by_group = _routing.asks_for_groups(model.cv)
-    choice = model._choose(sample, y, settings, groups if splits_by_group else None)
-    size = int(choice.sizes[choice.best]) - settings.forced_units
-    return size, dataclasses.replace(settings, alpha=choice.alpha)
-
-
-def _varies(sample: Sample) -> np.ndarray:
-    """A mask of the columns that are not constant, which no half could choose."""
-    X = sample.take(np.arange(len(sample.y))).X
-    if sparse.issparse(X):
-        return (X.nanmax(axis=0).toarray() > X.nanmin(axis=0).toarray()).ravel()
-    return np.fmax.reduce(X) > np.fmin.reduce(X)
+    if inputs.is_integer(getattr(model, "n_nonzero_coefs", None)):
+        return model._sizes(task)[0], None
+    if not _routing.asks_for_groups(model.cv):
+        task = task._replace(groups=None)
+    choice = model._choose(task, whole)
+    return choice.size, choice.alpha

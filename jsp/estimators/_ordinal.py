@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 from sklearn.base import ClassifierMixin
-from sklearn.utils import Tags
+from sklearn.utils import Tags, check_consistent_length, column_or_1d
 
+from jsp import _families as families
+from jsp._host.data.prepared import Coefficients
+from jsp._host.data.task import Sample
 from jsp.estimators._base import SparsePolyakModel
-from jsp.estimators._data import inputs, outcomes
-from jsp.estimators._data.task import Sample, Settings
-from jsp.estimators._fitting import families
-from jsp.estimators._fitting.fitter import Fit
-from jsp.estimators._reading import Task
+from jsp.estimators._reading import Reading, Task
 from jsp.estimators._sizing.choice import Choice
+from jsp.estimators._tables import inputs, outcomes
 
 
 class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
@@ -24,7 +24,8 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
     points c. For each size s it minimises mean −log P(y | x) + alpha ‖θ‖² / 2 over the
     β that use at most s columns, where θ is β for standardised columns.
 
-    y holds integers, or is an ordered category of pandas, polars (`Enum`) or Arrow.
+    y holds integers or ratings such as half stars, or is an ordered category of pandas,
+    polars (`Enum`) or Arrow. A level with no rows has probability 0.
 
     Args:
         n_nonzero_coefs: The most columns in the model; a list of sizes to choose from;
@@ -36,16 +37,19 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
         lower: The least value of a coefficient, in the user's units: one number, one
             for each column, or a dict from some columns.
         upper: The greatest value, likewise.
-        missing: "error" refuses missing values in X, and "mean" imputes them.
+        missing: "error" refuses missing values in X, "level" makes them a level of a
+            factor, and "mean" also imputes numbers.
         criterion: What chooses the size: "ebic", "aic", "bic", "gic" or "cv".
         cv: For "cv": a number of stratified folds (5 by default), a splitter or a list
             of splits.
-        scoring: For "cv": a scorer or its name, which sees an ordered category's levels
-            as 0, 1, 2, … None is minus the mean deviance.
+        scoring: For "cv": a scorer or its name, which sees fractions or an ordered
+            category's levels as 0, 1, 2, … None is minus the mean deviance.
+        prove: Prove that no model of the chosen size has a lower loss, or else warn.
+        time_limit: The seconds that the proof may take.
         effort: Scales the number of random restarts.
-        max_iter: The most solver steps for each size.
+        max_iter: The most rounds of the search from one start.
         random_state: Seeds the restarts.
-        verbose: Print a line for each compilation, fold and size.
+        verbose: Print a line for each fold and size, and progress on long searches.
 
     Attributes:
         classes_: The levels from the lowest up, a category's unused ones included.
@@ -65,6 +69,9 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
         (array([4]), array([1, 2, 3, 4]))
     """
 
+    # The indices of the levels that have rows. A model pickled without them has all.
+    _used: np.ndarray | None = None
+
     def __init__(
         self,
         n_nonzero_coefs: int | Sequence[int] | None = None,
@@ -79,6 +86,8 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
         criterion: str = "ebic",
         cv: Any = None,
         scoring: Any = None,
+        prove: bool = False,
+        time_limit: float = 60.0,
         effort: float = 0.0,
         max_iter: int = 500,
         random_state: Any = 0,
@@ -95,6 +104,8 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
         self.criterion = criterion
         self.cv = cv
         self.scoring = scoring
+        self.prove = prove
+        self.time_limit = time_limit
         self.effort = effort
         self.max_iter = max_iter
         self.random_state = random_state
@@ -105,11 +116,12 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
         tags.classifier_tags.poor_score = True  # On classes that have no order.
         return tags
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The likeliest level.
 
         Args:
             X: Rows with the columns that `fit` saw.
+            offset: A known term of each row's linear predictor, as in `fit`.
 
         Returns:
             One of `classes_` for each row.
@@ -118,14 +130,15 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        likeliest = self.predict_proba(X).argmax(axis=1)
+        likeliest = self.predict_proba(X, offset).argmax(axis=1)
         return self.classes_[likeliest]
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """Each level's probability.
 
         Args:
             X: Rows with the columns that `fit` saw.
+            offset: A known term of each row's linear predictor, as in `fit`.
 
         Returns:
             An array of shape (rows, levels), in the order of `classes_`.
@@ -134,39 +147,76 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        predictor = self._predictor(X)[:, None]
-        cuts = np.concatenate([[-np.inf], self.cut_points_, [np.inf]])
+        predictor = self._predictor(X, offset)[:, None]
+        used = np.arange(len(self.classes_)) if self._used is None else self._used
+        cuts = np.concatenate([[-np.inf], self.cut_points_[used[:-1]], [np.inf]])
         # σ(b) − σ(a) as a product, which does not cancel in the upper tail.
         below = special.expit(cuts[1:] - predictor)
-        return below * special.expit(predictor - cuts[:-1]) * -np.expm1(-np.diff(cuts))
+        above = special.expit(predictor - cuts[:-1])
+        chances = np.zeros((len(predictor), len(self.classes_)))
+        chances[:, used] = below * above * -np.expm1(-np.diff(cuts))
+        return chances
 
-    def _task(self, X: Any, y: Any, sample_weight: Any) -> Task:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+    ) -> float:
+        """The accuracy.
+
+        Args:
+            X: Rows with the columns that `fit` saw.
+            y: Their levels.
+            sample_weight: How many times each row counts.
+            offset: A known term of each row's linear predictor, as in `fit`.
+
+        Returns:
+            The share of the rows whose level is predicted.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If the columns differ, or hold values that cannot be read.
+        """
+        predicted = self.predict(X, self._scored_offset(X, offset))
+        y = column_or_1d(inputs.complete("y", y))
+        check_consistent_length(predicted, y)
+        # scikit-learn's own accuracy refuses levels such as half stars.
+        weights = inputs.sample_weights(sample_weight, len(y))
+        if _is_text(y[0]) != _is_text(predicted[0]):
+            raise ValueError(f"y holds {y[0]!r}, but the levels are {self.classes_}")
+        return float(np.average(predicted == y, weights=weights))
+
+    def _task(self, X: Any, y: Any, sample_weight: Any) -> Reading:
         levels, codes = outcomes.ranked(inputs.required(self, y))
         repeats = inputs.sample_weights(sample_weight, len(codes))
-        labels, family = tuple(levels.tolist()), families.Ordinal(len(levels))
+        labels, family = tuple(levels.tolist()), families.OrdinalFamily(len(levels))
         X, settings = self._read(X, repeats, family, None, classes=labels)
         if (seen := np.unique(codes[repeats > 0])).size < 2:
             raise ValueError(
                 "y needs two levels or more, but has one class with any weight: "
                 f"{levels[seen].tolist()}"
             )
-        # Scorers take sorted labels for the order of `predict_proba`.
+        # Scorers take sorted labels for the order of `predict_proba`, and refuse
+        # fractions.
         is_sorted = levels.dtype != object and (levels[1:] > levels[:-1]).all()
-        self._levels = levels
-        self.classes_ = levels if is_sorted else np.arange(len(levels))
-        targets = codes[:, None].astype(np.float64)
-        sample = Sample(X, targets, repeats, np.ones(len(codes)))
+        as_they_are = is_sorted and not (
+            levels.dtype.kind == "f" and (levels % 1).any()
+        )
+        self._levels, self._used = levels, seen
+        self.classes_ = levels if as_they_are else np.arange(len(levels))
+        targets = codes[None].astype(np.float64)
+        sample = Sample(X, targets, repeats)
         return sample, self.classes_[codes], settings
 
-    def _publish(
-        self, choice: Choice, sample: Sample, y: np.ndarray, settings: Settings
-    ) -> None:
-        super()._publish(choice, sample, y, settings)
+    def _publish(self, choice: Choice, task: Task) -> None:
+        super()._publish(choice, task)
         self.classes_ = self._levels
 
-    def _adopt(self, fit: Fit, y: np.ndarray) -> None:
-        super()._adopt(fit, y)
-        self.cut_points_ = fit.cuts
+    def _adopt(self, model: Coefficients, y: np.ndarray) -> None:
+        super()._adopt(model, y)
+        self.cut_points_ = model.free
 
     def _is_flat(self, y: np.ndarray) -> bool:
         return True
+
+
+def _is_text(level: Any) -> bool:
+    return isinstance(level, str | bytes)

@@ -1,18 +1,40 @@
 """From a table and an estimator's parameters to the engine's task."""
 
+import dataclasses
 import inspect
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_consistent_length, check_random_state
 
-from jsp.estimators._data import encoding, features, inputs, tables
-from jsp.estimators._data.roles import Roles
-from jsp.estimators._data.task import Sample, Settings
-from jsp.estimators._fitting.families import Family
+from jsp._families import Family
+from jsp._host.data.task import Sample, Settings
+from jsp.estimators import _routing
+from jsp.estimators._tables import encoding, features, inputs, tables
+from jsp.estimators._tables.roles import Roles
 
-Task = tuple[Sample, np.ndarray, Settings]
+Reading = tuple[Sample, np.ndarray, Settings]
+
+
+class Task(NamedTuple):
+    """One call of `fit`, checked.
+
+    Attributes:
+        y: As splitters and scorers should see it.
+        groups: The rows' groups, or None.
+        given: The call's keyword arguments, as they came.
+    """
+
+    sample: Sample
+    y: np.ndarray
+    settings: Settings
+    groups: Any
+    given: dict[str, Any]
+
+    @property
+    def outputs(self) -> int:
+        return self.settings.family.outputs(self.sample.y)
 
 
 class TableReader(BaseEstimator):
@@ -23,6 +45,7 @@ class TableReader(BaseEstimator):
         _library: The library in which `summary` answers.
     """
 
+    alpha: float | str = "auto"
     always_select: Any
     groups: Any
     positive: bool
@@ -32,6 +55,9 @@ class TableReader(BaseEstimator):
     effort: float
     max_iter: int
     random_state: Any
+
+    # The arguments of `fit` that `_task` takes, beside X, y and the weights.
+    _per_row: ClassVar[tuple[str, ...]] = ()
 
     # These hold for a model that was pickled before they existed.
     _codings: list[encoding.Coding] | None = None
@@ -49,7 +75,25 @@ class TableReader(BaseEstimator):
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
         super().__setstate__(defaults | state)
 
-    def _task(self, X: Any, y: Any, sample_weight: Any) -> Task:
+    def _read_task(self, X: Any, y: Any, given: dict[str, Any]) -> Task:
+        """From the arguments of `fit`."""
+        groups = _routing.row_groups(
+            self, given, ("sample_weight", "offset", *self._per_row)
+        )
+        own = {name: given.get(name) for name in self._per_row}
+        sample, y, settings = self._task(X, y, given.get("sample_weight"), **own)
+        if given.get("offset") is not None:
+            outputs = settings.family.outputs(sample.y)
+            offset = inputs.offsets(given["offset"], len(y), outputs)
+            if len(offset) < outputs and settings.family.freedom(outputs) < outputs:
+                raise ValueError(
+                    f"offset needs a column for each of the {outputs} classes: one "
+                    "that they all share changes no probability"
+                )
+            sample = dataclasses.replace(sample, offset=offset)
+        return Task(sample, y, settings, groups, given)
+
+    def _task(self, X: Any, y: Any, sample_weight: Any) -> Reading:
         """The rows, y as splitters and scorers should see it, and the settings."""
         raise NotImplementedError
 
@@ -59,7 +103,7 @@ class TableReader(BaseEstimator):
         weights: np.ndarray,
         family: Family,
         fit_intercept: bool | None,
-        **more_settings: Any,
+        classes: tuple[Any, ...] | None = None,
     ) -> tuple[Any, Settings]:
         """`fit_intercept` is None where the family has a baseline of its own."""
         self._library = tables.library_of(X)
@@ -71,9 +115,10 @@ class TableReader(BaseEstimator):
         X = features.matrix(self, X, warn_of_unseen=False)
         unit_of, forced, lower, upper = (role[self._sources()] for role in roles)
         bounded = np.isfinite(lower).any() or np.isfinite(upper).any()
+        automatic = isinstance(self.alpha, str) and self.alpha == "auto"
         return X, Settings(
             family=family,
-            alpha=None,
+            alpha=None if automatic else inputs.number("alpha", self.alpha),
             intercept=bool(fit_intercept),
             positive=positive,
             unit_of=unit_of,
@@ -83,13 +128,20 @@ class TableReader(BaseEstimator):
             effort=inputs.number("effort", self.effort),
             seed=check_random_state(self.random_state).randint(2**31 - 1),
             max_iter=inputs.count("max_iter", self.max_iter, 1),
-            huber_delta=more_settings.pop("huber_delta", None),
-            **more_settings,
+            factors=self._factors(),
+            classes=classes,
         )
 
     def _read_again(self, X: Any) -> Any:
         X = features.opened(self, X, reset=False)
         return features.matrix(self, X, warn_of_unseen=True)
+
+    def _factors(self) -> tuple[np.ndarray, ...]:
+        """For each factor, the indices of its indicators."""
+        sources, codings = self._sources(), enumerate(self._codings or [])
+        return tuple(
+            np.flatnonzero(sources == i) for i, own in codings if own["levels"]
+        )
 
     def _sources(self) -> np.ndarray:
         return encoding.sources(self._codings, self.n_features_in_)

@@ -1,6 +1,6 @@
 """`SparsePolyakRegressor`."""
 
-import numbers
+import inspect
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -8,22 +8,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import validate_data
 
+from jsp._families import REGRESSIONS
+from jsp._host.data.task import Sample
 from jsp.estimators._base import SparsePolyakModel
-from jsp.estimators._data import inputs
-from jsp.estimators._data.task import Sample, Settings
-from jsp.estimators._fitting import families
-from jsp.estimators._reading import Task
+from jsp.estimators._reading import Reading, Task
 from jsp.estimators._sizing.choice import Choice
-
-_FAMILIES = {
-    "gaussian": families.Gaussian,
-    "poisson": families.Poisson,
-    "gamma": families.Gamma,
-    "huber": families.Huber,
-}
+from jsp.estimators._tables import inputs
 
 
 class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
@@ -39,7 +33,8 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
             or None to search for one. A factor or a group counts once. `always_select`
             counts, and the intercept does not.
         family: "gaussian"; "huber", which is robust to outliers in y; "quantile"; or,
-            with a log link, "poisson" for counts and "gamma" for positive amounts.
+            with a log link, "poisson" or "negative_binomial" for counts, "gamma" for
+            positive amounts, and "tweedie" for amounts that are often zero.
         alpha: The ridge. "auto" is 0.
         fit_intercept: If False, nothing is centred, and a constant may be chosen.
         always_select: Indices, names or a mask of columns that are in every model, with
@@ -51,20 +46,27 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
             for each column, or a dict from some columns' names or indices. Bounds must
             include zero, except those of `always_select`.
         upper: The greatest value, likewise.
-        missing: "error" refuses missing values in X. "mean" puts the training rows'
-            mean in their place, inside each fold, and makes them a level of a factor.
+        missing: "error" refuses missing values in X. "level" makes them a level of a
+            factor, and refuses missing numbers. "mean" also imputes numbers with the
+            training rows' mean, inside each fold.
         huber_delta: The residual, in y's units, beyond which the Huber loss is linear.
             None estimates 1.345 standard deviations of the noise, by a few searches.
         quantile: The quantile of y that "quantile" predicts, strictly between 0 and 1.
+        power: For "tweedie": the variance grows as the mean to this power, strictly
+            between 1 and 2.
         criterion: What chooses the size: "ebic", "aic", "bic", "gic" or "cv".
         cv: For "cv": a number of folds (5 by default), a splitter or a list of splits.
         scoring: For "cv": a scorer or its name. None is minus the mean deviance.
         effort: Scales the number of random restarts. More lowers the training loss, but
             not always the held-out error.
-        max_iter: The most solver steps for each size. Running out gives a
+        max_iter: The most rounds of the search from one start. Running out gives a
             `ConvergenceWarning`.
         random_state: Seeds the restarts.
-        verbose: Print a line for each compilation, fold and size.
+        prove: Go on by branch and bound until no model of the chosen size can have a
+            loss that is lower by 0.01%, as in `jsp.best_subset`. A better model that
+            turns up replaces the search's. A gap left open gives a warning.
+        time_limit: The seconds that the proof may take.
+        verbose: Print a line for each fold and size, and progress on long searches.
 
     Attributes:
         coef_: In float64, of shape (coefficients,), or (outputs, coefficients) if y is
@@ -75,12 +77,22 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         n_nonzero_coefs_: The size chosen. The model is smaller if no more columns help.
         alpha_: The ridge used.
         huber_delta_: For "huber", the threshold used for each output.
-        n_iter_: The steps taken, over all sizes.
+        dispersion_: For "negative_binomial", the a of greatest likelihood in the
+            variance μ + a μ².
+        n_samples_: The number of training rows, by weight.
+        log_likelihood_: The chosen model's. NaN for "huber", "quantile" and "tweedie".
+        reference_levels_: For each factor, the level from which the others differ.
+        level_counts_: For each factor, the training rows in each level.
+        optimality_gap_: No model of the chosen size has a loss that is lower by more
+            than this share. Without `prove` it is infinite.
+        n_iter_: The rounds taken, over all sizes.
         path_sizes_: The sizes tried, in increasing order.
-        path_scores_: Their criterion (lower is better) or mean held-out score (higher).
-        path_losses_: Their training loss: half the mean deviance of the scaled y, plus
-            the ridge.
-        path_coefs_: Their `coef_`.
+        path_scores_: At each, the best criterion (lower is better) or mean held-out
+            score (higher).
+        path_losses_: At each, the lowest training loss found: half the mean deviance of
+            the scaled y, plus the ridge.
+        path_coefs_: The `coef_` of the models of lowest loss. Those prefer wide
+            factors, which the choice charges for, so `coef_` may not be among them.
         path_intercepts_: Their `intercept_`.
         n_features_in_: The number of columns of X.
         feature_names_in_: Their names, if X had any.
@@ -109,12 +121,15 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         missing: str = "error",
         huber_delta: float | None = None,
         quantile: float = 0.5,
+        power: float = 1.5,
         criterion: str = "ebic",
         cv: Any = None,
         scoring: Any = None,
         effort: float = 0.25,
         max_iter: int = 500,
         random_state: Any = 0,
+        prove: bool = False,
+        time_limit: float = 60.0,
         verbose: int = 0,
     ) -> None:
         self.n_nonzero_coefs = n_nonzero_coefs
@@ -129,25 +144,31 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         self.missing = missing
         self.huber_delta = huber_delta
         self.quantile = quantile
+        self.power = power
         self.criterion = criterion
         self.cv = cv
         self.scoring = scoring
         self.effort = effort
         self.max_iter = max_iter
         self.random_state = random_state
+        self.prove = prove
+        self.time_limit = time_limit
         self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
-        tags.target_tags.positive_only = self.family in ("poisson", "gamma")
+        kind = REGRESSIONS.get(self.family) if isinstance(self.family, str) else None
+        tags.target_tags.positive_only = kind is not None and kind.nonnegative
         return tags
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The expected y, or under "quantile" that quantile of y.
 
         Args:
             X: Rows with the columns that `fit` saw.
+            offset: A known term of each row's linear predictor, as in `fit`. Without
+                one, a model of counts predicts the rate for one unit of exposure.
 
         Returns:
             A value for each row, or for each row and output.
@@ -156,39 +177,71 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        return self._family().mean(self._predictor(X))
+        return self._family().mean(self._predictor(X, offset))
 
-    def _family(self) -> families.Family:
-        if inputs.option("family", self.family, [*_FAMILIES, "quantile"]) in _FAMILIES:
-            return _FAMILIES[self.family]()
-        if not (isinstance(self.quantile, numbers.Real) and 0 < self.quantile < 1):
-            raise ValueError(
-                f"quantile must lie strictly between 0 and 1, got {self.quantile!r}"
-            )
-        return families.Quantile(float(self.quantile))
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+    ) -> float:
+        """The coefficient of determination R², averaged over the outputs.
 
-    def _task(self, X: Any, y: Any, sample_weight: Any) -> Task:
-        family, delta = self._family(), self.huber_delta
-        if self.family != "quantile" and self.quantile != 0.5:
-            warnings.warn(
-                f"Ignoring quantile: family is {self.family!r}, not 'quantile'.",
-                stacklevel=3,
-            )
-        if delta is not None:
-            delta = inputs.number("huber_delta", delta, positive=True)
+        Args:
+            X: Rows with the columns that `fit` saw.
+            y: Their responses.
+            sample_weight: How many times each row counts.
+            offset: A known term of each row's linear predictor, as in `fit`.
+
+        Returns:
+            1 at best, and 0 for predicting the mean.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If the columns differ, or hold values that cannot be read.
+        """
+        predicted = self.predict(X, self._scored_offset(X, offset))
+        return r2_score(y, predicted, sample_weight=sample_weight)
+
+    def _family(self) -> Any:
+        kind = REGRESSIONS[inputs.option("family", self.family, REGRESSIONS)]
+        return kind.configured(kind.option and getattr(self, kind.option))
+
+    def _task(self, X: Any, y: Any, sample_weight: Any) -> Reading:
+        family = self._family()
+        self._check_other_options(family.name)
         y = validate_data(self, y=inputs.complete("y", y), multi_output=True)
         y = y.toarray() if sparse.issparse(y) else y
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
         repeats = inputs.sample_weights(sample_weight, len(y))
-        family.check(y[repeats > 0])
+        used = y[repeats > 0]
+        if not (admitted := family.admits(used)).all():
+            raise ValueError(
+                f"family={family.name!r} needs {family.requirement}, but y holds "
+                f"{used[~admitted].min():g}"
+            )
+        if family.counts and np.ptp(repeats[repeats > 0]) and (used % 1).any():
+            warnings.warn(
+                "y is not whole numbers and has weights, like rates weighted by their "
+                "exposure. But weights count rows, so the model would depend on the "
+                "exposure's unit. Pass the counts as y, and offset=np.log(exposure).",
+                stacklevel=5,
+            )
         intercept = inputs.flag("fit_intercept", self.fit_intercept)
-        X, settings = self._read(X, repeats, family, intercept, huber_delta=delta)
-        return Sample(X, y.reshape(len(y), -1), repeats, np.ones(len(y))), y, settings
+        X, settings = self._read(X, repeats, family, intercept)
+        return Sample(X, y.reshape(len(y), -1).T.copy(), repeats), y, settings
 
-    def _publish(
-        self, choice: Choice, sample: Sample, y: np.ndarray, settings: Settings
-    ) -> None:
-        super()._publish(choice, sample, y, settings)
-        self.__dict__.pop("huber_delta_", None)
-        if self.family == "huber":
-            self.huber_delta_ = choice.scale
+    def _check_other_options(self, name: str) -> None:
+        """An option of another family must be valid too, and has no effect."""
+        defaults = inspect.signature(SparsePolyakRegressor).parameters
+        for kind in REGRESSIONS.values():
+            if kind.option is None or kind.name == name:
+                continue
+            kind.configured(value := getattr(self, kind.option))
+            if defaults[kind.option].default not in (None, value):
+                warnings.warn(
+                    f"Ignoring {kind.option}: family is {name!r}, not {kind.name!r}.",
+                    stacklevel=6,
+                )
+
+    def _publish(self, choice: Choice, task: Task) -> None:
+        for stale in "huber_delta_", "dispersion_":  # From a fit of another family.
+            self.__dict__.pop(stale, None)
+        super()._publish(choice, task)

@@ -16,9 +16,9 @@ class SparsePolyakRegressorCV(GridModel, SparsePolyakRegressor):
     shrink the weaker columns more. Each fold ranks, scales and imputes for itself.
 
     Args:
-        sizes: The numbers of columns to try. By default they run from 0 to 1.15 n^¾,
-            and on to n or 1000 if the score still rises steeply there. A factor or a
-            group counts once, and `always_select` counts.
+        sizes: The numbers of columns to try. By default they run from 0 to 2 n^¾, and
+            on towards n or 1000 while the score clearly gains. A factor or a group
+            counts once, and `always_select` counts.
         alphas: The ridges to try. By default there are eight, from 0.001 to 3 times the
             loss's curvature, and also 0 if there are twice as many rows as columns.
         cv: A number of folds, a splitter or a list of splits.
@@ -32,12 +32,13 @@ class SparsePolyakRegressorCV(GridModel, SparsePolyakRegressor):
         positive: Keep coefficients non-negative, except those of `always_select`.
         lower: The least value of a coefficient, in the user's units.
         upper: The greatest value, likewise.
-        missing: "error", or "mean" to impute inside each fold.
+        missing: "error", "level" for gaps in factors, or "mean" to impute in each fold.
         huber_delta: The Huber threshold. None estimates it once, from all rows.
         quantile: The quantile of y that "quantile" predicts.
-        effort: Scales the restarts of the searches that estimate `huber_delta`.
+        power: For "tweedie", the power of the mean in the variance.
+        effort: Has no effect: it lets the two regressors take the same settings.
         max_iter: The most steps for each size.
-        random_state: Seeds those restarts. Nothing else is random.
+        random_state: Has no effect, since nothing is random.
         verbose: Print a line for each fold.
 
     Attributes:
@@ -81,6 +82,7 @@ class SparsePolyakRegressorCV(GridModel, SparsePolyakRegressor):
         missing: str = "error",
         huber_delta: float | None = None,
         quantile: float = 0.5,
+        power: float = 1.5,
         effort: float = 0.25,
         max_iter: int = 500,
         random_state: Any = 0,
@@ -101,6 +103,7 @@ class SparsePolyakRegressorCV(GridModel, SparsePolyakRegressor):
         self.missing = missing
         self.huber_delta = huber_delta
         self.quantile = quantile
+        self.power = power
         self.effort = effort
         self.max_iter = max_iter
         self.random_state = random_state

@@ -1,13 +1,13 @@
-"""What a fitted model shows of itself: names, a summary and plots."""
+"""What a fitted model shows of itself: names, a summary, plots and a compact copy."""
 
-import importlib.util
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from jsp.estimators._data import encoding, features
+from jsp.estimators import _summary
+from jsp.estimators._compact import CompactModel
+from jsp.estimators._tables import encoding, features, inputs
 
 
 class Reports:
@@ -31,10 +31,31 @@ class Reports:
         names = encoding.coefficient_names(self._codings, features.names(self))
         return np.array(names, object)
 
+    @property
+    def reference_levels_(self) -> dict[str, str]:
+        """For each factor that has one, the level from which the others differ."""
+        check_is_fitted(self)
+        return {
+            name: encoding.shown(coding["reference"][0])
+            for name, coding in _summary.factors(self).items()
+            if coding["reference"]
+        }
+
+    @property
+    def level_counts_(self) -> dict[str, dict[str, float]]:
+        """For each factor, the training rows in each of its levels, by weight."""
+        check_is_fitted(self)
+        factors = _summary.factors(self)
+        if any("counts" not in coding for coding in factors.values()):
+            raise AttributeError("this model was stored without counts: fit it again")
+        return {name: _summary.counts(coding) for name, coding in factors.items()}
+
     def summary(self) -> Any:
         """A table of the chosen columns, the most important first.
 
         It has no p-values or standard errors: the usual ones are wrong after selection.
+        `SelectionInference` gives valid ones. It warns if a chosen factor's reference
+        level is rare, since all of that factor's coefficients are then noisy.
 
         Returns:
             A row for each coefficient of a chosen column, in a table of the library
@@ -49,6 +70,11 @@ class Reports:
             - `loss_added`: how far the training loss (as in `path_losses_`) rises if
               the column is dropped and the others are refitted. A factor or a group
               is dropped whole, so its rows share one value.
+            - `ratio`: exp(coefficient), only where that is a ratio of odds, hazards,
+              rates or means.
+            - `reference`, `count`: only if X has factors. The level from which this one
+              differs, and this one's training rows. For a number, "" and NaN.
+            - `forced`: only with `always_select`, whether the column is in it.
 
         Raises:
             NotFittedError: Before `fit`.
@@ -59,28 +85,29 @@ class Reports:
             raise ValueError(
                 "this model was stored without what a summary needs: fit it again"
             )
-        order = np.argsort(-self._effects["loss_added"], kind="stable")
-        effects = {name: values[order] for name, values in self._effects.items()}
-        terms, coef = effects["term"], np.atleast_2d(self.coef_)
-        sources = encoding.sources(self._codings, self.n_features_in_)
-        outputs = len(coef)
-        table = {
-            "column": np.array(features.names(self), str)[sources[terms]],
-            "term": self.coef_names_[terms].astype(str),
-        }
-        table = {name: values.repeat(outputs) for name, values in table.items()}
-        if outputs > 1:
-            labels = getattr(self, "classes_", np.arange(outputs))
-            table["output"] = np.tile(labels.tolist(), terms.size)
-        table["coefficient"] = coef[:, terms].T.ravel()
-        table["standardised"] = (coef[:, terms] * effects["spread"]).T.ravel()
-        table["loss_added"] = effects["loss_added"].repeat(outputs)
-        if importlib.util.find_spec(self._library) is None:
-            return table
-        return nw.from_dict(table, backend=self._library).to_native()  # type: ignore[arg-type]
+        _summary.warn_of_rare_references(self)
+        return _summary.in_library(_summary.columns(self), self._library)
+
+    def compact(self) -> CompactModel:
+        """The model alone, for shipping: it needs only the chosen columns.
+
+        Returns:
+            A predictor that finds those columns by name, in any order and beside any
+            others. It predicts the same values, and pickles.
+
+        Raises:
+            NotFittedError: Before `fit`.
+        """
+        check_is_fitted(self)
+        return CompactModel(self)
 
     def plot_path(self, *, output: int = 0, ax: Any = None) -> Any:
-        """Draw the coefficients against the size, and mark the size chosen.
+        """Draw each column's effect against the size, and mark the size chosen.
+
+        The effect is the change in the linear predictor for one standard deviation of
+        the column. For a factor of three levels or more, it is the standard deviation
+        of the levels' effects over the rows. The legend names the ten largest effects
+        in the model chosen.
 
         Args:
             output: The row of `coef_` to draw, if there are several.
@@ -91,14 +118,28 @@ class Reports:
 
         Raises:
             NotFittedError: Before `fit`.
+            ValueError: If `coef_` has no such row.
         """
-        names = self.coef_names_.tolist()
-        from jsp import plots  # Needs an extra of its own.
+        names, sizes = self.coef_names_.tolist(), self.path_sizes_
+        from jsp.plots import _paths  # Needs an extra of its own.
 
-        coefs = self.path_coefs_.reshape(self.path_sizes_.size, -1, len(names))
-        ax = plots.coefficient_path(
-            self.path_sizes_, coefs[:, output], names=names, ax=ax
-        )
+        coefs = self.path_coefs_.reshape(sizes.size, -1, len(names))
+        outputs = coefs.shape[1]
+        if not (inputs.is_integer(output) and -outputs <= output < outputs):
+            raise ValueError(
+                f"output must be the index of one of the {outputs} row(s) of coef_, "
+                f"got {output!r}"
+            )
+        if getattr(self, "_spreads", None) is None:  # Version 0.2 did not keep them.
+            ax = _paths.draw_path(sizes, coefs[:, output], names, ax)
+        else:
+            # The model chosen may have narrower factors than the best fit of its size.
+            rows, at = coefs[:, output].copy(), sizes == self.n_nonzero_coefs_
+            rows[at] = np.atleast_2d(self.coef_)[output]
+            effects = _summary.standardised_by_column(self, rows)
+            chosen = np.abs(effects[at.argmax()])
+            ax = _paths.draw_path(sizes, effects, features.names(self), ax, chosen)
+            ax.set_ylabel("standardised effect")
         ax.axvline(self.n_nonzero_coefs_, color="0.3", linestyle=":")
         return ax
 
@@ -115,9 +156,9 @@ class Reports:
             NotFittedError: Before `fit`.
         """
         check_is_fitted(self)
-        from jsp.plots import pyplot
+        from jsp.plots import _drawing
 
-        ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
+        ax = _drawing.axes(ax)
         ax.plot(self.path_sizes_, self.path_scores_, ".-")
         ax.axvline(self.n_nonzero_coefs_, color="0.3", linestyle=":")
         label = "held-out score" if self.criterion == "cv" else self.criterion.upper()

@@ -1,4 +1,4 @@
-"""scikit-learn's metadata routing: the rows' `groups` go to the splitter `cv`."""
+"""scikit-learn's metadata routing: what `fit` passes to its splitter and its scorer."""
 
 from typing import Any
 
@@ -15,22 +15,27 @@ def is_enabled() -> bool:
 
 
 def router(model: Any) -> MetadataRouter:
-    """The model consumes `sample_weight` itself, and passes on what `cv` asks for."""
-    to_split = MethodMapping().add(caller="fit", callee="split")
+    """The model consumes some metadata itself, and passes on what others ask for."""
     routes = MetadataRouter(owner=type(model).__name__).add_self_request(model)
     if hasattr(model.cv, "get_metadata_routing"):
+        to_split = MethodMapping().add(caller="fit", callee="split")
         routes.add(splitter=model.cv, method_mapping=to_split)
+    if scorer_requests(model.scoring):
+        to_score = MethodMapping().add(caller="fit", callee="score")
+        routes.add(scorer=model.scoring, method_mapping=to_score)
     return routes
 
 
-def row_groups(model: Any, sample_groups: Any, metadata: dict[str, Any]) -> Any:
-    """The rows' groups, under whichever name they came."""
-    if unknown := sorted(set(metadata) - {"groups", _request_for_groups(model.cv)}):
+def row_groups(model: Any, given: dict[str, Any], consumed: tuple[str, ...]) -> Any:
+    """The rows' groups, under whichever name they came. Unknown names are refused."""
+    names = {"sample_groups", "groups", _request_for_groups(model.cv)}
+    known = {*names, *consumed, *scorer_requests(model.scoring).values()}
+    if unknown := sorted(set(given) - known):
         raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}")
-    given = [g for g in (sample_groups, *metadata.values()) if g is not None]
-    if len(given) > 1:
+    groups = [v for name, v in given.items() if name in names and v is not None]
+    if len(groups) > 1:
         raise ValueError("give the rows' groups once: as sample_groups, or as groups")
-    return given[0] if given else None
+    return groups[0] if groups else None
 
 
 def asks_for_groups(cv: Any) -> bool:
@@ -44,11 +49,24 @@ def for_estimator(selector: Any, params: dict[str, Any]) -> dict[str, Any]:
     return process_routing(selector, "fit", **params).estimator.fit
 
 
+def scorer_requests(scorer: Any) -> dict[str, str]:
+    """For each argument that the scorer asks for, the name under which it comes."""
+    return {
+        argument: argument if alias is True else alias
+        for argument, alias in _score_requests(scorer).items()
+        if alias
+    }
+
+
 def declines_weights(scorer: Any) -> bool:
     """Whether the scorer was told `set_score_request(sample_weight=False)`."""
+    return _score_requests(scorer).get("sample_weight") is False
+
+
+def _score_requests(scorer: Any) -> dict[str, Any]:
     if not (is_enabled() and hasattr(scorer, "set_score_request")):
-        return False
-    return scorer.get_metadata_routing().score.requests.get("sample_weight") is False
+        return {}
+    return scorer.get_metadata_routing().score.requests
 
 
 def _request_for_groups(cv: Any) -> bool | str | None:

@@ -2,45 +2,58 @@
 
 import copy
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sklearn.metrics import check_scoring
+from sklearn.utils import _safe_indexing
 
+from jsp._host.data.prepared import Coefficients
 from jsp.estimators import _routing
-from jsp.estimators._data.task import Sample
-from jsp.estimators._fitting.fitter import Fit
-
-Scorer = Callable[[Fit, np.ndarray], float]
+from jsp.estimators._reading import Task
+from jsp.estimators._sizing.folds import Scorer
 
 
-def held_out_scorer(estimator: Any, sample: Sample, y: np.ndarray) -> Scorer | None:
+def held_out_scorer(estimator: Any, task: Task) -> Scorer | None:
     """Scores a model on some rows by `estimator.scoring`, if that is given."""
-    scoring = estimator.scoring
+    scoring, sample, y = estimator.scoring, task.sample, task.y
     if scoring is None:
         return None
     if not (isinstance(scoring, str) or callable(scoring)):
         raise ValueError(f"scoring must be one scorer or its name, got {scoring!r}")
     scorer, model = check_scoring(estimator, scoring), copy.copy(estimator)
-    weighs = not _routing.declines_weights(scorer)
+    requested = {
+        argument: task.given[name]
+        for argument, name in _routing.scorer_requests(scorer).items()
+        if task.given.get(name) is not None
+    }
+    weighs = not (_routing.declines_weights(scorer) or "sample_weight" in requested)
     # The folds are plain arrays, already encoded.
-    model.__dict__.pop("feature_names_in_", None)
+    for name in "feature_names_in_", "_labels":
+        model.__dict__.pop(name, None)
     model._codings, model.n_features_in_ = None, sample.X.shape[1]
+    model.missing = "mean"
 
-    def score(fit: Fit, rows: np.ndarray) -> float:
-        model._adopt(fit, y)
-        held_out = model, sample.X[rows], y[rows]
+    def score(fitted: Coefficients, rows: np.ndarray, X: Any) -> float:
+        model._adopt(fitted, y)
+        model._held_out = X, None if sample.offset is None else sample.offset[:, rows].T
+        model._held_out_y = sample.y[:, rows]
+        extra = {key: _on_rows(value, rows, len(y)) for key, value in requested.items()}
         if weighs and np.ptp(weights := sample.repeats[rows]):
             try:
-                return scorer(*held_out, sample_weight=weights)
-            except TypeError as error:
+                return scorer(model, X, y[rows], sample_weight=weights, **extra)
+            except (TypeError, ValueError) as error:
                 if "sample_weight" not in str(error):
                     raise
             warnings.warn(
                 "scoring takes no sample_weight, so held-out rows count equally.",
                 stacklevel=1,
             )
-        return scorer(*held_out)
+        return scorer(model, X, y[rows], **extra)
 
     return score
+
+
+def _on_rows(value: Any, rows: np.ndarray, count: int) -> Any:
+    """The part of some metadata, if it has an entry for each row."""
+    return _safe_indexing(value, rows) if np.shape(value)[:1] == (count,) else value

@@ -1,8 +1,10 @@
 """`SupportSelector`, and what it shares with `StabilitySelector`."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags, get_tags
@@ -10,7 +12,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
 from jsp.estimators import _routing
-from jsp.estimators._data import features, tables
+from jsp.estimators._tables import conversion, features, labels, tables
 
 
 class Selector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
@@ -39,20 +41,33 @@ class Selector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         Returns:
             Those columns. Numbers come as from scikit-learn's selectors: in an array,
             unless `set_output` asks otherwise. A table with other dtypes stays a table,
-            so that the next step still knows its factors and dates.
+            in the library that `set_output` names or else its own, so that the next
+            step still knows its factors, dates and sparse columns.
 
         Raises:
             NotFittedError: Before `fit`.
             ValueError: If the columns differ.
         """
         check_is_fitted(self)
-        frame = tables.as_frame(X)
         if tables.is_numeric(X) and not np.ma.isMaskedArray(X):
+            labels.check(self, X, reset=False)
             return super().transform(X)
         features.check_names(self, X, reset=False)
-        if frame is None:
+        if not self.support_.size:
+            warnings.warn(
+                "No features were selected: either the data is too noisy or the "
+                "selection test too strict.",
+                stacklevel=2,
+            )
+            if not tables.is_pandas(X):
+                return np.empty((X.shape[0], 0))
+        if (frame := tables.as_frame(X)) is None:
             return X[:, self.support_]
-        return frame[:, self.support_.tolist()].to_native()
+        if tables.is_pandas(X):
+            kept = X.iloc[:, self.support_]
+        else:
+            kept = frame[:, self.support_.tolist()].to_native()
+        return conversion.to_library(kept, self._output_library())
 
     def get_metadata_routing(self) -> MetadataRouter:
         """What `fit` passes on, for scikit-learn's metadata routing.
@@ -64,12 +79,18 @@ class Selector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         router = MetadataRouter(owner=type(self).__name__)
         return router.add(estimator=self.estimator, method_mapping=to_fit)
 
+    def _output_library(self) -> str:
+        """What `set_output` asked for, or else scikit-learn's global setting."""
+        own = getattr(self, "_sklearn_output_config", {})
+        return own.get("transform", get_config()["transform_output"])
+
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
         return np.isin(np.arange(self.n_features_in_), self.support_)
 
     def _copy_columns(self, model: Any) -> None:
         self.n_features_in_ = model.n_features_in_
+        self._labels = labels.noted(model)
         self.__dict__.pop("feature_names_in_", None)
         if hasattr(model, "feature_names_in_"):
             self.feature_names_in_ = model.feature_names_in_

@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from jsp.estimators import _halves, _routing
 from jsp.estimators._base import SparsePolyakModel
-from jsp.estimators._data import features, inputs
 from jsp.estimators._selectors import Selector
+from jsp.estimators._tables import features, inputs
 
 
 class StabilitySelector(Selector):
@@ -31,8 +31,9 @@ class StabilitySelector(Selector):
     chooses its own, once and on all rows, the bound is a guide only.
 
     Args:
-        estimator: Any estimator of `jsp.estimators` that fits a model. Its size is used
-            on every half. Give it somewhat more than the number of columns expected.
+        estimator: Any estimator of `jsp.estimators` that fits a model. Its size, and a
+            ridge that it cross-validates, are used on every half, with no random
+            restarts. Give it somewhat more than the number of columns expected.
         n_resamples: The number of halves. Classes, or events, are split evenly.
         threshold: The share of halves that must choose a column, above 0 and up to 1.
         random_state: Seeds the halves.
@@ -57,7 +58,7 @@ class StabilitySelector(Selector):
         (array([ 4, 17]), 0.33)
     """
 
-    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__fit: ClassVar = {"groups": True, "sample_groups": True}
 
     def __init__(
         self,
@@ -73,14 +74,14 @@ class StabilitySelector(Selector):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, **fit_params: Any) -> Self:
-        """Find the best subset on each half, and count how often each column is in it.
+        """Fit the estimator on each half, and count how often it chooses each column.
 
         Args:
             X: As for the estimator.
             y: As for the estimator.
-            **fit_params: `sample_weight`, which a row keeps in each half that draws it.
-                `groups` or `sample_groups`, a label for each row: rows with one label
-                fall into the same half.
+            **fit_params: `sample_weight`, `offset` or `strata`, which a row keeps in
+                each half that draws it. `groups` or `sample_groups`, a label for each
+                row: rows with one label fall into the same half.
 
         Returns:
             The selector, fitted.
@@ -99,13 +100,14 @@ class StabilitySelector(Selector):
         if not inputs.number("threshold", self.threshold, positive=True) <= 1:
             raise ValueError(f"threshold must be at most 1, got {self.threshold!r}")
         model: Any = clone(self.estimator)
-        params = dict(_routing.for_estimator(self, fit_params))
-        if "groups" in fit_params:
-            params["groups"] = fit_params["groups"]
-        weights = params.pop("sample_weight", None)
-        groups = _routing.row_groups(model, params.pop("sample_groups", None), params)
+        own: dict[str, Any] = {
+            k: fit_params.pop(k) for k in ("groups", "sample_groups") if k in fit_params
+        }
+        task = model._read_task(
+            X, y, {**_routing.for_estimator(self, fit_params), **own}
+        )
         rng = check_random_state(self.random_state)
-        found = _halves.selections(model, X, y, weights, groups, count, rng)
+        found = _halves.selections(model, task, count, rng)
 
         self._copy_columns(model)
         self.frequencies_, self.n_nonzero_coefs_ = found.frequencies, found.size
@@ -129,18 +131,17 @@ class StabilitySelector(Selector):
             NotFittedError: Before `fit`.
         """
         check_is_fitted(self)
-        from jsp.plots import pyplot  # Needs an extra of its own.
+        from jsp.plots import _drawing  # Needs an extra of its own.
 
         order = np.argsort(-self.frequencies_, kind="stable")
         order = order[: inputs.count("top", top, 1)]
         names, rows = features.names(self), np.arange(order.size)
         colours = np.where(np.isin(order, self.support_), "C0", "0.7")
-        ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
+        ax = _drawing.axes(ax, order.size)
         ax.barh(rows, self.frequencies_[order], color=colours.tolist())
         ax.axvline(self.threshold, color="0.3", linestyle=":")
-        ax.set_yticks(rows, [names[i] for i in order])
+        _drawing.name_rows(ax, [names[i] for i in order])
         ax.set(xlabel="share of half-samples that chose the column", xlim=(0, 1))
-        ax.set_ylim(order.size - 0.4, -0.6)
         return ax
 
     def get_metadata_routing(self) -> MetadataRouter:

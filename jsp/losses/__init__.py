@@ -18,9 +18,11 @@ from jsp.losses._catalogue import (
     huber,
     logistic,
     multinomial,
+    negative_binomial,
     poisson,
     quantile,
     squared,
+    tweedie,
 )
 from jsp.losses._cox import cox
 from jsp.losses._custom import custom, glm
@@ -36,8 +38,10 @@ __all__ = [
     "huber",
     "logistic",
     "multinomial",
+    "negative_binomial",
     "ordinal",
     "poisson",
     "quantile",
     "squared",
+    "tweedie",
 ]

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from jsp._base.trees import PyTree
+from jsp._families.datafit import Datafit, Pair, within_outputs
 from jsp._objectives import dependence, probes
 from jsp._objectives.derivatives import hessian_product
 from jsp._objectives.work import work_of
-from jsp.losses._datafit import Datafit, Pair, within_outputs
 
 _STATIC = {"static": True}
 _PRODUCT_COST = 8  # A Hessian product, in evaluations: elementwise work is dearer too.
@@ -48,6 +48,10 @@ class Autodiff(Datafit):
     @functools.cached_property
     def form(self) -> dependence.Form:
         return dependence.form_of(self.gradient, *self._examples())
+
+    @property
+    def separable(self) -> bool:
+        return self.form.by_entry and self.free_size == 0
 
     @property
     def quadratic(self) -> bool:

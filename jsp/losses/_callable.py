@@ -8,7 +8,7 @@ from jax import Array
 
 from jsp._base import snapshots
 from jsp._base.trees import Affine, Packing, PyTree, as_floats
-from jsp.losses._datafit import Rowwise
+from jsp._families.datafit import Rowwise
 from jsp.losses._predictor import Model
 from jsp.losses._user_formula import UserFormula
 
@@ -60,6 +60,7 @@ class Loss:
         x = model.recentred(packing.pack(theta).astype(model.dtype), 1)
         coef, intercepts, free = model.placement.split(x)
         eta = model.predictors(model.design.times(coef), intercepts)
+        model = dataclasses.replace(model, datafit=model.datafit.literal())
         return model.value(eta, coef, free)
 
     def zeros(self) -> PyTree:

@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jsp import _families
 from jsp._base import checks
-from jsp.losses import _formulas
+from jsp._families.samples import finite
 from jsp.losses._callable import Loss
-from jsp.losses._inputs import finite, rowwise_loss
+from jsp.losses._inputs import rowwise_loss
 
 
 def squared(
@@ -43,7 +44,7 @@ def squared(
         1.25 0.0
     """
     return rowwise_loss(
-        _formulas.Squared(), X, finite("y", y), weights, ridge, intercept
+        _families.Squared(), X, finite("y", y), weights, ridge, intercept
     )
 
 
@@ -76,10 +77,9 @@ def logistic(
         0.6931
     """
     expected = "labels 0 and 1 (or probabilities between them)"
-    y = checks.require(
-        "y", _labels(y, expected), lambda y: (y >= 0) & (y <= 1), expected
-    )
-    return rowwise_loss(_formulas.Logistic(), X, y, weights, ridge, intercept)
+    family = _families.Logistic()
+    y = checks.require("y", _labels(y, expected), family.admits, expected)
+    return rowwise_loss(family, X, y, weights, ridge, intercept)
 
 
 def multinomial(
@@ -120,7 +120,7 @@ def multinomial(
             raise ValueError(f"n_classes is {n_classes}, but y has shape {y.shape}")
     else:
         y = _one_hot(y[:, 0] if y.ndim == 2 and y.shape[1] else y, n_classes)
-    return rowwise_loss(_formulas.Multinomial(), X, y, weights, ridge, intercept)
+    return rowwise_loss(_families.Multinomial(), X, y, weights, ridge, intercept)
 
 
 def poisson(
@@ -153,14 +153,97 @@ def poisson(
         >>> print(poisson([[1.0], [2.0]], [0, 3])([0.0]))
         1.0
     """
-    y = checks.require("y", y, lambda y: (y >= 0) & (y < np.inf), "non-negative counts")
-    return rowwise_loss(_formulas.Poisson(), X, y, weights, ridge, intercept, offset)
+    family = _families.Poisson()
+    y = checks.require("y", y, family.admits, "non-negative counts")
+    return rowwise_loss(family, X, y, weights, ridge, intercept, offset)
+
+
+def negative_binomial(
+    X: Any,
+    y: ArrayLike,
+    dispersion: ArrayLike,
+    *,
+    offset: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    ridge: ArrayLike = 0.0,
+    intercept: bool = False,
+) -> Loss:
+    """Regression for counts of mean μ = exp η and variance μ + a μ².
+
+        ℓ = log(1 + a μ) / a + y log(1 + 1 / (a μ))
+
+    Args:
+        X: (n, d): dense, sparse, or sharded.
+        y: (n,), or (n, k) for k outputs: non-negative counts.
+        dispersion: a, which is positive. `SparsePolyakRegressor` can estimate it.
+        offset: The log of each row's exposure, which is added to η.
+        weights: (n,), non-negative.
+        ridge: The strength of the penalty ridge ‖θ‖² / 2.
+        intercept: If True, θ is `Affine(coef, intercept)`.
+
+    Returns:
+        The weighted mean of ℓ, plus the penalty.
+
+    Raises:
+        ValueError: If a count is negative, `dispersion` is not positive, or shapes
+            disagree.
+
+    Examples:
+        >>> from jsp.losses import negative_binomial
+        >>> print(f"{negative_binomial([[1.0]], [3], 1.0)([0.0]):.4f}")  # 4 log 2
+        2.7726
+    """
+    family = _families.NegativeBinomial(checks.positive("dispersion", dispersion))
+    y = checks.require("y", y, family.admits, "non-negative counts")
+    return rowwise_loss(family, X, y, weights, ridge, intercept, offset)
+
+
+def tweedie(
+    X: Any,
+    y: ArrayLike,
+    power: ArrayLike = 1.5,
+    *,
+    offset: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    ridge: ArrayLike = 0.0,
+    intercept: bool = False,
+) -> Loss:
+    """Regression for amounts that are often 0, of mean μ = exp η and variance ∝ μᵖ.
+
+        ℓ = μ^(2 − p) / (2 − p) + y μ^(1 − p) / (p − 1)
+
+    Args:
+        X: (n, d): dense, sparse, or sharded.
+        y: (n,), or (n, k) for k outputs: non-negative.
+        power: p, strictly between 1 (`poisson`) and 2 (`gamma`).
+        offset: The log of each row's exposure, which is added to η.
+        weights: (n,), non-negative.
+        ridge: The strength of the penalty ridge ‖θ‖² / 2.
+        intercept: If True, θ is `Affine(coef, intercept)`.
+
+    Returns:
+        The weighted mean of ℓ, plus the penalty.
+
+    Raises:
+        ValueError: If `y` is negative, `power` is out of range, or shapes disagree.
+
+    Examples:
+        >>> from jsp.losses import tweedie
+        >>> print(tweedie([[1.0], [2.0]], [0.0, 3.0])([0.0]))
+        5.0
+    """
+    expected = "above 1 (poisson) and below 2 (gamma)"
+    power = checks.setting("power", power, lambda p: (p > 1) & (p < 2), expected)
+    family = _families.Tweedie(power)
+    y = checks.require("y", y, family.admits, "non-negative")
+    return rowwise_loss(family, X, y, weights, ridge, intercept, offset)
 
 
 def gamma(
     X: Any,
     y: ArrayLike,
     *,
+    offset: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     ridge: ArrayLike = 0.0,
     intercept: bool = False,
@@ -170,6 +253,7 @@ def gamma(
     Args:
         X: (n, d): dense, sparse, or sharded.
         y: (n,), or (n, k) for k outputs: positive.
+        offset: A known term of each row, which is added to η.
         weights: (n,), non-negative.
         ridge: The strength of the penalty ridge ‖θ‖² / 2.
         intercept: If True, θ is `Affine(coef, intercept)`.
@@ -185,8 +269,9 @@ def gamma(
         >>> print(gamma([[1.0], [2.0]], [1.0, 1.0])([0.0]))
         1.0
     """
-    y = checks.require("y", y, lambda y: (y > 0) & (y < np.inf), "positive")
-    return rowwise_loss(_formulas.Gamma(), X, y, weights, ridge, intercept)
+    family = _families.Gamma()
+    y = checks.require("y", y, family.admits, "positive")
+    return rowwise_loss(family, X, y, weights, ridge, intercept, offset)
 
 
 def huber(
@@ -219,7 +304,7 @@ def huber(
         >>> print(huber([[1.0]], [10.0])([0.0]))
         9.5
     """
-    formula = _formulas.Huber(checks.positive("delta", delta))
+    formula = _families.Huber(checks.positive("delta", delta))
     return rowwise_loss(formula, X, finite("y", y), weights, ridge, intercept)
 
 
@@ -254,7 +339,7 @@ def quantile(
         3.0
     """
     q = checks.setting("q", q, lambda q: (q > 0) & (q < 1), "above 0 and below 1")
-    formula = _formulas.Quantile(q)
+    formula = _families.Quantile(q)
     return rowwise_loss(formula, X, finite("y", y), weights, ridge, intercept)
 
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jsp._base import checks, snapshots
 from jsp._base.trees import PyTree, as_floats, lists_to_arrays
+from jsp._families import samples
 from jsp._matrices import checked_matrix, dtype_for
 from jsp.losses import _inputs
 from jsp.losses._callable import Loss
@@ -72,7 +73,7 @@ def custom(
     dtype = dtype_for(X)
     shares = None
     if weights is not None:
-        shares = _inputs.shares_of(_inputs.checked_weights(weights, X.shape))
+        shares = samples.shares_of(_inputs.checked_weights(weights, X.shape))
     free = None if free is None else as_floats("free", free)
     shares, free = _inputs.stored((shares, free), dtype)
     data = jax.tree.map(_stored_data, lists_to_arrays(data))
@@ -172,8 +173,8 @@ def glm(
     if not callable(psi) or getattr(jax.eval_shape(psi, scalar), "shape", None) != ():
         raise TypeError(f"psi must map a scalar to a scalar, got {psi!r}")
     X = checked_matrix(X)
-    y = _inputs.per_sample("y", _inputs.finite("y", y), X.shape)
-    shares = _inputs.shares_of(_inputs.checked_weights(weights, X.shape))
+    y = samples.per_sample("y", _inputs.finite("y", y), X.shape)
+    shares = samples.shares_of(_inputs.checked_weights(weights, X.shape))
     datafit = UserFormula((y,), shares, None, _Canonical(psi), True, False)
     datafit = _inputs.stored(datafit, dtype_for(X))
     return _inputs.linear_loss(X, datafit, y.shape[1], ridge, intercept, offset)

@@ -10,11 +10,12 @@ from jax import Array
 
 from jsp._base import checks, snapshots
 from jsp._compile import program
+from jsp._families import Formula
+from jsp._families.arrays import Values
+from jsp._families.datafit import Datafit, Rowwise
+from jsp._families.samples import checked_weights, finite, per_sample, shares_of
 from jsp._matrices import Sharded, as_design, centred_design, checked_matrix, dtype_for
-from jsp.losses._arrays import Values, namespace
 from jsp.losses._callable import Loss
-from jsp.losses._datafit import Datafit, Rowwise
-from jsp.losses._formulas import Formula
 from jsp.losses._in_order import in_order
 from jsp.losses._predictor import Model, Placement
 
@@ -84,50 +85,3 @@ def _spread(
     y, shares = design.spread(datafit.y)[0], jnp.where(real, shares, 0)
     offset = None if offset is None else design.spread(offset)[0]
     return dataclasses.replace(datafit, y=y, shares=shares), offset
-
-
-def finite(name: str, value: Any) -> Values:
-    return checks.require(name, value, lambda v: abs(v) < np.inf, "finite")
-
-
-def checked_weights(weights: Any, shape: tuple[int, ...]) -> Values:
-    """One for each sample: in float64 where they are concrete."""
-    if weights is None:
-        return np.ones(shape[0])
-    weights = checks.require(
-        "weights", weights, lambda w: (w >= 0) & (w < np.inf), "finite and non-negative"
-    )
-    weights = column("weights", weights, shape)
-    largest = weights.max()
-    if not checks.is_traced(largest) and largest == 0:
-        raise ValueError("weights must not all be zero")
-    if namespace(weights) is np:
-        return weights.astype(float)
-    return weights.astype(jnp.promote_types(weights.dtype, np.float32))
-
-
-def shares_of(weights: Values) -> Values:
-    return weights / weights.sum()
-
-
-def column(name: str, array: Values, shape: tuple[int, ...]) -> Values:
-    """`array` as a vector with one entry for each sample."""
-    return per_sample(name, array, shape, columns=1)[:, 0]
-
-
-def per_sample(
-    name: str, array: Values, shape: tuple[int, ...], columns: int | None = None
-) -> Values:
-    """`array` as (samples, columns); one column fits any number of outputs."""
-    table = array[:, None] if array.ndim == 1 else array
-    if (
-        table.ndim != 2
-        or table.shape[0] != shape[0]
-        or table.shape[1] not in (1, columns or max(table.shape[1], 1))
-    ):
-        whole = f"X of shape {shape}" if len(shape) == 2 else f"{shape[0]} samples"
-        raise ValueError(
-            f"{name} has shape {array.shape}, which does not fit {whole}: it needs one "
-            "row per sample"
-        )
-    return table

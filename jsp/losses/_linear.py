@@ -8,9 +8,10 @@ from jax import Array
 
 from jsp._base.numerics import matmul
 from jsp._base.trees import Packing, PyTree
+from jsp._families.arrays import one_hot
+from jsp._families.datafit import Rowwise
 from jsp._objectives.derivatives import in_batches
-from jsp.losses._arrays import one_hot
-from jsp.losses._datafit import Rowwise
+from jsp._objectives.protocol import Root, Roots
 from jsp.losses._predictor import Model
 
 _TRIVIAL_WORK = 2**27  # A few milliseconds of multiplications.
@@ -39,6 +40,10 @@ class LinearObjective:
     @property
     def well_behaved(self) -> bool:
         return self.model.datafit.well_behaved
+
+    @property
+    def has_root(self) -> bool:
+        return self.model.datafit.separable
 
     def enter(self, x: Array) -> Array:
         return self.model.recentred(x, 1)
@@ -125,7 +130,7 @@ class LinearObjective:
         spare = self.packing.size - placement.size - placement.intercepts
         picks = one_hot(place - placement.intercepts, spare, model.dtype)
         penalised = feature < placement.features
-        return _Columns(model, indices, columns, output, picks, penalised)
+        return _Columns(self, indices, columns, output, picks, penalised)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,15 +140,23 @@ class _Columns:
     Or, where `picks[p]` is not all zero, it is the free parameter that this marks.
     """
 
-    model: Model
+    whole: LinearObjective
     indices: Array
     columns: Array
     output: Array
     picks: Array
     penalised: Array
 
+    @property
+    def model(self) -> Model:
+        return self.whole.model
+
     def _selector(self) -> Array:
         return one_hot(self.output, self.model.placement.outputs, self.model.dtype)
+
+    def _moves(self) -> Array:
+        """How each parameter moves each predictor: (parameters, outputs, n)."""
+        return self._selector()[:, :, None] * self.columns[:, None]
 
     def _predict(self, z: Array) -> tuple[Array, Array]:
         """The predictors and the free parameters."""
@@ -170,6 +183,19 @@ class _Columns:
         hessian = self.model.datafit.hessian_among(eta, free, *among)
         return hessian + jnp.diag(jnp.where(self.penalised, self.model.ridge, 0))
 
+    def roots(self, z: Array) -> Roots | None:
+        if not self.whole.has_root:
+            return None
+        curvature, _ = self.model.datafit.diagonal(*self._predict(z))
+
+        def at(indices: Array) -> Root:
+            some = self.whole.restrict(indices)
+            vectors = some._moves() * jnp.sqrt(jnp.abs(curvature))[None]
+            ridge = jnp.where(some.penalised, self.model.ridge, 0).astype(z.dtype)
+            return Root(vectors.reshape(len(indices), -1).astype(z.dtype), ridge)
+
+        return Roots(self.whole.well_behaved or (curvature >= 0).all(), at)
+
     def full_grad(self, z: Array) -> Array:
         model = self.model
         slope, free_grad = model.datafit.gradient(*self._predict(z))
@@ -179,10 +205,8 @@ class _Columns:
 
     def full_hessian_rows(self, z: Array) -> Array:
         model = self.model
-        # How each parameter moves each output's predictor: (parameters, outputs, n).
-        moves = self._selector()[:, :, None] * self.columns[:, None]
         changes, free_changes = model.datafit.hessian_times(
-            *self._predict(z), (moves, self.picks)
+            *self._predict(z), (self._moves(), self.picks)
         )
         products = model.design.correlate(changes.reshape(-1, changes.shape[-1]))
         products = products.reshape(*changes.shape[:2], -1)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsp._families.datafit import Datafit, cast_floats
 from jsp._matrices import Design
-from jsp.losses._datafit import Datafit, cast_floats
 
 
 @jax.tree_util.register_static

@@ -11,8 +11,8 @@ from jax import Array
 
 from jsp._base.trees import Packing, PyTree
 from jsp._compile import trace
+from jsp._families.datafit import Datafit
 from jsp.losses._autodiff import Autodiff
-from jsp.losses._datafit import Datafit
 
 _STATIC = {"static": True}
 

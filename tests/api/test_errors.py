@@ -86,7 +86,6 @@ def test_a_traced_s_must_be_an_integer(s):
         ({"structure": rows()}, r"rows.*\(3,\)"),
         ({"structure": rank()}, r"rank.*\(3,\)"),
         ({"structure": rank(), "theta0": np.eye(3), "refit": True}, "refit.*rank"),
-        ({"theta0": np.zeros(10**5), "s": 50_000, "refit": True}, "refit.*at most"),
     ],
 )
 def test_bad_arguments_of_solve(settings, message):

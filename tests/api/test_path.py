@@ -11,9 +11,11 @@ from problems import (
     classification,
     hard_regression,
     least_squares,
+    too_close,
 )
 
 import jsp
+from benchmarks.overlapping import series
 from jsp.losses import logistic, squared
 
 SIZES = np.array([0, 1, 2, 3, 4, 5, 12, D])
@@ -92,6 +94,31 @@ def test_no_size_ends_above_the_same_size_solved_alone():
             warm = jsp.path(loss, np.zeros(D), SIZES, effort=0, **options)
             gains.append(np.max(warm.value / path.value))
     assert max(gains) > 1.01, "warm starts alone must fall short somewhere"
+
+
+def test_a_larger_path_solves_few_sizes_alone_unless_the_effort_is_raised():
+    X, Y, _, _ = series(0, 100, 2000, 12, 0.9)
+    loss, sizes = squared(X, Y[:, 0]), np.arange(1, 13)
+    for effort, alone in (1, [3, 6, 9, 12]), (2, [5, 10]):
+        path = jsp.path(loss, loss.zeros(), sizes, effort=effort)
+        assert (np.diff(path.value) <= 0).all()
+        for s in alone:
+            options = {"refit": True, "max_s": 12, "effort": effort}
+            value = jsp.solve(loss, loss.zeros(), s, **options).value
+            assert path.value[s - 1] <= value * (1 + 1e-5), (effort, s)
+        for theta, value in zip(path.theta, path.value, strict=True):
+            swapped, _ = reference.best_swap(X, Y[:, 0], np.flatnonzero(theta))
+            assert value <= swapped * (1 + 1e-4)
+
+
+def test_each_size_says_whether_precision_limited_it():
+    X, y = too_close(1e-6)
+    path = jsp.path(squared(X, y), np.zeros(D), SIZES)
+    assert path.precision_limited.shape == SIZES.shape
+    assert not path.precision_limited[0]
+    assert path.precision_limited[5]
+    exact = jsp.path(squared(*too_close(0)), np.zeros(D), SIZES)
+    assert not exact.precision_limited.any()
 
 
 def test_rows_of_budgets_that_are_not_nested():

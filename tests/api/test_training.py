@@ -7,12 +7,14 @@ import numpy as np
 import optax
 import pytest
 import reference
-from flax import nnx
+from flax import nnx, struct
 from lowering import faults, lowered
 from problems import D, assert_close, design, planted, regression, support, train
 
 import jsp
 from benchmarks import training
+from jsp._solvers import training_state
+from jsp._solvers.iteration import PolyakState
 from jsp.structures import entries
 
 X, y, TRUTH = regression()
@@ -247,6 +249,64 @@ def test_an_nnx_module_is_trained_by_its_own_optimiser():
     for _ in range(300):
         step(model, optimiser)
     assert support(model.kernel[...]) == support(TRUTH)
+
+
+@pytest.mark.parametrize("precondition", [None, ADAM], ids=["plain", "adam"])
+def test_an_nnx_optimiser_shows_whether_it_diverged(precondition):
+    model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
+    transformation = jsp.sparse_polyak(1, precondition=precondition)
+    optimiser = nnx.Optimizer(model, transformation, wrt=nnx.Param)
+    assert not optimiser.opt_state.diverged
+    with pytest.warns(RuntimeWarning, match="has stopped"):
+        optimiser.update(model, nnx.state(model, nnx.Param), value=np.inf)
+    assert optimiser.opt_state.diverged
+
+
+@pytest.mark.parametrize("precondition", [None, ADAM], ids=["plain", "adam"])
+def test_init_needs_only_shapes(precondition):
+    optimiser = jsp.sparse_polyak(2, precondition=precondition)
+    params = {"w": jnp.ones((2, 3), jnp.bfloat16), "n": jnp.arange(2)}
+    params["key"] = jax.random.key(0)
+    found, wanted = map(optimiser.init, (jax.eval_shape(lambda: params), params))
+    assert eqx.tree_equal(found, wanted)
+
+
+def test_a_flax_dataclass_may_be_the_parameters_or_the_aux(tmp_path, monkeypatch):
+    monkeypatch.setenv("JSP_CACHE", "1")
+    monkeypatch.setenv("JSP_CACHE_DIR", str(tmp_path))
+
+    @struct.dataclass
+    class Params:
+        w: jax.Array
+        name: str = struct.field(pytree_node=False, default="net")
+
+    optimiser, params = jsp.sparse_polyak(1, 0.0), Params(jnp.zeros(2))
+    grads = Params(jnp.array([0.0, -2.0]))
+    updates, _ = optimiser.update(grads, optimiser.init(params), params, value=10.0)
+    assert_close(optax.apply_updates(params, updates).w, [0, 1])
+    solution = jsp.solve(
+        lambda w: (jnp.sum((w - updates.w) ** 2), Params(2 * w)),
+        params.w,
+        1,
+        has_aux=True,
+    )
+    assert_close(solution.aux.w, 2 * solution.theta)
+
+
+@pytest.mark.parametrize(
+    ("has_f_hat", "stored", "meaning", "climb"),
+    [
+        (False, 0.25, 0.25, 0),
+        (False, -2.0, 5 * np.finfo(np.float32).eps, 2),
+        (True, 0.25, 0.25, 0),
+        (True, -2.0, 5.0, 2),
+    ],
+)
+def test_the_stored_radius_keeps_its_meanings(has_f_hat, stored, meaning, climb):
+    saved = PolyakState(np.int32(7), *np.float32([1, 2, stored, 4]))
+    state = training_state.unpack(saved, jnp.array([3.0, 4.0]), has_f_hat=has_f_hat)
+    assert_close(jax.tree.leaves(state), [7, 4, 2, climb, 1, meaning], atol=0)
+    assert training_state.pack(state) == saved
 
 
 def test_a_preconditioner_must_be_a_transformation():

@@ -1,11 +1,14 @@
 """Programs kept on disk load in a later process, and no fault costs more than time."""
 
+import dataclasses
 import errno
 import json
 import os
+import pwd
 import stat
 import subprocess
 import sys
+import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,10 +17,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
+from jax.scipy.sparse.linalg import cg
 
 import jsp
 from jsp._base import numerics
-from jsp._compile import announcing, environment, folder, program, programs, trace
+from jsp._compile import (
+    Traced,
+    announcing,
+    environment,
+    folder,
+    program,
+    programs,
+    trace,
+)
 
 ONES = np.ones(3, np.float32)
 
@@ -106,12 +119,13 @@ def test_a_later_process_compiles_nothing_and_solves_other_data(cache):
         return [name for event, name in events if event.endswith("compile_duration")]
 
     first, secrets = session(0)
-    assert compiled(first).count("jit(_solve)") == 2
+    assert sum("_solve" in name for name in compiled(first)) == 2
     stored = b"".join(file.read_bytes() for file in entries(cache))
     assert not any(bytes.fromhex(secret) in stored for secret in secrets)
     later, _ = session(1)
     assert not compiled(later)
-    assert "_solve" in {name for _, name in first} - {name for _, name in later}
+    assert not [name for _, name in later if str(name).startswith("_solve")]
+    assert [name for _, name in first if str(name).startswith("_solve")]
 
 
 def test_the_folder_and_its_files_are_private(cache, compiles):
@@ -225,6 +239,121 @@ def test_another_environment_has_other_entries(cache, compiles, monkeypatch, cha
     compiles()
     change(monkeypatch)
     assert compiles()
+
+
+def test_flags_set_after_jax_has_started_do_not_name_a_program(cache):
+    script = """
+import os, sys, jax, numpy as np
+flags = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_enable_fast_math=true"
+if sys.argv[1] == "late":
+    jax.jit(abs)(1.0)
+os.environ["XLA_FLAGS"] = flags
+from jsp._base import numerics
+from jsp._compile import program
+program(numerics.divide)(np.ones(3), np.ones(3))
+"""
+    for count, when in enumerate(["late", "early"], 1):
+        run_apart(script, when)
+        assert len(entries(cache)) == count
+
+
+@pytest.mark.parametrize("chosen", ["", "~/programs"])
+def test_a_user_with_no_home_compiles_with_no_cache(
+    cache, compiles, monkeypatch, chosen
+):
+    monkeypatch.setenv("JSP_CACHE_DIR", chosen)
+    for name in "HOME", "XDG_CACHE_HOME":
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(pwd, "getpwuid", {}.__getitem__)
+    monkeypatch.chdir(cache.parent)
+    assert compiles()
+    assert compiles()
+    jsp.clear_cache()
+    assert not entries(cache.parent)
+
+
+@pytest.mark.parametrize("stored", ["0", "1"])
+def test_threads_that_start_together_compile_once(
+    cache, compilations, monkeypatch, stored
+):
+    monkeypatch.setenv("JSP_CACHE", stored)
+    apply, together = program(Traced.arrays), threading.Barrier(4)
+
+    def work(c):
+        together.wait()
+        return apply(trace(lambda x: jnp.cumsum(c * x), ONES), ONES)[0]
+
+    compilations.clear()
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(work, [1.0, 2.0, 3.0, 4.0]))
+    np.testing.assert_array_equal(found, np.outer([1, 2, 3, 4], [1, 2, 3]))
+    assert len(compilations) == 1
+
+
+def test_a_callback_that_reads_a_loop_variable_is_never_stale(cache):
+    apply = program(Traced.arrays)
+
+    def loop():
+        for c in 1, 2, 3:
+            # All three callbacks share the variable, which ends as 3.
+            def function(x):
+                return jax.pure_callback(lambda x: c * np.asarray(x), x, x)  # noqa: B023
+
+            yield float(apply(trace(function, ONES), ONES)[0][0])
+
+    assert [*loop(), *loop()] == [1, 2, 3, 1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("function", "is_stored"),
+    [
+        (lambda c, x: cg(lambda v: c * v, x, tol=c / 1e5)[0], True),
+        (lambda c, x: lax.map(lambda v: c * v, x), True),
+        (lambda c, x: jnp.piecewise(x, [x > 0], [lambda v: c * v]), True),
+        (lambda c, x: lax.reduce(x, 0.0, lambda a, b: a + b + c, [0]), False),
+        (
+            lambda c, x: lax.platform_dependent(
+                x, default=lambda x: c * x, cpu=lambda x: c + x
+            ),
+            False,
+        ),
+    ],
+    ids=["cg", "map", "piecewise", "reduce", "platform"],
+)
+def test_no_float_in_a_function_reaches_the_disk(cache, function, is_stored):
+    secret, apply = 0.7312894, program(Traced.arrays)
+    for c in secret, 2.5:
+        (found,) = apply(trace(lambda x, c=c: function(c, x), ONES), ONES)
+        np.testing.assert_allclose(found, function(c, ONES), rtol=1e-5)
+    assert len(entries(cache)) == is_stored
+    stored = b"".join(file.read_bytes() for file in entries(cache))
+    assert np.float32(secret).tobytes() not in stored
+
+
+def parameter_class(module):
+    """Each call makes another class with the same name, fields and defaults."""
+
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Params:
+        w: jax.Array = None
+        name: str = dataclasses.field(default="net", metadata={"static": True})
+
+    Params.__module__ = module
+    return Params
+
+
+@pytest.mark.parametrize("module", [__name__, "builtins"])
+def test_dataclasses_that_look_alike_each_come_back_as_themselves(cache, module):
+    optimiser = jsp.sparse_polyak(1, 0.0)
+    for kind in parameter_class(module), parameter_class(module):
+        params, grads = kind(0 * ONES), kind(np.float32([0, -2, 0]))
+        updates, _ = optimiser.update(grads, optimiser.init(params), params, value=10.0)
+        assert type(updates) is kind
+        np.testing.assert_allclose(updates.w, [0, 1, 0])
+        traced = trace(lambda x, kind=kind: kind(2 * x), ONES)
+        assert type(program(Traced.__call__)(traced, ONES)) is kind
+    assert not entries(cache)
 
 
 def test_other_settings_shapes_and_dtypes_have_other_entries(cache, compiles):

@@ -1,7 +1,9 @@
 """A traced function computes what the function does, and is known by that alone."""
 
+import dataclasses
 import functools
 import gc
+import types
 import weakref
 
 import jax
@@ -10,9 +12,11 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.experimental.sparse import BCOO
+from jax.extend.core import Primitive
+from jax.scipy.sparse.linalg import cg
 
 import jsp
-from jsp._compile import trace
+from jsp._compile import is_ours, originals, trace
 
 POINT = np.array([0.3, -0.7, 1.1], np.float32)
 
@@ -89,6 +93,35 @@ def sparse(A, c):
     return lambda x: c * jnp.sum((matrix @ x) ** 2)
 
 
+def mapped(A, c):
+    """JAX's own function wraps the user's, here and in the next two."""
+    return lambda x: lax.map(lambda row: c * jnp.sin(row @ x), A).sum()
+
+
+def in_pieces(A, c):
+    return lambda x: jnp.piecewise(x, [x > 0], [lambda v: c * v**2, jnp.sin]) @ A[0]
+
+
+def conjugate_gradients(A, c):
+    def solution(x):
+        return cg(lambda v: A @ (v @ A) + c * v, x, tol=1e-6 * c)[0]
+
+    return lambda x: solution(x) @ x
+
+
+def linear_solve_with_aux(A, c):
+    def function(x):
+        def solve(_, b):
+            return b / (c + x**2), c * b.sum()
+
+        y, aux = lax.custom_linear_solve(
+            lambda v: (c + x**2) * v, A @ x, solve, solve, has_aux=True
+        )
+        return y @ x + lax.stop_gradient(aux)
+
+    return function
+
+
 def whole_number(A, c):
     return lambda x: int(100 * c) * jnp.sum(x**2)
 
@@ -106,6 +139,10 @@ KINDS = [
     batching_rule,
     bound,
     sparse,
+    mapped,
+    in_pieces,
+    conjugate_gradients,
+    linear_solve_with_aux,
     whole_number,
 ]
 
@@ -167,6 +204,31 @@ def test_an_array_refilled_in_place_is_read_again(make, dtype):
     assert held is not None
 
 
+@pytest.mark.parametrize("shape", [(), (3,)])
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_refilled_array_is_found_however_far_away_among_its_like(shape, frozen):
+    table = {k: types.SimpleNamespace(a=np.full(shape, 1.0 * k)) for k in range(5000)}
+
+    def function(x):
+        return jnp.stack([x * table[k].a for k in (4000, 7)])
+
+    held = jax.make_jaxpr(lambda x: (function(x), x * table[8].a))(POINT)
+    for entry in table.values():
+        entry.a *= -1
+    if frozen:
+        originals._tables.cache_clear()
+        del held
+        gc.freeze()
+        held = jax.make_jaxpr(function)(POINT)
+    try:
+        table[7].a *= 2
+        assert_same(trace(function, POINT)(POINT), np.outer([-4000, -14], POINT))
+    finally:
+        gc.unfreeze()
+        originals._tables.cache_clear()
+    assert held is not None
+
+
 @pytest.mark.parametrize("make", [closure, nested_jit, forward_rule, reverse_rule])
 def test_closed_over_tracers_become_constants(make):
     def gradient(A, c):
@@ -210,19 +272,65 @@ def test_a_rule_that_fails_does_so_only_when_it_is_needed():
         jax.grad(traced)(POINT)
 
 
-def test_callbacks_are_known_by_their_code_and_by_what_they_write_to():
-    def make(log):
-        def function(x):
-            jax.debug.print("{}", x)
-            jax.debug.callback(lambda: log.append(None))
-            return jax.pure_callback(lambda x: np.sin(x), x, x)
+def test_a_callback_is_known_by_its_identity_alone():
+    def with_callback(callback):
+        return trace(lambda x: jax.pure_callback(callback, x, x), POINT).structure
 
-        return function
+    @dataclasses.dataclass(frozen=True)
+    class Scaling:
+        factor: float = dataclasses.field(compare=False)
 
-    log = []
-    first, again, other = (trace(make(each), POINT) for each in (log, log, []))
-    assert first.structure == again.structure != other.structure
-    assert first.structure.key.local
+        def __call__(self, x):
+            return self.factor * x
+
+    one, twin = (lambda x: x for _ in range(2))
+    assert with_callback(one) == with_callback(one) != with_callback(twin)
+    assert with_callback(one).key.local
+    scaling = Scaling(1.0)
+    assert with_callback(scaling) != with_callback(Scaling(2.0))
+    assert with_callback(scaling.__call__) == with_callback(scaling.__call__)
+
+
+def test_two_primitives_of_one_name_are_told_apart():
+    def structure():
+        primitive = Primitive("sin")
+        primitive.def_abstract_eval(lambda x: x)
+        return trace(primitive.bind, POINT).structure
+
+    first = structure()
+    assert first != structure()
+    assert first.key.local
+
+
+def test_a_function_that_takes_a_library_name_is_not_taken_for_it():
+    impostor = functools.wraps(jsp.hard_threshold)(lambda x, s: x)
+    assert is_ours(jsp.hard_threshold)
+    assert not is_ours(impostor)
+
+
+@pytest.mark.skipif(not hasattr(jax, "new_ref"), reason="this JAX has no references")
+def test_a_mutable_array_is_refused_with_a_remedy():
+    def local(x):
+        scratch = jax.new_ref(x)
+        scratch[0] = x[1]
+        return scratch[...] @ x
+
+    def reads(x, ref):
+        return ref[...] @ x
+
+    ref = jax.new_ref(jnp.ones(3))
+    for attempt in (
+        lambda: jsp.solve(lambda x: reads(x, ref), POINT, 1),
+        lambda: jsp.solve(reads, POINT, 1, args=(ref,)),
+        lambda: jsp.solve(lambda x: jax.jit(lambda x: reads(x, ref))(x), POINT, 1),
+        lambda: jax.jit(lambda r: jsp.solve(reads, POINT, 1, args=(r,)))(ref),
+        lambda: jsp.solve(jnp.sum, POINT, 1, threshold=lambda x, s: ref[...] * x),
+    ):
+        with pytest.raises(TypeError, match=r"mutable array.*ref\[\.\.\.\]"):
+            attempt()
+    for function in local, lambda x: lax.map(local, x[None])[0]:
+        with pytest.raises(TypeError, match=r"mutable array.*\.at\["):
+            jsp.solve(function, POINT, 1)
 
 
 def test_a_built_in_loss_inside_a_function_keeps_its_structure():

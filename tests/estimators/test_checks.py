@@ -65,7 +65,7 @@ def excused(estimator):
         SparsePolyakRegressor(),
         SparsePolyakClassifier(),
         SparsePolyakOrdinal(),
-        UncensoredCox(ties="breslow"),  # Under Efron's, a row ties with its copies.
+        UncensoredCox(),
         SupportSelector(SparsePolyakRegressor()),
         StabilitySelector(SparsePolyakRegressor(1), 4),
     ],

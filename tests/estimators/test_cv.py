@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
 from sklearn.linear_model import LassoCV, LogisticRegression, Ridge
-from sklearn.model_selection import GroupKFold, KFold, cross_val_score
+from sklearn.model_selection import GroupKFold, KFold, PredefinedSplit, cross_val_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from jsp.estimators import SparsePolyakClassifierCV as Classifier
@@ -115,9 +115,37 @@ def test_sizes_reach_1000_where_the_data_supports_it():
     rng = np.random.default_rng(0)
     X = sparse.random(6000, 1500, 0.01, "csr", random_state=rng)
     y = X[:, :1000] @ rng.choice([-1, 1], 1000) + 0.05 * rng.standard_normal(6000)
-    model = Regressor(alphas=[1e-3], cv=3).fit(X, y)
+    with pytest.warns(UserWarning, match="best size, 1000, is the last"):
+        model = Regressor(alphas=[1e-3], cv=3).fit(X, y)
     assert model.n_nonzero_coefs_ == 1000
     assert (model.support_ < 1000).mean() > 0.98
+
+
+def test_the_grid_goes_on_while_the_score_gains():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((625, 340))
+    dense, few = (X[:, :s].sum(axis=1) + rng.standard_normal(625) for s in (300, 5))
+    assert Regressor(alphas=0.01).fit(X, few).sizes_[-1] == 250  # 2 n^¾.
+    assert Regressor(alphas=0.01).fit(X, dense).n_nonzero_coefs_ >= 300
+
+
+@pytest.mark.parametrize("size", [14, 25])
+def test_a_sharp_drop_between_two_sizes_is_located(size):
+    rng = np.random.default_rng(size)
+    X = rng.standard_normal((200, 60))
+    y = X[:, :size].sum(axis=1) + 0.3 * rng.standard_normal(200)
+    model = Regressor(rule="1se").fit(X, y)
+    assert model.support_.tolist() == list(range(size))
+    assert (np.diff(model.sizes_) > 0).all()
+
+
+def test_a_choice_at_the_end_of_a_gaining_grid_warns():
+    rng = np.random.default_rng(0)
+    y = rng.standard_normal(100)
+    X = y[:, None] + 3 * rng.standard_normal((100, 400))  # Every column helps.
+    with pytest.warns(UserWarning, match="best size, 100, is the last.*`sizes`"):
+        Regressor().fit(X, y)
+    assert Regressor(sizes=[10, 100]).fit(X, y).n_nonzero_coefs_ == 100  # In silence.
 
 
 def test_pure_noise_is_predicted_by_about_its_mean():
@@ -186,12 +214,76 @@ def test_weights_repeat_rows(kind):
     assert_allclose(model.coef_, expected.coef_, rtol=1e-3)
 
 
+def test_a_useless_wide_factor_does_not_crowd_out_the_columns():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((3000, 40))
+    y = X.sum(axis=1) + rng.standard_normal(3000)
+    shop = pd.Categorical(rng.integers(300, size=3000))
+    frame = pd.DataFrame(X).add_prefix("x").assign(shop=shop)
+    model = Regressor().fit(frame, y)
+    assert model.support_.tolist() == list(range(40))
+    assert model.score(frame, y) > 0.97
+
+
+@pytest.mark.parametrize("family", ["quantile", "huber", "poisson"])
+def test_each_model_of_the_path_is_that_of_its_size_alone(family):
+    X, y = table(d=20)
+    y = np.exp(y / 4).round() if family == "poisson" else y
+    settings = {"family": family, "alphas": 0.01, "cv": 2}
+    path = Regressor(sizes=[1, 3, 8], **settings).fit(X, y).path_coefs_
+    for size, coef in zip([1, 3, 8], path, strict=True):
+        alone = Regressor(sizes=size, **settings).fit(X, y)
+        assert_allclose(coef, alone.coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_far_bound_does_not_hide_a_difference_of_columns(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((200, 20))
+    X[:, 1] = X[:, 0] + 0.02 * rng.standard_normal(200)
+    y = 50 * (X[:, 0] - X[:, 1]) + X[:, 5] + 0.1 * rng.standard_normal(200)
+    free, bounded = (Regressor(upper=upper).fit(X, y) for upper in (None, 1e9))
+    assert_allclose(bounded.cv_scores_, free.cv_scores_, rtol=1e-6)
+    assert_allclose(bounded.coef_, free.coef_, rtol=1e-6)
+    assert Regressor(upper=1e9, rule="1se").fit(X, y).support_.tolist() == [0, 1, 5]
+
+
+@both
+@pytest.mark.parametrize("columns", [20, 150])
+@pytest.mark.parametrize("change", ["units", "rows", "columns", "weights", "bound"])
+def test_the_default_fit_ignores_what_does_not_matter(kind, columns, change):
+    X, y = table(kind, d=columns)
+    rng, fold = np.random.default_rng(1), np.arange(120) % 3
+    units, order, weights, bound = 1, np.arange(columns), None, None
+    rows = np.arange(120)
+    if change == "units":
+        units = 10.0 ** rng.uniform(-6, 6, columns)
+    elif change == "rows":
+        rows = rng.permutation(120)
+    elif change == "columns":
+        order = rng.permutation(columns)
+    elif change == "weights":
+        weights = rng.integers(0, 6, 120)
+        rows = rows.repeat(weights)
+    else:
+        bound = 1e6
+    model = kind(cv=PredefinedSplit(fold)).fit(X, y, weights)
+    other = kind(cv=PredefinedSplit(fold[rows]), upper=bound)
+    other.fit(X[rows][:, order] * units, y[rows])
+    assert_allclose(other.alphas_, model.alphas_)
+    # With no ridge and more columns than distinct rows, no one model fits best.
+    unique = (model.alphas_ > 0) | (model.sizes_[:, None] < 50)
+    assert_allclose(other.cv_scores_[unique], model.cv_scores_[unique], rtol=1e-5)
+    assert_allclose(other.coef_ * units, model.coef_[..., order], rtol=1e-6)
+
+
 def test_a_training_fold_with_one_class_is_named_and_left_out():
     X, y = table(n=60)[0], np.where(np.arange(60) < 2, "ill", "well")
     with pytest.warns(UserWarning, match="fold 1 holds only the class 'well'"):
         model = Classifier(cv=KFold(5)).fit(X, y)
     assert len(model.fold_scores_) == 4
     assert model.cv_scores_.min() > -10
+    assert model.sizes_[-1] <= 8  # Two rows cannot speak for many columns.
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Data as analysts hold it. Tables this small all share one compiled shape."""
+"""Data as analysts hold it."""
 
 import tracemalloc
 
@@ -82,13 +82,11 @@ def test_a_read_only_memory_map(kind, tmp_path):
     assert_same_fit(kind().fit(mapped, y), kind().fit(X, y))
 
 
-def test_a_large_sparse_matrix_stays_sparse_and_shares_compilations(compilations):
+def test_a_large_sparse_matrix_stays_sparse_and_compiles_nothing(compilations):
     rng = np.random.default_rng(0)
     X = sparse.random(3000, 20000, 0.001, "csr", random_state=rng)
     true = np.sort(np.argsort(X.getnnz(axis=0))[-3:])
     y = X[:, true] @ [5.0, -5, 5] + 2 + 0.01 * rng.standard_normal(3000)
-    Regressor(3).fit(X, y)
-    compilations.clear()
     tracemalloc.start()
     model = Regressor([2, 3], criterion="cv", cv=2).fit(X, y)
     peak = tracemalloc.get_traced_memory()[1]
@@ -293,6 +291,6 @@ def test_separable_classes_stay_finite(alpha):
 def test_raw_gene_data_with_copied_columns(real_data):
     X, y = real_data("alon")
     assert np.unique(X, axis=1).shape[1] < X.shape[1]
-    X = X[:, :60]  # These hold copies too, and fit the shape already compiled.
+    X = X[:, :60]  # These hold copies too.
     distinct = np.unique(X, axis=1).shape[1]
     assert Classifier(60).fit(X, y).support_.size == distinct < 60

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 from sklearn.linear_model import LogisticRegression, QuantileRegressor
 from sklearn.metrics import mean_pinball_loss
-from sklearn.model_selection import KFold, cross_val_score
+from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.metrics import concordance_index_censored
 from sksurv.util import Surv
@@ -23,7 +23,8 @@ from jsp.estimators import SparsePolyakClassifier as Classifier
 from jsp.estimators import SparsePolyakCox as Cox
 from jsp.estimators import SparsePolyakOrdinal as Ordinal
 from jsp.estimators import SparsePolyakRegressor as Regressor
-from jsp.estimators import StabilitySelector, _survival
+from jsp.estimators import StabilitySelector
+from jsp.estimators._concordance import concordance
 
 TRUE = [1, 4, 7]
 WEIGHTS = np.arange(200) % 3
@@ -76,6 +77,9 @@ def test_cox_finds_the_subset_of_exhaustive_search():
 
     best = max(itertools.combinations(range(7), 2), key=likelihood)
     assert tuple(Cox(2).fit(X, np.c_[time, event]).support_) == best
+    proven = Cox(2, prove=True).fit(X, np.c_[time, event])
+    assert tuple(proven.support_) == best
+    assert proven.optimality_gap_ <= 1e-4
 
 
 def test_cox_reads_y_in_any_form_and_order():
@@ -119,12 +123,13 @@ def test_cox_counts_events_in_its_criteria():
     assert_allclose(np.diff(model.path_scores_), 3 * np.log(event.sum()) - gain, 1e-5)
 
 
-def test_cox_weights_drop_and_repeat_rows():
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_cox_weights_drop_and_repeat_rows(ties):
     X, time, event = survival()
     y = np.c_[time, event]
-    model = Cox(3, ties="breslow").fit(X, y, WEIGHTS)
+    model = Cox(3, ties=ties).fit(X, y, WEIGHTS)
     repeated = X.repeat(WEIGHTS, axis=0), y.repeat(WEIGHTS, axis=0)
-    expected = Cox(3, ties="breslow").fit(*repeated)
+    expected = Cox(3, ties=ties).fit(*repeated)
     curves = (each.predict_survival_function(X, True) for each in (model, expected))
     assert_allclose(*curves, atol=1e-7)
     assert model.score(X, y, WEIGHTS) == pytest.approx(model.score(*repeated))
@@ -158,7 +163,7 @@ def test_the_concordance_matches_scikit_survival_under_ties(distinct):
     time, event = rng.integers(0, 20, 300), rng.random(300) < 0.6
     y, risk = Surv.from_arrays(event, time), rng.integers(0, distinct, 300) / 7
     expected = concordance_index_censored(event, time, risk)[0]
-    assert _survival.concordance(y, risk, np.ones(300)) == pytest.approx(expected)
+    assert concordance(y, risk, np.ones(300)) == pytest.approx(expected)
 
 
 def test_the_concordance_of_many_rows_needs_no_table_of_pairs():
@@ -166,10 +171,10 @@ def test_the_concordance_of_many_rows_needs_no_table_of_pairs():
     y = Surv.from_arrays(np.ones(n, bool), np.arange(n))
     risk = -np.roll(np.arange(n), n // 2).astype(float)  # The halves are swapped.
     expected = 1 - (n / 2) ** 2 / (n * (n - 1) / 2)
-    assert _survival.concordance(y, risk, np.ones(n)) == pytest.approx(expected)
+    assert concordance(y, risk, np.ones(n)) == pytest.approx(expected)
     y["event"] = False
     with pytest.raises(ValueError, match="undefined"):
-        _survival.concordance(y, risk, np.ones(n))
+        concordance(y, risk, np.ones(n))
 
 
 def test_ordinal_matches_statsmodels():
@@ -207,6 +212,14 @@ def test_ordinal_keeps_a_categorys_order(wrap):
     assert model.score(X, y) == expected.score(X, codes)
 
 
+def test_ordinal_proves_its_subset_beside_empty_levels():
+    X, y = ratings()
+    y = pd.Categorical(2 * y, range(8), ordered=True)
+    model = Ordinal(3, prove=True).fit(X, y)
+    assert model.support_.tolist() == TRUE
+    assert model.optimality_gap_ <= 1e-4
+
+
 def test_ordinal_with_two_levels_is_logistic_regression():
     X, y = ratings()
     expected = LogisticRegression(C=1e12, solver="newton-cholesky", tol=1e-10)
@@ -221,8 +234,36 @@ def test_a_level_with_no_rows_gets_no_probability(empty):
     model = Ordinal(3).fit(X, pd.Categorical.from_codes(y, RANKS, ordered=True))
     assert np.isfinite(model.cut_points_).all()
     others = np.delete(model.predict_proba(X), empty, axis=1)
-    # It keeps a width of 0.001, over which the logistic density is at most a quarter.
-    assert_allclose(others, Ordinal(3).fit(X, y).predict_proba(X), atol=2.6e-4)
+    assert_allclose(others, Ordinal(3).fit(X, y).predict_proba(X), atol=1e-7)
+    assert not model.predict_proba(np.r_[X, 1e6 * X, -1e6 * X])[:, empty].any()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_empty_end_level_is_not_predicted_for_a_skewed_column(sign):
+    X, _, rng = table()
+    X[:, 0] = sign * rng.lognormal(size=200)
+    codes = np.digitize(
+        3 * X[:, 0] + rng.logistic(size=200), np.sort([2 * sign, 5 * sign])
+    )
+    y = pd.Categorical.from_codes(codes + (sign < 0), RANKS, ordered=True)
+    model = Ordinal().fit(X, y)
+    assert set(model.predict(X)) <= set(y)
+    assert_allclose(model.coef_, Ordinal().fit(X, codes).coef_, rtol=1e-6)
+    chances = model.predict_proba(X)[np.arange(200), y.codes]
+    assert model.log_likelihood_ == pytest.approx(np.log(chances).sum())
+
+
+@pytest.mark.parametrize("scoring", [None, "accuracy", "neg_log_loss"])
+def test_half_stars_are_levels_in_folds_and_scores(scoring):
+    X, codes = ratings()
+    settings = {"criterion": "cv", "cv": StratifiedKFold(2), "scoring": scoring}
+    model, expected = (
+        Ordinal([1, 3], **settings).fit(X, y) for y in (codes / 2, codes)
+    )
+    assert_array_equal(model.path_scores_, expected.path_scores_)
+    assert_array_equal(model.predict(X), expected.predict(X) / 2)
+    right = np.average(expected.predict(X) == codes, weights=WEIGHTS)
+    assert model.score(X, codes / 2, WEIGHTS) == pytest.approx(right)
 
 
 def test_ordinal_refuses_a_y_without_order():

@@ -1,17 +1,21 @@
-"""Tables that float32 cannot resolve, and what a fit compiles and copies."""
+"""Tables that float32 cannot resolve, and what a fit compiles, copies and changes."""
 
 import tracemalloc
 
 import jax
+import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from threadpoolctl import threadpool_info
+from sklearn.model_selection import cross_val_score
+from threadpoolctl import threadpool_info, threadpool_limits
 
+from jsp import estimators
+from jsp._families import REGRESSIONS
 from jsp.estimators import SparsePolyakRegressor as Regressor
 
-# One table that is always searched in float64, and one that must be seen to need it.
+# Backward elimination can start from all columns of the first, but not of the second.
 shapes = pytest.mark.parametrize("shape", [(300, 10), (300, 1000)])
 
 
@@ -55,14 +59,13 @@ def test_a_term_of_1e_minus_7_of_the_largest(shape):
     assert_allclose(model.coef_[7], 1e-7, rtol=1e-6)
 
 
-def test_a_large_table_takes_one_program_and_one_copy(compilations):
+@pytest.mark.parametrize("mean", [0, 1000])
+def test_a_large_table_compiles_nothing_and_is_not_copied(compilations, mean):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((900, 9000), np.float32)
     y = X[:, :30] @ rng.choice([-1, 1], 30) + rng.standard_normal(900)
-    pools = threadpool_info()
+    X += mean
     model = Regressor().fit(X, y)
-    assert len(compilations) == 1
-    assert threadpool_info()[: len(pools)] == pools
     assert model.support_.tolist() == list(range(30))
     assert (np.diff(model.path_losses_) < 0).all()
 
@@ -70,9 +73,46 @@ def test_a_large_table_takes_one_program_and_one_copy(compilations):
     alone = Regressor(30).fit(X, y)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 1.3 * X.nbytes
-    assert len(compilations) == 1
+    assert peak < 0.5 * X.nbytes
+    assert not compilations
     assert_allclose(alone.coef_, model.coef_)
+
+
+def test_no_fit_of_any_kind_compiles(compilations):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((80, 5))
+    y = np.exp(X[:, 0] + rng.standard_normal(80))
+    for family in REGRESSIONS:
+        Regressor(1, family=family).fit(X, y).predict(X)
+        estimators.SparsePolyakRegressorCV(family=family, sizes=1, cv=2).fit(X, y)
+    for kind in "Classifier", "ClassifierCV", "Ordinal":
+        getattr(estimators, f"SparsePolyak{kind}")().fit(X, np.digitize(y, [0.5, 2]))
+    estimators.StabilitySelector(estimators.SparsePolyakCox(1), 2).fit(
+        X, np.c_[y, y < 3]
+    )
+    assert not compilations
+
+
+def test_fits_in_threads_leave_the_thread_pools_as_they_were():
+    X = np.random.default_rng(0).standard_normal((100, 10))
+    with threadpool_limits(2), joblib.parallel_config("threading"):
+        pools = threadpool_info()
+        cross_val_score(Regressor(2), X, X[:, 0] + X[:, 1] ** 2, n_jobs=2)
+        assert threadpool_info()[: len(pools)] == pools
+
+
+def test_a_long_fit_shows_progress_and_an_interrupt_leaves_no_model():
+    rng, model = np.random.default_rng(0), Regressor(20, effort=1e6)
+    X, y = rng.standard_normal((80, 500)), rng.standard_normal(80)
+
+    def interrupt(message):  # A long search reports its progress every few seconds.
+        assert message.startswith("searching")
+        raise KeyboardInterrupt
+
+    model._report = interrupt
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(X, y)
+    assert not hasattr(model, "coef_")
 
 
 @pytest.mark.parametrize("layout", [np.array, sparse.csc_array])

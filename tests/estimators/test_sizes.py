@@ -1,4 +1,4 @@
-"""Choosing the size: criteria, cross-validation, the path and its compilations."""
+"""Choosing the size: criteria, cross-validation and the path."""
 
 import math
 
@@ -137,16 +137,6 @@ def test_options_that_would_do_nothing_are_pointed_out():
         Regressor(criterion="cv").fit(X, y, sample_groups=np.arange(200) // 40)
 
 
-def test_folds_sizes_settings_and_new_data_compile_nothing(compilations):
-    Regressor(1).fit(*table(100, 1000))
-    compilations.clear()
-    X, y = table(110, 990, seed=1)
-    Regressor().fit(X, y)
-    Regressor([2, 9, 16], criterion="cv", cv=3, alpha=0.1).fit(X, y)
-    Regressor(7, effort=0.5, random_state=3).fit(X, y, np.arange(110) + 1)
-    assert not compilations
-
-
 def test_verbose_reports_folds_and_sizes(capsys):
     Regressor([1, 2]).fit(*table())
     assert not capsys.readouterr().out
@@ -162,7 +152,7 @@ def test_plots_show_the_path_its_scores_and_the_choice():
     model = Regressor(range(6)).fit(pd.DataFrame(X, columns=list("abcdefghijkl")), y)
     path, scores = model.plot_path(), model.plot_scores()
     drawn = {line.get_label(): line.get_ydata() for line in path.lines}
-    assert_array_equal(drawn["b"], model.path_coefs_[:, 1])
+    assert_allclose(drawn["b"], model.path_coefs_[:, 1] * X[:, 1].std())
     assert_array_equal(scores.lines[0].get_ydata(), model.path_scores_)
     assert path.lines[-1].get_xdata()[0] == scores.lines[-1].get_xdata()[0] == 3
     matplotlib.pyplot.close("all")

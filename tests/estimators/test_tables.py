@@ -22,7 +22,7 @@ from sklearn.pipeline import make_pipeline
 
 from jsp.estimators import SparsePolyakClassifier as Classifier
 from jsp.estimators import SparsePolyakRegressor as Regressor
-from jsp.estimators._data import features
+from jsp.estimators._tables import features
 
 N = 200
 EFFECTS = np.array([0, 3, -2, 4, -1])
@@ -51,7 +51,7 @@ def table():
 
 
 def full_fit(X, y, **settings):
-    """Every column is in the model, so that nothing is searched or compiled."""
+    """Every column is in the model, so that nothing is searched."""
     return Regressor(np.shape(X)[1], **settings).fit(X, y)
 
 
@@ -451,3 +451,36 @@ def test_a_scorer_works_on_a_table_with_factors():
     model = Classifier([6], criterion="cv", **options).fit(X, y > y.mean())
     expected = cross_val_score(Classifier(6), X, y > y.mean(), **options).mean()
     assert_allclose(model.path_scores_, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("missing", ["level", "mean"])
+def test_gaps_in_a_factor_are_a_level_and_new_ones_get_the_average(missing):
+    X, y = table()
+    gaps = X.assign(city=X.city.where(X.city != "Lima"))
+    model = Regressor(missing=missing).fit(gaps, y)
+    assert_allclose(model.predict(gaps), Regressor().fit(X, y).predict(X))
+    with pytest.warns(UserWarning, match="'grade' holds 1 level"):
+        assert_allclose(model.predict(gaps.assign(grade=None)).mean(), y.mean())
+    assert_allclose(model.predict(gaps.assign(colour="new")), model.predict(gaps))
+
+
+def test_totals_give_the_model_of_their_repeated_rows():
+    rng = np.random.default_rng(0)
+    X, y = pd.DataFrame({"shop": [f"shop {i}" for i in range(50)]}), rng.normal(size=50)
+    totals = Regressor().fit(X, y, np.full(50, 100))
+    rows = Regressor().fit(X.loc[X.index.repeat(100)], y.repeat(100))
+    assert totals.support_.tolist() == [0]
+    assert_allclose(totals.coef_, rows.coef_)
+
+
+@pytest.mark.parametrize("kind", [Regressor, Classifier])
+def test_sparse_columns_give_the_model_of_dense_ones(kind):
+    X, y = table()
+    dummies = pd.get_dummies(np.arange(N) % 40, sparse=True).add_prefix("is ")
+    X = X.join(dummies).assign(size=X["size"].mask(X.index < 5))
+    y = y + 9 * (X.index % 40 == 7)
+    y = y if kind is Regressor else y > np.median(y)
+    dense = X.astype(dict.fromkeys(dummies, bool))
+    model, expected = (kind(missing="mean").fit(each, y) for each in (X, dense))
+    assert_allclose(model.coef_, expected.coef_, rtol=1e-5)
+    assert_allclose(model.predict(X), expected.predict(dense), rtol=1e-5)

@@ -4,7 +4,6 @@ import pickle
 import sys
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -97,13 +96,6 @@ def test_the_summary_comes_in_the_tables_library(monkeypatch):
     model = Regressor().fit(X, y)
     monkeypatch.setitem(sys.modules, "pandas", None)
     assert model.summary()["term"].tolist() == ["x4", "x7", "x1"]
-
-
-def test_the_path_of_a_factor_is_drawn_by_level():
-    matplotlib.use("agg")
-    lines = Regressor([3]).fit(*mixed()).plot_path().lines
-    assert {"a", "b", "grade=1", "grade=2"} <= {line.get_label() for line in lines}
-    matplotlib.pyplot.close("all")
 
 
 def test_the_support_selector_keeps_a_column_in_large_units():

@@ -1,3 +1,4 @@
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -110,3 +111,66 @@ def test_without_matplotlib_only_plots_fail_and_name_the_extra():
     )
     assert result.stdout == "sweep\n"
     assert 'pip install ".[plot]"' in result.stderr
+
+
+AWKWARD = ["US$ 5% off$", r"$\nonsense$", "_hidden", "a" * 30 + "b" * 200 + "c" * 30]
+
+
+def test_names_are_drawn_as_plain_text():
+    figure = Figure((12, 4), layout="constrained")
+    path, forest = figure.subplots(2)
+    plots.coefficient_path([1], [[1, 2, 3, 4]], names=AWKWARD, ax=path)
+    plots.forest(AWKWARD, *np.ones((3, 4)), ax=forest)
+    figure.draw_without_rendering()
+    for texts in path.get_legend().get_texts(), forest.get_yticklabels():
+        drawn = [text.get_text() for text in texts]
+        assert drawn == [*AWKWARD[:3], f"{'a' * 19}…{'c' * 20}"]
+
+
+def test_long_names_that_differ_in_the_middle_stay_whole(ax):
+    names = ["a" * 30 + middle + "c" * 30 for middle in "xy"]
+    plots.forest(names, *np.ones((3, 2)), ax=ax)
+    assert [text.get_text() for text in ax.get_yticklabels()] == names
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_a_forest_draws_intervals_and_arrows_where_they_have_no_end(ax, log):
+    scale = np.exp if log else np.asarray
+    values = scale([[1, -1, 0.5, 2], [0.5, -np.inf, np.nan, 1], [3, 0, np.nan, np.inf]])
+    assert plots.forest(list("abcd"), *values, log=log, ax=ax) is ax
+    assert ax.get_xscale() == ("log" if log else "linear")
+    assert ax.yaxis_inverted()
+    left, right = ax.get_xlim()
+    assert left < scale(-1) < scale(3) < right
+    no_effect, points, to_left, to_right = ax.lines
+    assert no_effect.get_xdata()[0] == scale(0)
+    np.testing.assert_array_equal(points.get_xydata().T, [values[0], range(4)])
+    assert to_left.get_xydata().tolist() == [[left, 1]]
+    assert to_right.get_xydata().tolist() == [[right, 3]]
+    ends = [segment[:, 0] for segment in ax.collections[0].get_segments()]
+    np.testing.assert_allclose(
+        ends, [scale([0.5, 3]), [left, scale(0)], [scale(1), right]]
+    )
+
+
+def test_a_forest_has_room_for_its_rows_and_for_none():
+    for rows in 0, 1, 80:
+        ax = plots.forest(list(map(str, range(rows))), *np.ones((3, rows)), log=True)
+        ax.figure.draw_without_rendering()
+        boxes = [text.get_window_extent() for text in ax.get_yticklabels()]
+        assert len(boxes) == rows
+        assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+        pyplot.close(ax.figure)
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (([1], [0, 0], [2, 2]), "one entry for each of the 2 names"),
+        (([1, 1], [0, 3], [2, 2]), "lower is above upper for 'b'"),
+        (([1, 1], [0, -1], [2, 2]), "'b' has a negative one"),
+    ],
+)
+def test_a_forest_refuses_what_it_would_misdraw(ax, values, message):
+    with pytest.raises(ValueError, match=message):
+        plots.forest(["a", "b"], *values, log=True, ax=ax)

@@ -12,6 +12,7 @@ X, Y, _ = regression(noise=1)  # Three divides neither its rows nor its columns.
 RANKS = np.argsort(np.argsort(Y))
 LOSSES = {
     "cox": lambda X: losses.cox(X, RANKS // 4, RANKS % 3 > 0),
+    "entry": lambda X: losses.cox(X, RANKS // 4, RANKS % 3 > 0, entry=RANKS // 5 - 9),
     "ordinal": lambda X: losses.ordinal(X, RANKS // 50),
     "custom": lambda X: losses.custom(X, lambda eta: (eta - Y).var(), ridge=0.1),
 }
@@ -23,7 +24,8 @@ def placed(axis):
 
 
 @pytest.mark.parametrize(
-    ("name", "axis"), [("cox", "rows"), ("ordinal", "features"), ("custom", "rows")]
+    ("name", "axis"),
+    [("cox", "rows"), ("entry", "rows"), ("ordinal", "features"), ("custom", "rows")],
 )
 def test_padding_never_reaches_a_loss_that_couples_rows(name, axis):
     loss, whole = LOSSES[name](placed(axis)), LOSSES[name](X + 50)

@@ -20,6 +20,7 @@ X, THETA = design(), planted() / 2
 EXACT = rng.exponential(np.exp(-X @ THETA))
 TIME = np.minimum(np.floor(3 * EXACT), 12)  # Nearly all tied, and some of them 0.
 EVENT, STRATA = rng.random(N) < 0.7, np.arange(N) % 3
+ENTRY = TIME - rng.integers(1, 6, N)  # Many rows enter at another's event.
 
 
 @jax.jit
@@ -70,6 +71,50 @@ def test_the_support_is_that_of_exhaustive_search():
 
     best = max(map(list, itertools.combinations(range(9), 2)), key=likelihood)
     assert support(refit(cox(X, time, EVENT), 2).theta) == best
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_entry_times_match_statsmodels(ties):
+    loss = cox(X, TIME, EVENT, entry=ENTRY, strata=STRATA, ties=ties)
+    # statsmodels has a row at risk at its entry time too.
+    options = {"entry": np.maximum(ENTRY + 0.5, 0), "strata": STRATA, "ties": ties}
+    peer, ours = PHReg(TIME, X, EVENT, **options), value_and_grad(loss, THETA)
+    assert_close(ours[0], -peer.loglike(THETA) / N)
+    assert_close(ours[1], -peer.score(THETA) / N)
+    if ties == "efron":
+        theta = np.asarray(refit(loss, 3).theta)
+        fit = PHReg(TIME, X[:, theta != 0], EVENT, **options).fit()
+        assert_close(theta[theta != 0], fit.params, atol=1e-3)
+
+
+def test_entry_times_in_any_form_give_one_loss():
+    def traced(time, entry):
+        return cox(X, time, EVENT, entry=entry, strata=STRATA)(THETA)
+
+    def concrete(time, entry):
+        return value(cox(X, time, EVENT, entry=entry, strata=STRATA))
+
+    expected, traced = concrete(TIME, ENTRY), jax.jit(traced)
+    assert concrete(1.7e9 + TIME, 1.7e9 + ENTRY) == expected
+    assert concrete(TIME.astype("m8[D]"), (24 * ENTRY).astype("m8[h]")) == expected
+    assert_close(traced(TIME, ENTRY), expected)
+    assert jnp.isnan(traced(TIME, ENTRY + 1))
+    never_late = np.full(N, -np.inf)
+    assert_close(concrete(TIME, never_late), value(cox(X, TIME, EVENT, strata=STRATA)))
+
+
+@pytest.mark.parametrize("lead", [12, 500])
+def test_late_entrants_that_dominate_the_risk_cancel_nothing(lead):
+    X_late, theta = np.c_[ENTRY >= 3, X[:, 1:]], np.r_[lead, THETA[1:]]
+    at_risk = (ENTRY[None] < TIME[:, None]) & (TIME[None] >= TIME[:, None])
+    eta, weights = X_late @ theta, np.arange(N) % 4 > 0
+    logs = np.where(at_risk & weights, eta, -np.inf)[EVENT & weights]
+    totals, events = np.logaddexp.reduce(logs, axis=1), EVENT & weights
+    residuals = np.exp(logs - totals[:, None]).sum(axis=0) - events
+    loss = cox(X_late, TIME, EVENT, entry=ENTRY, ties="breslow", weights=weights)
+    ours = value_and_grad(loss, theta)
+    assert_close(ours[0], (totals - eta[events]).sum() / weights.sum())
+    assert_close(ours[1], residuals @ X_late / weights.sum(), atol=1e-4)
 
 
 def test_a_row_censored_at_an_event_is_still_at_risk():
@@ -181,6 +226,10 @@ def test_traced_data_under_vmap_gives_each_lane_its_own_fit():
         ({"time": TIME[1:]}, r"time has shape \(199,\)"),
         ({"strata": [None, *"a" * (N - 1)]}, "strata"),
         ({"strata": np.r_[np.nan, STRATA[1:]]}, "strata"),
+        ({"entry": TIME}, "entry must be before time.*200 row"),
+        ({"entry": np.r_[np.nan, ENTRY[1:]]}, "entry must be before.*row 0"),
+        ({"entry": ENTRY.astype("m8[D]")}, "both durations"),
+        ({"entry": ENTRY[1:]}, "entry has shape"),
         ({"ties": "exact"}, "ties"),
     ],
 )
@@ -199,3 +248,10 @@ def test_bad_traced_data_is_not_silently_fitted():
 def test_it_lowers_for_accelerators():
     program = lowered(lambda *data: refit(cox(*data), 3).theta, X, TIME, EVENT)
     assert not faults(program)
+
+
+def test_entry_times_lower_for_accelerators():
+    def slope(X, time, entry):
+        return jax.grad(cox(X, time, EVENT, entry=entry))(THETA)
+
+    assert not faults(lowered(slope, X, TIME, ENTRY))

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jsp.losses import _formulas
-from jsp.losses._cox import Cox
-from jsp.losses._datafit import Rowwise
-from jsp.losses._ordinal import Ordinal
+from jsp import _families
+from jsp._families.cox import Cox
+from jsp._families.datafit import Rowwise
+from jsp._families.ordinal import Ordinal
 
 N = 30
 rng = np.random.default_rng(0)
@@ -22,12 +22,14 @@ def rowwise(formula, y):
 
 
 DATAFITS = {
-    "squared": rowwise(_formulas.Squared(), np.r_[COUNTS, -COUNTS]),
-    "logistic": rowwise(_formulas.Logistic(), COUNTS > 1),
-    "multinomial": rowwise(_formulas.Multinomial(), np.eye(3)[:, TIME % 3]),
-    "poisson": rowwise(_formulas.Poisson(), COUNTS),
-    "gamma": rowwise(_formulas.Gamma(), COUNTS + 1),
-    "huber": rowwise(_formulas.Huber(0.7, outer_curvature=0.0), COUNTS),
+    "squared": rowwise(_families.Squared(), np.r_[COUNTS, -COUNTS]),
+    "logistic": rowwise(_families.Logistic(), COUNTS > 1),
+    "multinomial": rowwise(_families.Multinomial(), np.eye(3)[:, TIME % 3]),
+    "poisson": rowwise(_families.Poisson(), COUNTS),
+    "gamma": rowwise(_families.Gamma(), COUNTS + 1),
+    "negative binomial": rowwise(_families.NegativeBinomial(0.7), COUNTS),
+    "tweedie": rowwise(_families.Tweedie(1.3), COUNTS),
+    "huber": rowwise(_families.Huber(0.7, outer_curvature=0.0), COUNTS),
     "efron": Cox.of(TIME, EVENT, np.arange(N) % 2, "efron", WEIGHTS),
     "breslow": Cox.of(TIME, EVENT, None, "breslow", WEIGHTS),
     "ordinal": Ordinal.of(TIME, weights=WEIGHTS),
@@ -95,7 +97,7 @@ def test_the_diagonal_is_that_of_the_hessian_or_for_cox_above_it(name):
 def test_deviances_do_not_cancel():
     y, miss = np.array([1e12]), 1e-5
     eta = np.log(y) + miss
-    poisson, gamma = _formulas.Poisson(), _formulas.Gamma()
+    poisson, gamma = _families.Poisson(), _families.Gamma()
     np.testing.assert_allclose(poisson.deviance(eta, y), y * miss**2 / 2, rtol=1e-4)
     np.testing.assert_allclose(gamma.deviance(eta, y), miss**2 / 2, rtol=1e-4)
     eta, y = np.linspace(-3, 60, 5), np.arange(5.0)

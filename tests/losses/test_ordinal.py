@@ -12,7 +12,9 @@ from scipy import special
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import jsp
+from jsp._families.ordinal import Ordinal
 from jsp.losses import Affine, logistic, ordinal
+from jsp.losses._old_levels import levels_from_version_2
 
 X, CUTS = design(), np.array([-2.0, 0.0, 1.5])
 NOISE = np.random.default_rng(0).logistic(size=N)
@@ -86,6 +88,79 @@ def test_levels_with_no_rows_change_no_coefficient():
     assert np.all(np.diff(cuts) > 0)
     shares = np.diff(special.expit(np.r_[-np.inf, cuts, np.inf]))
     assert shares[[0, 1, 4, 5, 8]].max() < 1e-3
+
+
+def formula(X, y, theta):
+    coef, cuts = (np.asarray(part, float) for part in theta)
+    edges, eta = np.r_[-np.inf, cuts, np.inf], X @ coef
+    upper, lower = edges[y + 1] - eta, edges[y] - eta
+    logs = special.log_expit(upper) + special.log_expit(-lower)
+    return -np.mean(logs + np.log(-np.expm1(lower - upper)))
+
+
+@pytest.mark.parametrize("used", [[2, 3, 6, 7], [0, 1, 2, 3], [0, 2, 4, 8]])
+def test_the_loss_is_that_of_its_parameters_whichever_levels_are_empty(used):
+    y, theta = np.array(used)[Y], Affine(planted(), np.linspace(-3, 2, 8))
+    assert_close(value(ordinal(X, y, n_levels=9), theta), formula(X, y, theta))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_empty_end_level_is_never_likely(sign):
+    skewed = np.c_[np.exp(X[:, 0]), X[:, 1:]]
+    y = np.searchsorted(CUTS + 4, 3 * skewed[:, 0] + NOISE)
+    y = y if sign > 0 else 8 - y
+    loss = ordinal(skewed, y, n_levels=9)
+    solution = refit(loss, 3)
+    coef, cuts = map(np.asarray, solution.theta)
+    assert solution.status == jsp.Status.CONVERGED
+    assert sign * coef[0] > 2
+    assert_close(solution.value, formula(skewed, y, solution.theta))
+    assert special.expit(sign * (skewed @ coef - cuts[3 if sign > 0 else 4])).max() == 0
+    cuts = np.where(abs(cuts) > 1000, sign * np.inf, cuts)
+    assert_close(value(loss, Affine(coef, cuts)), solution.value)
+
+
+def test_many_levels_take_no_memory_for_each_row():
+    y = np.argsort(np.argsort(X @ planted() + NOISE)) // 2
+    loss = ordinal(X, y)
+    assert max(leaf.size for leaf in jax.tree.leaves(loss) if N in leaf.shape) <= N * D
+    theta = Affine(planted(), np.linspace(-4, 4, y.max()))
+    assert_close(value(loss, theta), formula(X, y, theta))
+
+    def derivatives(datafit, eta, cuts):
+        directions = X.T[:2, None], X[:2, :1] * np.arange(len(cuts)) / len(cuts)
+        products = datafit.hessian_times(eta, cuts, directions)
+        hessian = datafit.hessian(eta, cuts, X.T[:2])
+        return datafit.gradient(eta, cuts)[1], hessian, *products
+
+    point = (X @ planted())[None], theta.intercept
+    slope, *second = jax.jit(derivatives)(loss.model.datafit, *point)
+    assert_close(slope, jax.jit(jax.grad(value, 1))(loss, theta).intercept, atol=1e-5)
+    expected = derivatives(Ordinal.of(y), *point)[1:]
+    for ours, in_numpy in zip(second, expected, strict=True):
+        assert_close(ours, in_numpy, atol=1e-4)
+
+
+def test_several_models_are_each_alone():
+    datafit, rng = Ordinal.of(2 * Y, 8), np.random.default_rng(0)
+    eta = rng.normal(size=(9, 1, N)).astype(np.float32)
+    cuts = datafit.start + rng.normal(size=(9, 7)) / 10
+    assert_close(datafit.losses(eta, cuts)[4], [datafit.value(eta[4], cuts[4])])
+    for method in datafit.gradient, datafit.diagonal:
+        pairs = zip(method(eta, cuts), method(eta[4], cuts[4]), strict=True)
+        for together, alone in pairs:
+            np.testing.assert_allclose(together[4], alone, atol=1e-14)
+
+
+def test_a_loss_of_the_second_release_is_laid_out_anew():
+    y, weights = np.array([[0, 1, 3, 3], [2, 1, 1, 0]]), np.full(4, 0.25, np.float32)
+    upper = np.eye(4, dtype=np.float32)[y][..., :3].swapaxes(1, 2)
+    has_cut = np.stack([y < y.max(axis=1)[:, None], y > 0], axis=1)
+    old = {"sides": np.stack([upper, 0 * upper], axis=2), "shares": has_cut * weights}
+    for lane, codes in enumerate(y):
+        found = jax.tree.map(lambda a, lane=lane: a[lane], levels_from_version_2(old))
+        for ours, expected in zip(found, Ordinal.of(codes, 4).levels, strict=True):
+            assert_close(ours, expected)
 
 
 @pytest.mark.parametrize(

@@ -61,6 +61,7 @@ PARAMETERS = {
     ),
     "first entry": (zeros(D + 1), lambda t: t[1:], lambda t: t[0], 1),
     "last entry": (zeros(D + 1), lambda t: t[:-1], lambda t: t[-1], 1),
+    "last row": (zeros(D + 1, K), lambda t: t[:-1], lambda t: t[-1][None], K),
     "split": (zeros(D + 1), lambda t: jnp.split(t, [1])[1], lambda t: t[0], 1),
     "covariates": ((zeros(D), zeros(2)), lambda t: t[0], lambda t: Z @ t[1], 1),
     "matrix": ((zeros(D, K), zeros(K)), lambda t: t[0], lambda t: t[1][None], K),

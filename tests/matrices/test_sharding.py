@@ -1,4 +1,4 @@
-"""Runs the checks of `on_four_devices.py`. JAX fixes its devices once per process."""
+"""Runs the checks that need four devices. JAX fixes its devices once per process."""
 
 import os
 import subprocess
@@ -7,9 +7,10 @@ from pathlib import Path
 
 
 def test_sharded_data_on_four_virtual_devices():
-    checks = Path(__file__).parents[1] / "on_four_devices.py"
+    names = "on_four_devices.py", "under_shard_map.py"
+    checks = [Path(__file__).parents[1] / name for name in names]
     result = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", checks],
+        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *checks],
         env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"},
         capture_output=True,
         text=True,

@@ -36,5 +36,13 @@ def test_import_changes_no_setting_loads_no_extra_and_starts_no_backend():
     assert not result.stdout
 
 
+def test_the_changelog_and_the_citation_name_this_version():
+    root = Path(__file__).parents[2]
+    assert (
+        (root / "CHANGELOG.md").read_text().split("## ")[1].startswith(jsp.__version__)
+    )
+    assert f"version: {jsp.__version__}\n" in (root / "CITATION.cff").read_text()
+
+
 def test_the_package_is_marked_as_typed():
     assert (PACKAGE / "py.typed").exists()

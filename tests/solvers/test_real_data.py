@@ -9,10 +9,10 @@ from problems import assert_close, refit, standardised, support
 import jsp
 from jsp.losses import logistic, squared
 
-# The lowest loss that forward selection and 100 random starts, with swaps, have found.
+# The lowest loss that any method has found, among them 300 random starts with swaps.
 BEST_KNOWN = {
-    "riboflavin": {3: 0.09134, 5: 0.04624, 10: 0.01655},
-    "gasoline": {3: 0.01514, 5: 0.00972, 10: 0.00443},
+    "riboflavin": {3: 0.09134, 5: 0.04624, 10: 0.01380},
+    "gasoline": {3: 0.01514, 5: 0.00959, 10: 0.00387},
 }
 
 

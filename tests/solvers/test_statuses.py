@@ -112,3 +112,21 @@ def test_a_run_on_kept_columns_resumes_bit_for_bit_at_any_step():
         state = run(7, state).state
     assert unbroken.status == Status.CONVERGED
     jax.tree.map(np.testing.assert_array_equal, state, unbroken.state)
+
+
+def test_poisson_with_the_identity_link_converges_inside_its_domain():
+    def loss_fn(theta, A, counts):
+        rate = 0.05 + A @ theta
+        return jnp.mean(rate - counts * jnp.log(rate))
+
+    least_rates = []
+    for seed in range(12):
+        rng, truth = np.random.default_rng(seed), np.zeros(70)
+        A = abs(rng.standard_normal((150, 70)))
+        truth[rng.choice(70, 6, replace=False)] = rng.uniform(0.1, 0.4, 6)
+        counts = 1.0 * rng.poisson(0.05 + A @ truth)
+        solution = jsp.solve(loss_fn, np.zeros(70), 6, args=(A, counts))
+        assert solution.status == Status.CONVERGED, seed
+        assert solution.value < loss_fn(truth, A, counts)
+        least_rates.append((0.05 + A @ np.asarray(solution.theta)).min())
+    assert -1e-6 < min(least_rates) < 1e-4, "some minimum must lie on the edge"

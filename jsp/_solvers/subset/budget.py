@@ -1,4 +1,4 @@
-"""How much searching a problem's size affords. Work is counted in multiplications."""
+"""How much searching a problem affords: its pools, its screens and its restarts."""
 
 import dataclasses
 import math
@@ -6,22 +6,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jsp._solvers.subset import propose, rounding, tuning
 from jsp._solvers.subset.curvature import Curvature
 from jsp._solvers.subset.phases import Restarts
 from jsp._solvers.subset.state import SearchState
-
-_POOL = 16, 64  # The fewest and most parameters beside the support in a pool.
-_FEWEST_CANDIDATES = 12  # However wide the units, while they fit in `_WIDEST_POOL`.
-_WIDEST_POOL = 1024  # Parameters. A swap's cost grows as the square of this.
-_SCREEN_ENTRIES = 2**25  # The largest array that an exact screen may hold.
-_CHEAP_SCREEN = 2**21  # An exact screen of this work costs less than another round.
-_RESTART_WORK = 2**28  # Pays for the random restarts at an effort of 1.
-_RESTARTS = 4, 32  # Fewer seldom find anything, and more seldom add anything.
-_FORWARD_WORK = 2.0**39  # Several seconds, for forward selection on coherent columns.
-_CHEAP_GRADIENT = 2**18  # A whole descent then costs no more than the restarts.
-_INCOHERENT = 1 / 3  # Of each column's curvature is its own, or more.
-_DECISIVE = 20  # Explained over unexplained, at least.
-_BEYOND_CHANCE = 5  # Noise alone reaches a log ratio of about 2 s log(d) / n.
+from jsp._solvers.subset.work import Work
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,24 +18,30 @@ class Budget:
     curvature: Curvature
 
     @property
+    def work(self) -> Work:
+        return Work(self.curvature, self.candidates)
+
+    @property
     def candidates(self) -> int:
         """How many other units a pool holds. Its Hessian should cost about a pass."""
         slots, width = self.curvature.slots, self.curvature.width
-        parameters = min(max(math.isqrt(slots.empty * width), _POOL[0]), _POOL[1])
-        fewest = min(_FEWEST_CANDIDATES, _WIDEST_POOL // width)
-        wanted = max(parameters // width, slots.capacity // 2, fewest)
-        return slots.empty if slots.empty <= 2 * wanted else wanted
+        fewest, most = tuning.POOL
+        parameters = min(max(math.isqrt(slots.count * width), fewest), most)
+        # A move costs the square of the pool's size, so very wide units get fewer.
+        wide = min(tuning.FEWEST_CANDIDATES, fewest * most // width)
+        wanted = max(parameters // width, slots.capacity // 2, wide)
+        return slots.count if slots.count <= 2 * wanted else wanted
 
     @property
     def screens(self) -> bool:
         """Whether there are more units than a pool holds."""
-        return self.candidates < self.curvature.slots.empty
+        return self.candidates < self.curvature.slots.count
 
     @property
     def holds_exact_screen(self) -> bool:
-        curvature, slots = self.curvature, self.curvature.slots
-        entries = curvature.held * slots.empty * curvature.width
-        return self.screens and entries <= _SCREEN_ENTRIES
+        curvature = self.curvature
+        entries = curvature.held * curvature.slots.count * curvature.width
+        return self.screens and entries <= tuning.LARGEST_ARRAY
 
     @property
     def affords_exact_screen(self) -> bool:
@@ -54,46 +49,16 @@ class Budget:
 
     @property
     def always_exact(self) -> bool:
-        return self.curvature.width == 1 and self._screen_work <= _CHEAP_SCREEN
+        """Whether an exact screen costs no more than the rounds that it would save."""
+        curvature = self.curvature
+        products = curvature.source.work * curvature.held / tuning.MATMUL_SPEED
+        return curvature.width == 1 and products <= tuning.POOL[0] * tuning.TURN
 
     @property
     def refusals(self) -> int:
         """How many single swaps in a row the true loss may refuse."""
-        return max(4, self.curvature.slots.capacity // 16, int(self._restarts) // 2)
-
-    def restarts(self, state: SearchState, effort: Array) -> Restarts:
-        objective, slots = self.curvature.objective, self.curvature.slots
-        effort = jnp.where((effort <= 1) & self._is_decisive(state), 0, effort)
-        some_choice = slots.capacity < slots.empty
-        random = jnp.floor(effort * self._restarts * int(some_choice)).astype(jnp.int32)
-        affordable = slots.capacity * self._screen_work <= effort * _FORWARD_WORK
-        return Restarts(
-            (state.irregular | (objective.work <= _CHEAP_GRADIENT)) & self.may_descend,
-            ((random > 0) | (state.coherent & affordable)) & some_choice,
-            random,
-        )
-
-    def _is_decisive(self, state: SearchState) -> Array:
-        """Whether the fit is so close that no restart can be expected to beat it.
-
-        Either the loss is zero to rounding, or it is least squares on nearly orthogonal
-        columns, which only one support can fit far better than chance would.
-        """
-        objective, slots = self.curvature.objective, self.curvature.slots
-        explained = (
-            jnp.sum(slots.layout.counted(state.diagonal * state.x * state.x)) / 2
-        )
-        rounding = (4 * jnp.finfo(explained.dtype).eps) ** 2
-        rounding *= jnp.minimum(explained, jnp.abs(state.first_loss))
-        decisive = jnp.abs(state.loss) <= rounding
-        if objective.quadratic:
-            samples = objective.work / slots.size
-            chance = (
-                _BEYOND_CHANCE * self.curvature.held * math.log(slots.size) / samples
-            )
-            close = jnp.log(explained / state.loss) >= max(chance, math.log(_DECISIVE))
-            decisive |= close & (state.distinct >= _INCOHERENT)
-        return decisive
+        by_size = self.curvature.slots.capacity // tuning.PATIENCE
+        return max(tuning.RESTARTS[0], by_size, int(self._random_restarts) // 2)
 
     @property
     def may_descend(self) -> bool:
@@ -101,16 +66,74 @@ class Budget:
         objective = self.curvature.objective
         return not (objective.well_behaved or objective.quadratic)
 
-    @property
-    def _screen_work(self) -> float:
-        return float(self.curvature.source.work * self.curvature.held)
+    def restarts(self, state: SearchState, effort: Array) -> Restarts:
+        """Those that a settled search is still to make."""
+        slots = self.curvature.slots
+        effort = jnp.where((effort <= 1) & self._is_decisive(state), 0, effort)
+        may_restart = (effort > 0) & (state.progress.credit > self.work.model)
+        may_restart &= slots.capacity < slots.count
+        random = jnp.floor(effort * self._random_restarts).astype(jnp.int32)
+        return Restarts(
+            descend=self._descends(state),
+            forward=may_restart & ((random > 0) | state.coherent),
+            random=jnp.where(may_restart, random, 0),
+        )
+
+    def credit(self, state: SearchState, earned: Array, effort: Array) -> Array:
+        """The work that restarts may take, once the search has `earned` this much.
+
+        A search of a few milliseconds is limited only in the number of its restarts. A
+        descent is made at any effort, so it counts as a part of the search.
+        """
+        small = tuning.RESTART_SHARE * earned <= tuning.SMALL_WORK
+        descent = tuning.RESTART_SHARE * propose.DESCENT_STEPS * self.work.gradient
+        earned += jnp.where(self._descends(state), descent, 0)
+        return jnp.where(small, jnp.inf, effort * earned)
+
+    def _descends(self, state: SearchState) -> Array:
+        work = self.curvature.objective.work * propose.DESCENT_STEPS
+        return (state.irregular | (2 * work <= tuning.SMALL_WORK)) & self.may_descend
+
+    def additions(self, credit: Array) -> Array:
+        """How many units a round of forward selection adds, with this credit left.
+
+        It adds one, which makes it exact, if all its rounds then take at most half of
+        the credit. A pool that holds every unit is exact with any number.
+        """
+        capacity, work = self.curvature.slots.capacity, self.work
+        if not self.screens:
+            return jnp.int32(capacity)
+        rounds = credit / (2 * (work.model + work.screen))
+        return jnp.clip(jnp.ceil(capacity / rounds), 1, capacity).astype(jnp.int32)
+
+    def _is_decisive(self, state: SearchState) -> Array:
+        """Whether the fit is so close that no restart can be expected to beat it.
+
+        Either the loss is zero to rounding, or it is least squares on nearly orthogonal
+        columns, which only one support can fit far better than chance would.
+        """
+        curvature, counted = self.curvature, self.curvature.slots.layout.counted
+        explained = rounding.term_sizes(counted(state.diagonal), counted(state.x))
+        size = jnp.minimum(explained, jnp.abs(state.first_loss))
+        decisive = rounding.is_zero(state.loss, size)
+        if not curvature.objective.quadratic:
+            return decisive
+        # The best s of d columns of noise reach a log ratio of about 2 s log(d) / n.
+        chance = 2 * curvature.held * math.log(curvature.slots.size) / curvature.samples
+        # The fit must lie well beyond that.
+        needed = max(2.5 * chance, math.log(tuning.CLOSE_FIT))
+        close = jnp.log(explained / state.loss) >= needed
+        return decisive | (close & (state.distinct >= tuning.ORTHOGONAL))
 
     @property
-    def _restarts(self) -> float:
-        """At an effort of 1. A large problem gets none, until the effort is doubled."""
-        slots = self.curvature.slots
-        units = slots.capacity + self.candidates
-        swaps = 16 * slots.capacity * units * (units + slots.capacity)
-        work = self.curvature.objective.work * (slots.parameters + 8)
-        affordable = _RESTART_WORK / (work + swaps * slots.units.width**3)
-        return min(affordable, _RESTARTS[1]) if affordable >= _RESTARTS[0] else 0.5
+    def _random_restarts(self) -> float:
+        """How many an effort of 1 makes: as many as `SMALL_WORK` pays for.
+
+        A restart takes about one move for each slot, and four rounds that each make an
+        exact screen. A problem too large for the fewest gets one for every 2 of effort.
+        """
+        work, (fewest, most) = self.work, tuning.RESTARTS
+        rounds = 4 * (work.model + work.screen)
+        restart = rounds + self.curvature.slots.capacity * work.move
+        affordable = tuning.SMALL_WORK / restart
+        return min(affordable, most) if affordable >= fewest else 0.5

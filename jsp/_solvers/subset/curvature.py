@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jsp._base import lanes
 from jsp._base.trees import take
-from jsp._objectives.protocol import Objective, Restriction
+from jsp._objectives.protocol import Objective, Restriction, Roots
+from jsp._solvers.subset import tuning
 from jsp._solvers.subset.slots import Slots
 
 _ROWS_PER_PASS = 32  # A product with fewer is limited by memory, not by arithmetic.
@@ -53,6 +54,26 @@ class Curvature:
     def held(self) -> int:
         return self.slots.parameters // self.outputs
 
+    @property
+    def samples(self) -> float:
+        """The rows of X, or for any other loss the work of a gradient per parameter."""
+        return max(self.source.work * self.outputs / self.slots.size, 1)
+
+    @property
+    def has_root(self) -> bool:
+        return self.source.has_root
+
+    @property
+    def mixes(self) -> bool:
+        """Whether a unit's parameters may be replaced by combinations of them."""
+        return self.has_root and self.width > 1 and self.slots.layout.box is None
+
+    @property
+    def affords_columns(self) -> bool:
+        """Whether to project all units from their columns, however sparse they are."""
+        work = self.source.work * self.held / tuning.MATMUL_SPEED
+        return work <= tuning.RESTARTS[1] * tuning.SMALL_WORK
+
     def table(self, vector: Array) -> Array:
         return vector.reshape(-1, self.outputs)
 
@@ -77,17 +98,24 @@ class Curvature:
         fresh = diagonal if source.quadratic else self.diagonal(x)
         return take(self.table(fresh)[:, 0], members)[..., None]
 
-    def among(self, loss: Restriction, indices: Array, z: Array) -> Array:
-        """The Hessian among the `indices`, to which `loss` is restricted."""
+    def among(
+        self, loss: Restriction, indices: Array, x: Array
+    ) -> tuple[Array, Roots | None]:
+        """The Hessian among the `indices`, to which `loss` is restricted, and its root.
+
+        Here and in `rows`, the indices hold all the non-zeros of `x`.
+        """
         if self._shared is not None:
             loss = self._shared.restrict(self.parameters(indices))
-        return loss.hessian(self.table(z)[:, 0])
+        z = self.table(take(x, indices))[:, 0]
+        return loss.hessian(z), loss.roots(z)
 
-    def rows(self, indices: Array, z: Array) -> Array:
-        """The whole Hessian's rows at the `indices`, which hold all non-zeros."""
-        at, z = self.parameters(indices), self.table(z)[:, 0]
-        if not self.source.quadratic or at.size <= 2 * _ROWS_PER_PASS - 16:
-            return self.source.restrict(at).full_hessian_rows(z)
+    def rows(self, indices: Array, x: Array) -> tuple[Array, Roots | None]:
+        """The whole Hessian's rows at the `indices`, and its root."""
+        at, z = self.parameters(indices), self.table(take(x, indices))[:, 0]
+        loss = self.source.restrict(at)
+        if not self.source.quadratic or 2 * at.size <= 3 * _ROWS_PER_PASS:
+            return loss.full_hessian_rows(z), loss.roots(z)
         # A constant Hessian can be read in parts, and not at all for empty slots.
         size = self.slots.size // self.outputs
         needed = jnp.max(jnp.where(at < size, jnp.arange(1, at.size + 1), 0))
@@ -100,4 +128,4 @@ class Curvature:
             return lax.dynamic_update_slice_in_dim(rows, some, first, 0)
 
         blank = jnp.zeros((at.size, size), z.dtype)
-        return lax.fori_loop(jnp.int32(0), parts, read, blank)
+        return lax.fori_loop(jnp.int32(0), parts, read, blank), loss.roots(z)

@@ -13,18 +13,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jsp._solvers.subset import tuning
+
 # Stored states hold these numbers.
 PROPOSE = 0  # A Polyak step fills an empty support.
 QUICK = 1  # Exchange with the units of largest gradient.
 EXACT = 2  # Exchange with the best swaps among all units.
-FORWARD = 3  # Add the one best unit.
+FORWARD = 3  # Add the best units, to a support that is not full.
 SETTLED = 4  # No swap helps.
 DONE = 5
 DESCEND = 6  # Restart from where Algorithm 1 ends.
 CLEAR = 7  # Restart from nothing, by forward selection.
 PERTURB = 8  # Restart with a random share of the support replaced.
-
-_FEW_MOVES = 3  # After a round with so few, the gradient has little more to show.
 
 
 class Outcome(NamedTuple):
@@ -52,7 +52,7 @@ def after_round(phase: Array, outcome: Outcome) -> Array:
             (phase == CLEAR) | ((phase == FORWARD) & ~unchanged),
             (phase != QUICK) & (phase != EXACT),
             unchanged & exact,
-            unchanged | (phase == EXACT) | ((moves <= _FEW_MOVES) & converged),
+            unchanged | (phase == EXACT) | ((moves <= tuning.FEW_MOVES) & converged),
         ],
         [FORWARD, QUICK, SETTLED, EXACT],
         QUICK,

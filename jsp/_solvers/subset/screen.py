@@ -1,14 +1,30 @@
 """Scoring all units, to choose the few that an exchange will consider."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jsp._base.numerics import divide, einsum, matmul
+from jsp._base import lanes
+from jsp._base.numerics import divide, matmul
 from jsp._base.trees import take
-from jsp._solvers.subset import gains, sweep
+from jsp._core import selection
+from jsp._objectives.protocol import Roots
+from jsp._solvers.subset import factor, gains, projection, tuning
 from jsp._solvers.subset.curvature import Curvature
+from jsp._solvers.subset.expansion import Expansion
+from jsp._solvers.subset.projection import Projection, Side
+
+
+class Scores(NamedTuple):
+    """One for each unit, and how many units had to be projected from their columns."""
+
+    scores: Array
+    refined: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,80 +44,141 @@ class Screen:
         curvature = jnp.where(self.diagonal == 0, 1, jnp.abs(self.diagonal))
         return slots.units.totals(layout.counted(slope * (slope / curvature)))
 
-    def exact(self, held: Array, s: Array) -> Array:
-        """From each unit's best swap, for one Hessian product per parameter held."""
-        slots = self.curvature.slots
-        units = jnp.arange(slots.empty, dtype=jnp.int32)
-        entering, leaving = gains.swap_gains(*self._projected(held, units))
-        # Measured from the cheapest loss, a score is positive though its swap may lose.
-        allowed = slots.allowed(held, units, s)
-        best = jnp.max(
-            jnp.where(allowed, entering - leaving[:, None], -jnp.inf), axis=0
-        )
-        scores = best - jnp.min(jnp.where(jnp.isfinite(best), best, 0))
-        return jnp.where(scores > 0, scores, 0)
+    def exact(self, used: Array, held: Array, s: Array) -> Scores:
+        """From each unit's best swap, for one Hessian product per parameter held.
 
-    def _projected(
-        self, held: Array, units: Array
-    ) -> tuple[gains.Members, gains.Candidates]:
+        `used` marks the units that the slots hold.
+        """
+        slots = self.curvature.slots
+        units = jnp.arange(slots.count, dtype=jnp.int32)
+        members, candidates, refined = self._parts(used, held, slots.entries(units))
+        gain, _ = gains.swap_gains(members, candidates)
+        best = jnp.max(jnp.where(slots.allowed(held, units, s), gain, -jnp.inf), axis=0)
+        # Measured from the worst, a score is positive though its swap may lose.
+        scores = best - jnp.min(jnp.where(jnp.isfinite(best), best, 0))
+        # A unit that repeats the support is offered too, as precision may hide a gain.
+        repeats = (projection.diagonals(candidates.left) <= candidates.least).any(
+            axis=1
+        )
+        offered = repeats & (candidates.slope != 0).any(axis=(1, 2))
+        least = jnp.where(offered, jnp.finfo(scores.dtype).tiny, 0)
+        return Scores(jnp.where(scores > 0, scores, least), refined)
+
+    def _parts(
+        self, used: Array, held: Array, entries: Array
+    ) -> tuple[gains.Members, gains.Candidates, Array]:
         curvature, slots = self.curvature, self.curvature.slots
-        indices, entries = slots.indices(held), slots.entries(units)
-        z, members = take(self.x, indices), curvature.parameters(entries)
-        rows = curvature.rows(indices, z)
-        hessian = take(rows.T, curvature.parameters(indices))
-        scale = sweep.unit_scale(jnp.diagonal(hessian))
-        root = sweep.inverse_root(hessian * scale[:, None] * scale[None]) * scale[None]
-        # Going through the root keeps the digits that an explicit inverse would lose.
-        white = self._by_unit(matmul(root, rows), members)
-        own = root[:, curvature.free :].reshape(len(root), -1, curvature.width)
-        response = matmul(own.reshape(len(root), -1).T, white.reshape(len(root), -1))
-        left, diagonal = self._left(white, members, jnp.diagonal(hessian), indices)
+        indices, others = slots.indices(held), curvature.parameters(entries)
+        own = curvature.parameters(indices)
+        rows, roots = curvature.rows(indices, self.x)
+        hessian = take(rows.T, own)
+        known = jnp.diagonal(hessian)
+        point = Expansion.at(curvature, self.x, self.gradient, indices, known)
+        support = Side(own, factor.unit_scale(known + point.added), point.added)
+        hessian = hessian + jnp.diag(point.added)
+        hessian = hessian * support.scale[:, None] * support.scale[None]
+
+        blocks, doubt = self._blocks(others, known, own)
+        sizes, refined = jnp.abs(projection.diagonals(blocks)), jnp.int32(0)
+        projected = projection.from_hessian(
+            factor.inverse_root(hessian),
+            support.scale,
+            self._by_unit(rows, others),
+            blocks,
+        )
+        if doubt is not None:
+            left = jnp.maximum(projection.diagonals(projected.left), doubt * sizes)
+            identity = jnp.eye(curvature.width, dtype=left.dtype)
+            projected = projected._replace(left=left[..., None] * identity[None])
+        elif roots is not None and curvature.affords_columns:
+            coarse = projection.is_coarse(projected, support.scale != 0).any(axis=1)
+            projected, refined = _refined(
+                projected.unmixed() if curvature.mixes else projected,
+                roots.exists & ~used & coarse,
+                functools.partial(self._from_columns, roots, support, others, sizes),
+            )
+
+        def by_slot(values: Array) -> Array:
+            shape = slots.capacity, curvature.width, *values.shape[1:]
+            return values[curvature.free :].reshape(shape)
 
         def by_unit(values: Array) -> Array:
-            return take(values, entries).reshape(*members.shape, -1)
+            return take(values, entries).reshape(*others.shape, -1)
 
+        # The gradient on the support is mere rounding, but it is large beside the slope
+        # of a column that nearly repeats the support.
+        response = projected.response
+        slope = point.gradient * support.scale[:, None]
+        carried = matmul(slope.T, response.reshape(len(response), -1)).T
+        slope = by_unit(self.gradient)
+        if projected.mixing is not None:
+            slope = matmul(projected.mixing, slope)
+        slope = slope - carried.reshape(slope.shape)
         bounds = slots.layout.bounds(self.x)
-        return gains.Members(
-            curvature.table(z)[curvature.free :].reshape(*own.shape[1:], -1),
-            _gram(own),
-            response.reshape(*own.shape[1:], *members.shape),
-        ), gains.Candidates(
-            by_unit(self.gradient),
-            left,
-            sweep.resolution(z.dtype) * jnp.abs(diagonal),
-            bounds and (by_unit(bounds[0]), by_unit(bounds[1])),
+        members = gains.Members(
+            by_slot(divide(point.z, support.scale[:, None])),
+            by_slot(projected.root),
+            by_slot(response),
         )
+        limits = bounds and (by_unit(bounds[0]), by_unit(bounds[1]))
+        candidates = gains.Candidates(slope, projected.left, projected.least, limits)
+        return members, candidates, refined
 
-    def _left(
-        self, white: Array, members: Array, known: Array, indices: Array
-    ) -> tuple[Array, Array]:
-        """Each unit's curvature after projecting out the support, and before."""
+    def _from_columns(
+        self, roots: Roots, support: Side, others: Array, sizes: Array, units: Array
+    ) -> Projection:
+        sizes, curvature = take(sizes, units), self.curvature
+        some = Side(take(others, units), jnp.ones_like(sizes), jnp.zeros_like(sizes))
+        rest = projection.from_columns(roots, support, some, sizes, curvature.free, 0.0)
+        return rest.projection(rest.mixing() if curvature.mixes else None)
+
+    def _blocks(
+        self, others: Array, known: Array, own: Array
+    ) -> tuple[Array, Array | None]:
+        """The Hessian within each unit and, if that is a guess, its relative error.
+
+        `known` is today's diagonal at the support's `own` parameters.
+        """
         curvature = self.curvature
-        blocks = curvature.blocks(self.x, self.diagonal, members)
+        blocks = curvature.blocks(self.x, self.diagonal, others)
         if blocks is not None:
-            return blocks - _gram(white), jnp.diagonal(blocks, axis1=1, axis2=2)
+            return blocks, None
         # The support shows how far the old diagonal has drifted, and how unevenly.
         old = curvature.table(self.diagonal)[:, 0]
-        ratios = jnp.abs(divide(known, take(old, curvature.parameters(indices))))
+        ratios = jnp.abs(divide(known, take(old, own)))
         drift = jnp.nan_to_num(jnp.mean(ratios, where=ratios > 0), nan=1)
         spread = jnp.nan_to_num(jnp.mean(jnp.abs(ratios - drift), where=ratios > 0))
-        old = jnp.abs(take(old, members))
-        left = jnp.maximum(drift * old - jnp.sum(white**2, axis=0), spread * old)
-        identity = jnp.eye(curvature.width, dtype=left.dtype)
-        return left[..., None] * identity[None], drift * old
+        identity = jnp.eye(curvature.width, dtype=old.dtype)
+        guess = drift * jnp.abs(take(old, others))
+        return guess[..., None] * identity[None], spread / drift
 
-    def _by_unit(self, rows: Array, members: Array) -> Array:
+    def _by_unit(self, rows: Array, others: Array) -> Array:
         """The columns of `rows` as (units, w)."""
         layout = self.curvature.slots.layout
         if layout.free is None and not hasattr(layout.units, "unit_of"):
-            return rows[:, : members.size].reshape(-1, *members.shape)
-        return rows.at[:, members].get(mode="fill", fill_value=0)
+            return rows[:, : others.size].reshape(-1, *others.shape)
+        return rows.at[:, others].get(mode="fill", fill_value=0)
 
 
-def _gram(vectors: Array) -> Array:
-    """From (length, units, w), each unit's (w, w) inner products."""
-    if vectors.shape[-1] == 1:
-        # XLA would fuse a sum into its readers, and repeat it for every slot.
-        ones = jnp.ones(len(vectors), vectors.dtype)
-        return matmul(ones, vectors[..., 0] ** 2)[:, None, None]
-    return einsum("pua,pub->uab", vectors, vectors)
+def _refined(
+    projected: Projection, pending: Array, project: Callable[[Array], Projection]
+) -> tuple[Projection, Array]:
+    """With the `pending` units projected again, a batch at a time, and their number."""
+    held, count, width = projected.response.shape
+    # Each batch orthogonalises the support again, so it is larger than the support.
+    batch = min(-(-max(tuning.POOL[1], 2 * held) // width), count)
+    total, position = selection.enumerate_true(pending)
+
+    def next_batch(turn: Array, old: Projection) -> Projection:
+        units = position(turn * batch + jnp.arange(batch, dtype=jnp.int32))
+        new = project(units)
+        return Projection(
+            jnp.where(total > 0, new.root, old.root),
+            old.response.at[:, units].set(new.response, mode="drop"),
+            *jax.tree.map(
+                lambda a, b: a.at[units].set(b, mode="drop"), old[2:], new[2:]
+            ),
+        )
+
+    turns = lanes.highest(-(-total // batch)).astype(jnp.int32)
+    return lax.fori_loop(jnp.int32(0), turns, next_batch, projected), total

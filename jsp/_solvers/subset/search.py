@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +12,7 @@ from jsp._base import lanes, numerics
 from jsp._base.trees import select
 from jsp._objectives.protocol import Objective
 from jsp._solvers import iteration, loop, start, stored
-from jsp._solvers.subset import phases, propose
+from jsp._solvers.subset import phases, propose, tuning
 from jsp._solvers.subset.budget import Budget
 from jsp._solvers.subset.curvature import Curvature
 from jsp._solvers.subset.phases import DESCEND, DONE, PROPOSE, QUICK, SETTLED
@@ -18,12 +20,23 @@ from jsp._solvers.subset.rounds import Round
 from jsp._solvers.subset.slots import Slots
 from jsp._solvers.subset.state import SearchState
 
-_ROUNDS_PER_RESTART = 100  # Beside one per slot, for forward selection.
+
+class _Walk(NamedTuple):
+    """The rounds of one step, from the best point or from a restart."""
+
+    state: SearchState
+    rounds: Array
+    work: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """Without `thorough`, the search ends before any exact screen that is dear."""
+    """The search for the best subset.
+
+    Attributes:
+        screens_below: An exact screen that takes time is made only once the support has
+            left some column less than this share of its curvature.
+    """
 
     objective: Objective
     method: iteration.Method
@@ -31,7 +44,7 @@ class Search:
     f_hat: Array | None
     effort: Array
     seed: Array
-    thorough: Array | bool = True
+    screens_below: Array | float = math.inf
 
     def init(self, x: Array, s: Array) -> SearchState:
         admit = functools.partial(iteration.admit, self.method, s=s)
@@ -62,53 +75,83 @@ class Search:
     def grow(self, state: SearchState, s: Array) -> SearchState:
         """Start again from a finished run's answer, with room for more units."""
         warm = (self.method.layout.counted(state.x) != 0).any()
-        phase, zero = jnp.where(warm, QUICK, PROPOSE).astype(jnp.int32), jnp.int32(0)
-        return self.judge(state._replace(phase=phase, restart=zero, steps=zero))
+        phase, zero = jnp.where(warm, QUICK, PROPOSE), jnp.int32(0)
+        state = state.with_progress(phase=phase, limited=False, credit=0.0)
+        return self.judge(state._replace(restart=zero, steps=zero))
 
     def resume(self, state: SearchState, s: Array) -> SearchState:
         """A finished search goes on if s leaves it room."""
-        used = self.slots.used(state.x).sum(dtype=jnp.int32)
-        reopens = (state.phase == DONE) & (used < self.method.layout.limits(s).sum())
-        return self.judge(state._replace(phase=jnp.where(reopens, QUICK, state.phase)))
+        used, phase = (
+            self.slots.used(state.x).sum(dtype=jnp.int32),
+            state.progress.phase,
+        )
+        reopens = (phase == DONE) & (used < self.method.layout.limits(s).sum())
+        return self.judge(state.with_progress(phase=jnp.where(reopens, QUICK, phase)))
 
     def judge(self, state: SearchState) -> SearchState:
         """Set the status from the rest of the state and this call's target."""
         largest = numerics.largest_magnitudes(state.gradient, state.x)
         numbers = jnp.stack([state.loss, state.step_size, *largest])
         finite = jnp.isfinite(numbers).all() & ~jnp.isnan(self.effort)
-        done = state.phase == DONE
+        done = state.progress.phase == DONE
         return state._replace(
             status=loop.status_of(finite, state.loss, self.f_hat, done)
         )
 
     def step(self, state: SearchState, s: Array) -> SearchState:
-        restarts = phases.is_restart(state.phase)
+        budget, (phase, _, credit) = Budget(self._curvature), state.progress
+        restarts = phases.is_restart(phase)
+        settings = self._curvature, self.method, self.seed, self.screens_below
 
-        def goes_on(carry: tuple[SearchState, Array]) -> Array:
-            walk, rounds = carry
-            returned = ((walk.x != 0) == (state.x != 0)).all()
-            unfinished = (walk.phase != SETTLED) & ~returned
-            allowed = rounds < _ROUNDS_PER_RESTART + self.slots.capacity
-            return (rounds == 0) | (restarts & unfinished & allowed)
+        def goes_on(walk: _Walk) -> Array:
+            returned = ((walk.state.x != 0) == (state.x != 0)).all()
+            unfinished = (walk.state.progress.phase != SETTLED) & ~returned
+            allowed = walk.rounds < tuning.ROUNDS_PER_RESTART + self.slots.capacity
+            allowed &= (walk.work < credit) | (phase == DESCEND)
+            return (walk.rounds == 0) | (restarts & unfinished & allowed)
 
-        def advance(carry: tuple[SearchState, Array]) -> tuple[SearchState, Array]:
-            parts = self._curvature, self.method, self.seed, self.thorough
-            return Round(*parts, carry[0], s).run(), carry[1] + 1
+        def advance(walk: _Walk) -> _Walk:
+            after, work = Round(
+                *settings, budget.additions(credit), walk.state, s
+            ).run()
+            return _Walk(after, walk.rounds + 1, walk.work + work)
 
-        walk, _ = lax.while_loop(
-            goes_on, advance, (self._descended(state, s), jnp.int32(0))
+        start = _Walk(self._descended(state, s), jnp.int32(0), jnp.float32(0))
+        walk = lax.while_loop(goes_on, advance, start)
+        failed = state._replace(distinct=walk.state.distinct)
+        failed = failed.with_progress(phase=SETTLED)
+        after = select(restarts & ~(walk.state.loss < state.loss), failed, walk.state)
+        after = self._restarted(self._charged(after, walk.work))
+        return self.judge(after._replace(steps=state.steps + 1))
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether a round with the best of all swaps costs next to nothing."""
+        budget = Budget(self._curvature)
+        return budget.always_exact or not budget.screens
+
+    def would_restart(self, state: SearchState) -> Array:
+        """Whether a search that settled here would try other supports."""
+        unlimited = state.with_progress(credit=math.inf)
+        wanted = Budget(self._curvature).restarts(unlimited, self.effort)
+        return wanted.forward | (wanted.random > 0)
+
+    def _charged(self, state: SearchState, work: Array) -> SearchState:
+        """Work before the first restart earns credit, and all later work spends it."""
+        budget, (phase, _, credit) = Budget(self._curvature), state.progress
+        earned = credit + tuning.RESTART_SHARE * work
+        earned = jnp.where(
+            phase == SETTLED, budget.credit(state, earned, self.effort), earned
         )
-        failed = state._replace(phase=jnp.int32(SETTLED), distinct=walk.distinct)
-        state = select(restarts & ~(walk.loss < state.loss), failed, walk)
-        return self.judge(self._restarted(state)._replace(steps=state.steps + 1))
+        credit = jnp.where(state.restart == 0, earned, credit - work)
+        return state.with_progress(credit=credit)
 
     def _restarted(self, state: SearchState) -> SearchState:
         """With the next restart begun, if the state has settled."""
         wanted = Budget(self._curvature).restarts(state, self.effort)
         phase, restart = phases.after_settling(state.restart, wanted)
-        return select(
-            state.phase == SETTLED, state._replace(phase=phase, restart=restart), state
-        )
+        begun = state._replace(restart=restart).with_progress(phase=phase)
+        return select(state.progress.phase == SETTLED, begun, state)
 
     def _descended(self, state: SearchState, s: Array) -> SearchState:
         if not Budget(self._curvature).may_descend:
@@ -119,7 +162,7 @@ class Search:
             loss, gradient = self.objective.value_and_grad(x)
             return state._replace(x=x, loss=loss, gradient=gradient)
 
-        return lanes.when(state.phase == DESCEND, descend, state)
+        return lanes.when(state.progress.phase == DESCEND, descend, state)
 
     @functools.cached_property
     def _curvature(self) -> Curvature:

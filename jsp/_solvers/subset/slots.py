@@ -14,9 +14,6 @@ from jsp._base.trees import take
 from jsp._core import selection
 from jsp.structures._layout import Layout
 
-MAX_PARAMETERS = 4096  # A fit holds a square matrix of this order.
-MAX_WIDTH = 256  # Each candidate swap factorises a matrix of this order.
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -47,17 +44,6 @@ class Slots:
         named = np.flatnonzero(False if layout.free is None else layout.free)
         free = np.concatenate([np.arange(layout.head, size), named]).astype(np.int32)
         capacity = min(max(capacity, 1), units.count)
-        if units.width > MAX_WIDTH:
-            raise ValueError(
-                f"refit=True takes groups or rows of at most {MAX_WIDTH} entries, "
-                f"got one of {units.width}"
-            )
-        if (total := free.size + capacity * units.width) > MAX_PARAMETERS:
-            raise ValueError(
-                f"refit=True fits at most {MAX_PARAMETERS} parameters at once, but "
-                f"s = {capacity} units of up to {units.width}, and {free.size} free "
-                f"entries, make {total}"
-            )
         run = math.gcd(units.width, layout.head, size)
         for labels in layout.free, getattr(units, "unit_of", None):
             if labels is not None and run > 1:
@@ -71,8 +57,14 @@ class Slots:
         return self.layout.units
 
     @property
-    def empty(self) -> int:
+    def count(self) -> int:
+        """The number of units."""
         return self.units.count
+
+    @property
+    def empty(self) -> int:
+        """What an empty slot holds: one past the last unit."""
+        return self.count
 
     @property
     def parameters(self) -> int:

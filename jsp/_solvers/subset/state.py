@@ -2,11 +2,38 @@
 
 from typing import Any, NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jsp._solvers import stored
+from jsp._solvers.subset import phases, tuning
 
-COHERENT = 0.07  # Of a column's curvature. With less of its own, swaps get trapped.
+# The stored format has one int32 for a `Progress`. Its lowest four bits are the phase,
+# the next is the flag, and the rest are the leading bits of the credit as a float32.
+# Where those are all zero, as earlier releases left them, the credit is unlimited.
+_PHASE, _FLAG, _CREDIT = 15, 16, -32
+
+
+class Progress(NamedTuple):
+    """How far a search has come.
+
+    Attributes:
+        phase: The next round's, from `phases`.
+        limited: Whether precision kept the last round from a gain.
+        credit: The work that restarts may still take.
+    """
+
+    phase: Array
+    limited: Array
+    credit: Array
+
+    def packed(self) -> Array:
+        credit = jnp.maximum(self.credit, 1).astype(jnp.float32)
+        bits = lax.bitcast_convert_type(
+            jnp.where(credit < jnp.inf, credit, 0), jnp.int32
+        )
+        flag = self.limited.astype(jnp.int32) * _FLAG
+        return (bits & _CREDIT) | flag | self.phase.astype(jnp.int32)
 
 
 class SearchState(NamedTuple):
@@ -18,7 +45,7 @@ class SearchState(NamedTuple):
         start: The first point, from which a descent may restart.
         diagonal: The Hessian's, at `start`.
         first_loss: The loss at `start`.
-        phase: The next round's, from `phases`.
+        phase: The packed form of `progress`.
         restart: The number of the last restart begun.
         distinct: The least share of its curvature that a support has left to any unit.
         irregular: Whether a kink or negative curvature was seen.
@@ -40,8 +67,22 @@ class SearchState(NamedTuple):
     status: Array
 
     @property
+    def progress(self) -> Progress:
+        credit = lax.bitcast_convert_type(self.phase & _CREDIT, jnp.float32)
+        credit = jnp.where(credit > 0, credit, jnp.inf)
+        return Progress(self.phase & _PHASE, (self.phase & _FLAG) != 0, credit)
+
+    def with_progress(self, **changes: Any) -> "SearchState":
+        arrays = {name: jnp.asarray(value) for name, value in changes.items()}
+        return self._replace(phase=self.progress._replace(**arrays).packed())
+
+    @property
+    def precision_limited(self) -> Array:
+        return (self.phase & (_FLAG | _PHASE)) == (_FLAG | phases.DONE)
+
+    @property
     def coherent(self) -> Array:
-        return self.distinct < COHERENT
+        return self.distinct < tuning.COHERENT
 
     @property
     def best_x(self) -> Array:

@@ -1,89 +1,109 @@
 """Putting the model's swaps to the true loss, until one is confirmed."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jsp._objectives.protocol import Restriction
-from jsp._solvers.subset import fit
-from jsp._solvers.subset.exchange import Pool
-
-_SHORTER = 4  # A refused chain is tried again, this many times shorter.
+from jsp._solvers.subset import tuning
+from jsp._solvers.subset.exchange import Pool, Rules
+from jsp._solvers.subset.fit import Fit, Fitted
 
 
 class Trial(NamedTuple):
-    fitted: fit.Fitted
+    """The last chain tried, and the totals over all that were.
+
+    Attributes:
+        cheapest: What the model says it costs to make room for a unit.
+        singular: Whether a chain was refused for making the support singular.
+    """
+
+    fitted: Fitted
     moves: Array
     confirmed: Array
+    cheapest: Array
+    singular: Array
+    all_moves: Array
+    all_evaluations: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Trials:
-    """Fits of chains from one pool. One is confirmed if it ends below `to_beat`.
+    """Fits of chains from one pool.
 
     Attributes:
+        noise_at: The loss's rounding error at some values of the pool's parameters.
+        to_beat: A chain is confirmed if its fit ends below this by more than rounding.
         smooth: Whether a fit's curvature can be trusted to say where it will end.
     """
 
     loss: Restriction
     pool: Pool
-    noise: Array
+    noise_at: Callable[[Array], Array]
     to_beat: Array
     smooth: Array
 
-    def run(
-        self, s: Array, most: Array, banned: Array, optimism: Array, refusals: int
-    ) -> Trial:
+    def run(self, rules: Rules, most_refusals: int) -> Trial:
         """A refused chain is shortened, and a refused single swap is banned.
 
         If nothing is confirmed, the last trial is a fit of the unchanged support.
         """
+        banned = rules.banned
         swaps = jnp.arange(banned.size, dtype=jnp.int32).reshape(banned.shape)
 
-        def attempt(carry: tuple) -> tuple:
-            last, most, banned, refused = carry
-            chain = self.pool.chain(s, most, banned, self.noise, optimism)
-            fitted = self._fit(*self.pool.fitted(chain))
-            fitted = fitted._replace(kinked=fitted.kinked | last.fitted.kinked)
-            singular = self.pool.is_singular(chain)
-            trial = Trial(
-                fitted, chain.moves, (fitted.value < self.to_beat) & ~singular
-            )
+        def attempt(carry: tuple[Trial, Rules, Array]) -> tuple[Trial, Rules, Array]:
+            last, rules, refusals = carry
+            chain = self.pool.chain(rules)
+            old, new, root = self.pool.fitted(chain)
+            fitted, noise = self._fit(old, new, root, rules.noise)
+            singular = self.pool.is_singular(root)
             single = chain.moves == 1
-            refused += single.astype(jnp.int32)
-            most = jnp.where(
-                refused < refusals, jnp.maximum(chain.moves // _SHORTER, 1), 0
+            trial = Trial(
+                fitted._replace(kinked=fitted.kinked | last.fitted.kinked),
+                chain.moves,
+                (fitted.value < self.to_beat - noise) & ~singular,
+                chain.cheapest,
+                last.singular | (singular & single),
+                last.all_moves + chain.moves + 1,
+                last.all_evaluations + fitted.evaluations,
             )
-            return trial, most, banned | (single & (swaps == chain.first)), refused
+            refusals += single.astype(jnp.int32)
+            shorter = jnp.maximum(chain.moves // tuning.BACKTRACKING, 1)
+            rules = rules._replace(
+                most=jnp.where(refusals < most_refusals, shorter, 0),
+                banned=rules.banned | (single & (swaps == chain.first)),
+            )
+            return trial, rules, refusals
 
-        no = jnp.bool(False)
-        blank = Trial(fit.Fitted(self.pool.z.T, self.to_beat, no, no), jnp.int32(1), no)
+        no, zero = jnp.bool(False), jnp.int32(0)
+        nothing = Fitted(self.pool.point.z.T, self.to_beat, no, no, zero)
+        blank = Trial(nothing, zero + 1, no, rules.noise, no, zero, zero)
         return lax.while_loop(
             lambda carry: ~carry[0].confirmed & (carry[0].moves > 0),
             attempt,
-            (blank, most, banned, jnp.int32(0)),
+            (blank, rules, zero),
         )[0]
 
-    def _fit(self, old: Array, new: Array, inverse: Array) -> fit.Fitted:
-        """The fit wants a row for each output, where the pool has a column."""
-        pool = self.pool
-        quadratic = pool.curvature.objective.quadratic
+    def _fit(
+        self, old: Array, new: Array, root: Array, noise: Array
+    ) -> tuple[Fitted, Array]:
+        """The fit, and its rounding error. It has a row where the pool has a column."""
+        curvature, bounds = self.pool.curvature, self.pool.point.bounds
+        rows = bounds and (bounds[0].T, bounds[1].T)
 
-        def value_and_grad(rows: Array) -> tuple[Array, Array]:
-            value, gradient = self.loss.value_and_grad(rows.T.ravel())
-            return value, pool.curvature.table(gradient).T
+        def value_and_grad(z: Array) -> tuple[Array, Array]:
+            value, gradient = self.loss.value_and_grad(z.T.ravel())
+            return value, curvature.table(gradient).T
 
-        return fit.minimise(
-            value_and_grad,
-            (new if quadratic else old).T,
-            inverse,
-            pool.bounds and (pool.bounds[0].T, pool.bounds[1].T),
-            noise=self.noise,
-            guess=None if quadratic else new.T,
-            to_beat=None
-            if quadratic
-            else jnp.where(self.smooth, self.to_beat, jnp.nan),
-            quadratic=quadratic,
-        )
+        if not curvature.objective.quadratic:
+            to_beat = jnp.where(self.smooth, self.to_beat - noise, jnp.nan)
+            fit = Fit(value_and_grad, noise, rows, to_beat=to_beat)
+            return fit.minimise(old.T, root, guess=new.T), noise
+        # Larger values round more coarsely, which must not pass for a gain.
+        new = new if bounds is None else jnp.clip(new, *bounds)
+        noise = jnp.maximum(noise, self.noise_at(new))
+        fit = Fit(value_and_grad, noise, rows, quadratic=True)
+        return fit.minimise(new.T, root), noise

@@ -1,21 +1,25 @@
-"""The engine's entry point: the models of many sizes, and the best of them."""
+"""The base estimators' choice: the models of many sizes, and the best of them."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Self
 
 import numpy as np
 
-from jsp.estimators._data.task import Sample, Settings
-from jsp.estimators._fitting import pruning
-from jsp.estimators._fitting.families import EXACT, Gaussian
-from jsp.estimators._fitting.fitter import Fitter
-from jsp.estimators._fitting.refit import Fit, Refitter
-from jsp.estimators._fitting.threads import one_blas_thread
+from jsp._host.data.prepared import Prepared
+from jsp._host.problem import Fit
+from jsp._host.search import Search
+from jsp.estimators._sizing import automatic, tuning
 from jsp.estimators._sizing import sizes as sizing
-from jsp.estimators._sizing.folds import Folds, Scorer, Split, trainable
+from jsp.estimators._sizing.criteria import Criterion
+from jsp.estimators._sizing.folds import Folds
+from jsp.estimators._sizing.subsets import Subsets, search_on
 
-_UNRESOLVED = 1e-9  # Of y's variance. A search in float32 misses terms this small.
+# Cross-validation tries every size up to the first, and then twice as far each time,
+# in steps of one part in the second.
+_FIRST_SIZES, _FINENESS = 16, 32
+
+Report = Callable[[str], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,121 +27,112 @@ class Choice:
     """Models of increasing size. It holds on to the data, so keep only what it gives.
 
     Attributes:
-        sizes: In units, the forced ones included.
-        scores: The criterion (lower is better), or the held-out score (higher).
-        best: The index of the size chosen.
-        ridges: Those of the chosen model's columns, if they are not all `alpha`.
+        sizes: In units, without the forced ones.
+        scores: The best criterion (lower is better) or held-out score (higher) at each.
+        fits: The model of lowest loss at each.
+        size: The size chosen.
+        fit: The model chosen. Among units of unequal width it may not be one of `fits`.
+        exhaustive: Whether the search could rule out every single swap.
     """
 
-    refitter: Refitter
-    sizes: np.ndarray
+    prepared: Prepared
+    sizes: list[int]
     scores: np.ndarray
     fits: list[Fit]
-    best: int
-    converged: bool
+    size: int
+    fit: Fit
     alpha: float
-    ridges: Any = None
+    steps: int
+    converged: bool
+    exhaustive: bool = True
 
-    @property
-    def fit(self) -> Fit:
-        return self.fits[self.best]
-
-    @property
-    def scale(self) -> np.ndarray:
-        """The unit of each output. For the Huber loss it is the threshold."""
-        return self.refitter.scale
-
-    @property
-    def spread(self) -> np.ndarray:
-        """Each column's standard deviation; exact for those of the chosen model."""
-        columns, support = self.refitter.columns, self.fit.support
-        spread = columns.moments.scale.copy()
-        spread[support] = columns.exact(support)[1].scale
-        return spread
-
-    @one_blas_thread()
-    def dropped_losses(self) -> dict[int, float]:
-        """For each unit in the model, the loss added by refitting without it."""
-        return pruning.dropped_losses(self.refitter, self.fit, self.ridges)
+    def polished(self) -> Self:
+        """With every model fitted to the last digits, under the final family."""
+        prepared = tuning.jointly(self.prepared, self.fit)
+        # The largest goes first, since the others share most of its columns.
+        distinct = dict.fromkeys([*self.fits[::-1], self.fit])
+        same, polish = prepared is self.prepared, prepared.problem.polished
+        exact = {
+            f: f if same and f.precise else polish(f.point, f.ridges) for f in distinct
+        }
+        return dataclasses.replace(
+            self,
+            prepared=prepared,
+            fits=[exact[fit] for fit in self.fits],
+            fit=exact[self.fit],
+            converged=self.converged and exact[self.fit].converged,
+        )
 
 
-@one_blas_thread()
-def choose(
-    sample: Sample,
-    settings: Settings,
-    sizes: Sequence[int] | None,
-    criterion: str,
-    splits: list[Split] | None = None,
-    scorer: Scorer | None = None,
-    report: Callable[[str], None] = lambda _: None,
+def by_criterion(
+    prepared: Prepared, sizes: Sequence[int] | None, name: str, report: Report
 ) -> Choice:
-    """Choose among `sizes`, which leave out the forced units, or search for one."""
-    splits = splits and trainable(splits, sample, settings)
+    search = search_on(prepared, report)
+    if sizes is None:
+        fit, criterion = automatic.best_model(name, prepared, search, report)
+        fits, fit = automatic.path(fit, criterion, search)
+        costs = {size: criterion.cost(each) for size, each in fits.items()}
+        costs[fit.units.size] = criterion.cost(fit)
+        return _choice(prepared, search, fits, costs, fit.units.size, fit)
+    subsets = Subsets(prepared, search, name if len(sizes) > 1 else None, "searched")
+    offered, criterion = {}, Criterion(name, prepared, sizes[-1])
+    for size in sizes:
+        offered[size] = subsets.offered(size)
+        shown = size + prepared.settings.forced_units
+        report(f"size {shown}: {name} {criterion.cost(offered[size]):.6g}")
+    criterion = automatic.among(list(offered.values()), criterion)
+    costs = {size: criterion.cost(fit) for size, fit in offered.items()}
+    fits, best = {size: subsets.lowest(size) for size in sizes}, sizing.cheapest(costs)
+    return _choice(prepared, search, fits, costs, best, subsets.offered(best))
 
-    def attempt(settings: Settings) -> Choice:
-        refitter = sizing.prepare(sample.take(np.arange(len(sample.y))), settings)
-        folds = Folds(sample, refitter, splits, scorer, report) if splits else None
-        return _chosen(Fitter(refitter), folds, sizes, criterion, report)
 
-    choice = attempt(settings)
-    if not _hides_terms(choice):
-        return choice
-    del choice  # It holds a copy of X.
-    return attempt(dataclasses.replace(settings, precise=True))
+def by_folds(folds: Folds, sizes: Sequence[int] | None, report: Report) -> Choice:
+    prepared, costs = folds.whole, dict[int, float]()
+    criterion = "cv" if sizes is None or len(sizes) > 1 else None
 
+    def selector(prepared: Prepared) -> Subsets:
+        search = search_on(prepared, report)
+        return Subsets(prepared, search, criterion, "searched" if sizes else "improved")
 
-def _chosen(
-    fitter: Fitter,
-    folds: Folds | None,
-    sizes: Sequence[int] | None,
-    criterion: str,
-    report: Callable[[str], None],
-) -> Choice:
-    refitter, forced = fitter.refitter, fitter.refitter.settings.forced_units
+    def goes_on(batch: Sequence[int]) -> bool:
+        scores = folds.scores(selector, batch).scores.mean(axis=0)[:, 0]
+        for size, score in zip(batch, scores.tolist(), strict=True):
+            report(f"size {size + prepared.settings.forced_units}: cv {score:.6g}")
+            costs[size] = -score
+        return sizing.is_near_the_end(costs)
 
-    def announce(size: int, score: float) -> None:
-        report(f"size {size + forced}: {criterion} {score:.6g}")
-
-    def costs_of(sizes: Sequence[int]) -> list[float]:
-        if folds is None:
-            fits = map(fitter.searched, sizes)
-            scores: Any = (sizing.information(criterion, refitter, f) for f in fits)
-        else:
-            scores = folds.mean_scores(sizes).tolist()
-        costs = []
-        for size, score in zip(sizes, scores, strict=True):
-            announce(size, score)
-            costs.append(score if folds is None else -score)
-        return costs
-
-    if sizes is None and folds is None:
-        fits = sizing.by_criterion(criterion, fitter, announce)
-        costs = {s: sizing.information(criterion, refitter, fits[s]) for s in fits}
+    if sizes is None:
+        ladder = sizing.ladder(sizing.largest(prepared, True), _FINENESS)
+        sizing.climb(ladder, _FIRST_SIZES, 2, goes_on)
     else:
-        if sizes is None:
-            largest = sizing.largest_size(refitter, cross_validated=True)
-            costs = sizing.search_every_small_size(costs_of, largest)
-        else:
-            costs = dict(zip(sizes, costs_of(sizes), strict=True))
-        fits = {size: fitter.searched(size) for size in sorted(costs)}
-    tried = sorted(costs)
-    return Choice(
-        refitter,
-        np.array(tried) + forced,
-        np.array([costs[size] if folds is None else -costs[size] for size in tried]),
-        [fits[size] for size in tried],
-        tried.index(sizing.cheapest(costs)),
-        all(fit.converged for fit in fits.values()) and (not folds or folds.converged),
-        refitter.alpha,
+        goes_on(sizes)
+    subsets, best = selector(prepared), sizing.cheapest(costs)
+    subsets.search.searched(best)
+    fits = {size: subsets.lowest(size) for size in costs}
+    scores = {size: -cost for size, cost in costs.items()}
+    choice = _choice(
+        prepared, subsets.search, fits, scores, best, subsets.offered(best)
     )
+    return dataclasses.replace(choice, converged=choice.converged and folds.converged)
 
 
-def _hides_terms(choice: Choice) -> bool:
-    """Whether what is left of y is too small for float32, yet more than rounding."""
-    columns = choice.refitter.columns
-    return (
-        isinstance(choice.refitter.settings.family, Gaussian)
-        and not columns.form.precise
-        and choice.refitter.sample.X.dtype == np.float64
-        and EXACT < choice.fit.loss < _UNRESOLVED
+def _choice(
+    prepared: Prepared,
+    search: Search,
+    fits: dict[int, Fit],
+    scores: dict[int, float],
+    size: int,
+    fit: Fit,
+) -> Choice:
+    return Choice(
+        prepared,
+        list(fits),
+        np.array([scores[each] for each in fits]),
+        list(fits.values()),
+        size,
+        fit,
+        prepared.problem.ridge,
+        max(search.steps, 1),
+        search.converged,
+        search.exhaustive,
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,13 @@ from jsp._compile import bind
 from jsp._objectives.equations import dtype_of, moved, shape_of
 from jsp.losses._predictor import Placement
 
+# Older JAX traces `theta[-1]` as a dynamic slice, and find its start by these.
+_INDEX_ARITHMETIC: dict[str, Any] = {
+    "lt": operator.lt,
+    "add": operator.add,
+    "select_n": lambda which, *cases: cases[which],
+}
+
 
 @dataclasses.dataclass(frozen=True)
 class Program:
@@ -23,6 +31,7 @@ class Program:
         views: For each variable that only rearranges parameters, their flat indices.
         values: Of the variables that do not depend on the parameters.
         transposes: For each constant that is another matrix transposed, that other.
+        integers: Of the scalar integer variables whose value is known while tracing.
     """
 
     equations: list[core.JaxprEqn]
@@ -30,6 +39,7 @@ class Program:
     views: dict[int, np.ndarray]
     values: dict[int, Any]
     transposes: dict[int, Any]
+    integers: dict[int, int]
 
     @classmethod
     def of(cls, closed: Any) -> "Program":
@@ -39,7 +49,7 @@ class Program:
             views[id(leaf)] = np.arange(start, start + size).reshape(shape_of(leaf))
             start += size
         values = dict(zip(map(id, jaxpr.constvars), closed.consts, strict=True))
-        program = cls([], jaxpr.outvars[0], views, values, {})
+        program = cls([], jaxpr.outvars[0], views, values, {}, {})
         for equation in jaxpr.eqns:
             program._add(equation)
         return program
@@ -59,12 +69,33 @@ class Program:
             self.values.update(zip(map(id, equation.outvars), results, strict=True))
             if equation.params.get("permutation") == (1, 0):
                 self.transposes[id(equation.outvars[0])] = equation.invars[0]
+            known = list(map(self._integer, equation.invars))
+            compute = _INDEX_ARITHMETIC.get(equation.primitive.name)
+            if compute and None not in known:
+                self.integers[id(equation.outvars[0])] = int(compute(*known))
         elif (views := self._views(equation)) is not None:
             self.views.update(zip(map(id, equation.outvars), views, strict=True))
         else:
             self.equations.append(equation)
 
+    def _integer(self, atom: Any) -> int | None:
+        if not isinstance(atom, core.Literal):
+            return self.integers.get(id(atom))
+        is_index = not shape_of(atom) and dtype_of(atom) in (np.int32, np.int64)
+        return int(atom.val) if is_index else None
+
+    def _dynamic_slice(self, equation: core.JaxprEqn) -> list[np.ndarray] | None:
+        operand, *starts = equation.invars
+        known: list[Any] = list(map(self._integer, starts))
+        if id(operand) not in self.views or None in known:
+            return None
+        view, sizes = self.views[id(operand)], equation.params["slice_sizes"]
+        first = np.clip(known, 0, np.subtract(view.shape, sizes))  # As XLA clamps them.
+        return [view[tuple(map(slice, first, first + sizes))]]
+
     def _views(self, equation: core.JaxprEqn) -> list[np.ndarray] | None:
+        if equation.primitive.name == "dynamic_slice":
+            return self._dynamic_slice(equation)
         if not all(id(atom) in self.views for atom in equation.invars):
             return None
         operands, params = [self.views[id(a)] for a in equation.invars], equation.params

@@ -1,0 +1,1 @@
+"""Proofs of the best subset, beside the exact solvers."""

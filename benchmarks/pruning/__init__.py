@@ -1,0 +1,1 @@
+"""Pruning distilgpt2 with jsp and with other methods."""

@@ -1,0 +1,179 @@
+"""The runs of a path, as one loop that can stop and go on between any two steps.
+
+Each size has two runs: a warm one from the answer for the size below, and then one
+alone, from `theta0`. A run that is not needed is skipped. All runs share one compiled
+solver.
+"""
+
+import copy
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsp._api.problem import Problem
+from jsp._base import lanes
+from jsp._base.progress import draw_bar
+from jsp._base.trees import select
+from jsp._solvers import loop
+from jsp._solvers.protocol import Solver
+from jsp._solvers.solution import Solution
+from jsp._solvers.subset import tuning
+from jsp._solvers.subset.search import Search
+
+
+class Position(NamedTuple):
+    """How far a path has come. All `vmap` lanes are in the same run.
+
+    Attributes:
+        run: 2i for the warm run of the i-th smallest size, and 2i + 1 for the other.
+        begun: Whether that run has begun.
+        state: Its solver's state, if so.
+        best: The best finished run of this size, or else of the size below.
+    """
+
+    run: Any
+    begun: Any
+    state: Any
+    best: Any
+
+    @classmethod
+    def first(cls, problem: Problem) -> "Position":
+        blank = problem.blank_state()
+        return cls(np.int32(0), np.False_, blank, blank)
+
+    @property
+    def sizes_done(self) -> Any:
+        return self.run // 2
+
+
+class Stretch(NamedTuple):
+    """What one call of `Runs.advance` did.
+
+    Attributes:
+        position: Where it stopped.
+        steps: How many steps it took. A run that takes none counts as one.
+        solutions: One for each size, in the caller's order.
+        solved: Which of those it finished. The others mean nothing.
+    """
+
+    position: Position
+    steps: Array
+    solutions: Solution
+    solved: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Runs:
+    problem: Problem
+    solver: Solver[Any]
+    sizes: Array
+    max_steps: Array  # Of each run.
+    progress: bool
+
+    def advance(self, position: Position, limit: Array | None) -> Stretch:
+        """Go on from `position` for `limit` steps, or with None to the end."""
+        count, order = len(self.sizes), self._order()
+
+        def goes_on(stretch: Stretch) -> Array:
+            unfinished = stretch.position.sizes_done < count
+            return unfinished if limit is None else unfinished & (stretch.steps < limit)
+
+        def turn(stretch: Stretch) -> Stretch:
+            left = self.max_steps if limit is None else limit - stretch.steps
+            index = stretch.position.sizes_done
+            after, steps = self._turn(stretch.position, self.sizes[order], left)
+            solved = after.sizes_done > index
+            if self.progress:
+                draw = functools.partial(jax.debug.callback, draw_sizes, total=count)
+                lax.cond(solved, draw, lambda _: None, after.sizes_done)
+            solutions = jax.tree.map(
+                lambda rows, row: rows.at[order[index]].set(row),
+                stretch.solutions,
+                self._solution(after.best),
+            )
+            solved = stretch.solved.at[order[index]].set(solved)
+            return Stretch(after, stretch.steps + steps, solutions, solved)
+
+        blank = jax.tree.map(
+            lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype),
+            jax.eval_shape(self._solution, position.best),
+        )
+        start = Stretch(position, jnp.int32(0), blank, jnp.zeros(count, bool))
+        return lax.while_loop(goes_on, turn, start)
+
+    def _order(self) -> Array:
+        rows = self.sizes.reshape(len(self.sizes), -1)
+        return jnp.argsort(rows.astype(jnp.float32).sum(axis=1))
+
+    def _solution(self, state: Any) -> Solution:
+        solution = self.problem.solution(copy.copy(self.solver), state)
+        flag = getattr(state, "precision_limited", None)
+        kept = None if flag is None else {"precision_limited": flag}
+        return dataclasses.replace(solution, state=kept)
+
+    def _turn(self, at: Position, sizes: Array, limit: Array) -> tuple[Position, Array]:
+        """Up to `limit` steps of the current run, and their number. `sizes` rise."""
+        index, alone = at.sizes_done, at.run % 2 == 1
+        s = sizes[index]
+        nested = (index > 0) & jnp.all(sizes[index - 1] <= s)
+        needed = jnp.where(alone, ~nested | self._leaves_doubt(at.best, index), nested)
+
+        def solver() -> Solver[Any]:
+            return self._solver_for(alone, is_last=index == len(sizes) - 1)
+
+        def stepped() -> Any:
+            starts = (
+                lambda: solver().grow(at.best, s),
+                lambda: self.problem.start(solver(), s),
+                lambda: at.state,
+            )
+            state = lax.switch(jnp.where(at.begun, 2, at.run % 2), starts)
+            steps = jnp.minimum(self.max_steps - state.steps, limit)
+            return loop.drive(solver(), state, s, steps)[0]
+
+        state = lanes.when(needed, stepped, at.state)
+        earlier = jnp.where(at.begun, at.state.steps, 0)
+        taken = jnp.where(needed, state.steps - earlier, 0)
+        running = loop.is_running(state) & (state.steps < self.max_steps)
+        ends = ~lanes.highest(needed & running)
+        beaten = alone & nested & ~(state.best_loss <= at.best.best_loss)
+        best = select(ends & needed & ~beaten, state, at.best)
+        after = Position(at.run + ends.astype(jnp.int32), ~ends, state, best)
+        return after, jnp.maximum(lanes.highest(taken), 1)
+
+    def _leaves_doubt(self, warm: Any, index: Array) -> Array:
+        """Whether a size is to be solved alone as well, given its warm run's state.
+
+        What a search alone has over a warm one is its restarts. They are made for a few
+        sizes, and the warm runs carry what they find to the sizes above.
+        """
+        solver, effort, count = self.solver, self.problem.effort, len(self.sizes)
+        if not isinstance(solver, Search) or solver.is_tiny:
+            return effort != 0
+        due = (count - 1 - index) % -(-count // tuning.SIZES_ALONE) == 0
+        return (effort > 1) | (due & copy.copy(solver).would_restart(warm))
+
+    def _solver_for(self, alone: Array, is_last: Array) -> Solver[Any]:
+        """Only a search from `theta0` makes restarts.
+
+        On nearly orthogonal columns the gradient finds the swaps, so a warm run on the
+        way to the last size does without the exact screen.
+        """
+        if not isinstance(self.solver, Search):
+            return self.solver
+        effort = self.problem.effort
+        below = jnp.where(effort == 0, 0, tuning.ORTHOGONAL)
+        return dataclasses.replace(
+            self.solver,
+            effort=jnp.where(alone, effort, 0),
+            screens_below=jnp.where(alone | is_last | (effort > 1), jnp.inf, below),
+        )
+
+
+def draw_sizes(done: Any, total: int) -> None:
+    draw_bar(int(done), int(total), "sizes", last=int(done) == int(total))

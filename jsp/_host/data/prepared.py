@@ -1,0 +1,156 @@
+"""A sample as a standardised problem, and that problem's models in the user's units."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jsp._families import Family
+from jsp._host.data import copies, moments
+from jsp._host.data.task import Sample, Settings
+from jsp._host.designs import Design
+from jsp._host.problem import Point, Problem
+from jsp._host.units import Units
+
+
+class Coefficients(NamedTuple):
+    """A model in the user's units.
+
+    Attributes:
+        support: The columns with a non-zero coefficient.
+        coef: (outputs, support).
+        free: An ordinal model's cut points.
+        fill: What stands in for the support's missing values.
+    """
+
+    support: np.ndarray
+    coef: np.ndarray
+    intercept: np.ndarray
+    free: np.ndarray
+    fill: np.ndarray
+
+    def dense(self, columns: int) -> np.ndarray:
+        coef = np.zeros((len(self.coef), columns))
+        coef[:, self.support] = self.coef
+        return coef
+
+
+class Prepared:
+    """All that is learnt from one sample before any column is chosen.
+
+    Every row of the sample has weight.
+
+    Attributes:
+        moments: Each column's centre, standard deviation and mean.
+    """
+
+    def __init__(self, sample: Sample, settings: Settings) -> None:
+        self.sample, self.settings, self.family = sample, settings, settings.family
+        X = sample.X
+        if sparse.issparse(X) and np.prod(X.shape) <= moments.SMALL:
+            X = X.toarray()
+        standardise = moments.of_sparse if sparse.issparse(X) else moments.of_dense
+        design, self.moments = standardise(X, sample.shares, settings.centred)
+        self._design: Design = design
+        self._copies = copies.find(
+            design, self.moments.scale > 0, sample.shares, settings
+        )
+        usable, forced = self._copies.usable, settings.forced
+        self.units = Units.of(
+            settings.unit_of, usable & ~forced, usable & forced, self._copies.original
+        )
+
+    def with_family(self, family: Family) -> "Prepared":
+        """The same columns, for a family whose own parameter has been tuned."""
+        other = copy.copy(self)
+        other.family = family
+        for name in "response", "problem":
+            vars(other).pop(name, None)
+        return other
+
+    @functools.cached_property
+    def response(self) -> Any:
+        sample, intercept = self.sample, self.settings.intercept
+        return self.family.standardised(
+            sample.y, sample.offset, sample.shares, intercept
+        )
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        sample, settings, (family, y, offset, *_) = (
+            self.sample,
+            self.settings,
+            self.response,
+        )
+        default = family.default_ridge / sample.count
+        centre, scale, mean = self.moments
+        # Only the sparse columns, which are not centred, have a mean square above 1.
+        excess = np.divide(mean - centre, scale, out=0 * scale, where=scale > 0)
+        return Problem(
+            self._design,
+            family.datafit(y, sample.weights),
+            self.units,
+            sample.shares,
+            family.start(y, offset, sample.shares),
+            settings.intercept,
+            default if settings.alpha is None else settings.alpha,
+            offset,
+            self._bounds,
+            (scale > 0) + settings.centred * excess**2,
+            self._copies.collinear,
+        )
+
+    def in_users_units(self, point: Point) -> Coefficients:
+        settings, (centre, spread, mean) = self.settings, self.moments
+        support, values = point.support, self.family.identified(point.coef)
+        coef = values * self.response.scale / spread[support]
+        if settings.bounds is not None:
+            assert self._bounds is not None
+            lower, upper = settings.bounds[:, support]
+            coef = np.clip(coef, lower, upper)
+            coef = np.where(values <= self._bounds[0][:, support], lower, coef)
+            coef = np.where(values >= self._bounds[1][:, support], upper, coef)
+            # A constant column whose bounds exclude 0 takes the nearest value in them.
+            nearest = np.clip(0, *settings.bounds) * (spread == 0)
+            support = np.union1d(support, np.flatnonzero(nearest))
+            coef = point._replace(coef=coef).coef_on(support) + nearest[support]
+        moved, used = coef @ centre[support], coef.any(axis=0)
+        intercept = self.family.identified(point.intercept) * self.response.scale[:, 0]
+        intercept = intercept + self.response.shift[:, 0] - moved * settings.intercept
+        support, free = support[used], point.free + moved[0]
+        return Coefficients(support, coef[:, used], intercept, free, mean[support])
+
+    def fitted_values(self, point: Point) -> np.ndarray:
+        """The sample's own predictors in the user's units, with the offset."""
+        _, _, own, shift, scale = self.response
+        eta = self.problem.predictors(point) - (0 if own is None else own)
+        offset = self.sample.offset
+        return eta * scale + shift + (0 if offset is None else offset)
+
+    def standardised(self, X: Any, columns: np.ndarray) -> np.ndarray:
+        """Some columns of other rows, as this sample's are scaled and imputed."""
+        block = X[:, columns]
+        block = (block.toarray() if sparse.issparse(block) else block).T
+        centre, scale, mean = (each[columns, None] for each in self.moments)
+        return (np.where(np.isnan(block), mean, block) - centre) / scale
+
+    def predictors(self, points: Sequence[Point], block: np.ndarray) -> np.ndarray:
+        """As (models, outputs, rows) in the user's units, without an offset.
+
+        The points share one support, whose standardised columns are `block`.
+        """
+        coef, intercept = (np.array([p[field] for p in points]) for field in (1, 2))
+        eta = coef @ block + intercept[..., None]
+        return eta * self.response.scale + self.response.shift
+
+    @property
+    def _bounds(self) -> np.ndarray | None:
+        """For the standardised coefficients, as (2, outputs, columns)."""
+        if self.settings.bounds is None:
+            return None
+        given = self.settings.bounds[:, None]
+        scaled = np.where(np.isinf(given), 0, given) * self.moments.scale
+        return np.where(np.isinf(given), given, scaled / self.response.scale)

@@ -1,0 +1,149 @@
+"""The columns to adjust for, beyond those that a search has chosen.
+
+A test is valid if its model holds every column that matters. A useless one only costs
+power, so the model is widened wherever the data leave doubt.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jsp._families import Squared
+from jsp._host.data import moments
+from jsp._host.data.prepared import Prepared
+from jsp._host.data.task import Sample, Settings
+from jsp._host.inference import limits
+from jsp._host.linalg import RESOLUTION, inverse_root
+from jsp._host.problem import Fit
+
+# A stand-in beats the true column by this much χ² with a chance of at most Φ(−3),
+# whatever their correlation.
+_CLEAR_LEAD = 9
+_RIVALS = 3  # For each column. Beside so many, a stand-in has little left to show.
+_SLACK = 4  # Added to 2 log d, the χ² that the best of d unrelated columns reaches.
+_DENSE_ENTRIES = 2**24  # A table of up to this size may be copied in float64.
+
+
+class Rivals(NamedTuple):
+    """Pairs of a chosen column and a rival. Each column's best rival comes first."""
+
+    chosen: np.ndarray
+    rival: np.ndarray
+
+
+def rivals(prepared: Prepared, fit: Fit) -> Rivals:
+    """Columns that resemble a chosen one, and would do nearly as well in its place.
+
+    Either may be the true one, so neither can be tested without the other. They are
+    judged by the quadratic model of the loss.
+    """
+    problem, support = prepared.problem, fit.point.support
+    chosen = ~prepared.settings.forced[support]
+    if not chosen.any():
+        return Rivals(support[:0], support[:0])
+    eta, free, design = problem.predictors(fit.point), fit.point.free, problem.design
+    slope, (weights,) = (
+        derivative(eta, free)[0]
+        for derivative in (problem.datafit.gradient, problem.datafit.diagonal)
+    )
+    block = design.columns(support)
+    if prepared.settings.centred:
+        block = np.vstack([block, np.ones_like(weights)])
+    root = inverse_root((block * weights) @ block.T)
+    white = root @ design.correlate(block * weights)
+    squares = design.squares(weights)
+    unexplained = np.maximum(squares - np.square(white).sum(axis=0), 0)
+
+    # Each chosen column's part that the other chosen ones do not explain, at unit norm.
+    own = root.T[: support.size][chosen]
+    norms = np.linalg.norm(own, axis=1, keepdims=True) + RESOLUTION
+    overlap, signal = own / norms @ white, fit.point.coef.T[chosen] / norms
+    variance = unexplained + overlap**2 + RESOLUTION * (squares + weights.sum())
+    gain = (signal * overlap - design.correlate(slope)) ** 2 / variance
+    noise = np.sum(slope**2) / weights.sum()
+    chance = (2 * math.log(design.shape[1]) + _SLACK) / prepared.sample.count
+    close = gain >= signal**2 - _CLEAR_LEAD * noise
+    close &= overlap**2 > -math.expm1(-chance) * variance
+    close[:, support] = False
+    best = np.argsort(np.where(close, -gain, np.inf), axis=1)[:, :_RIVALS]
+    rank, owner = np.nonzero(np.take_along_axis(close, best, axis=1).T)
+    return Rivals(support[chosen][owner], best[owner, rank])
+
+
+def room(prepared: Prepared) -> int:
+    """The most columns in a fit on this many rows, or on a half with one event less."""
+    quadratic = prepared.problem.quadratic
+    return limits.most_columns(prepared.sample, prepared.settings, quadratic) - 1
+
+
+def widened(
+    settings: Settings, units: np.ndarray, candidates: Iterable[int], columns: int
+) -> np.ndarray:
+    """`units` and the forced ones, with each candidate that fits in so many columns.
+
+    All are labels of `unit_of`.
+    """
+    held = {*units.tolist(), *settings.unit_of[settings.forced].tolist()}
+    widths = np.bincount(settings.unit_of)
+    left = columns - widths[list(held)].sum()
+    for unit in candidates:
+        if unit not in held and widths[unit] <= left:
+            held.add(unit)
+            left -= widths[unit]
+    return np.array(sorted(held), int)
+
+
+class Treatments:
+    """The second step of double selection: predicting each forced column.
+
+    Rows are weighted by the curvature of the outcome's loss, as in Belloni,
+    Chernozhukov and Wei (2016). Where that compares rows in risk sets, so does this.
+    """
+
+    def __init__(self, prepared: Prepared, fit: Fit) -> None:
+        problem, sample, free = prepared.problem, prepared.sample, fit.point.free
+        self._prepared, self._eta = prepared, problem.predictors(fit.point)
+        self._curvature = problem.datafit.diagonal(self._eta, free)[0][0]
+        self._X = sample.X
+        if not problem.datafit.separable and np.prod(sample.X.shape) <= _DENSE_ENTRIES:
+            self._X = self._compared(sample.X).T
+
+    def task(self, column: int) -> tuple[Sample, Settings]:
+        """Least squares for one forced column, with the other forced ones held in."""
+        sample, settings = self._prepared.sample, self._prepared.settings
+        y, others = self._compared(sample.X[:, [column]]), np.ones(self._X.shape[1])
+        others[column] = 0  # The search passes over a column of zeros.
+        if sparse.issparse(self._X):
+            X = sparse.csc_array(self._X @ sparse.diags_array(others))
+            X.data[X.indptr[column] : X.indptr[column + 1]] = 0
+        else:
+            X = np.where(others > 0, self._X, 0)
+        emphasis = self._curvature / self._curvature.mean()
+        emphasis = np.where(emphasis > RESOLUTION, emphasis, 0)
+        return Sample(
+            X, y, np.ones(emphasis.size), emphasis
+        ).take(), dataclasses.replace(
+            settings,
+            family=Squared(),
+            alpha=None,
+            intercept=settings.centred,
+            positive=False,
+            lower=None,
+            upper=None,
+        )
+
+    def _compared(self, X: np.ndarray) -> np.ndarray:
+        """Columns as rows, less their means in the rows that each is compared with."""
+        prepared, free = self._prepared, np.zeros(0)
+        block = moments.exactly(X, prepared.sample.shares, prepared.settings.centred)[0]
+        datafit = prepared.problem.datafit
+        if datafit.separable:
+            return block
+        moved = datafit.hessian_times(self._eta, free, (block[:, None], free))[0][:, 0]
+        moved /= np.where(self._curvature > 0, self._curvature, np.inf)
+        # What is left of a column that is constant in each stratum is rounding.
+        return moved * (np.square(moved) @ self._curvature > RESOLUTION)[:, None]

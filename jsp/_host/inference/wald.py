@@ -1,0 +1,93 @@
+"""Wald's intervals for single coefficients, and his test of a whole unit."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from jsp._host.inference.refit import Contrasts
+
+# A sandwich of few terms is often far too small, as when a rare level has had no
+# outlier yet. The pooled variance then makes up for it, and counts as this many terms.
+_POOLED_TERMS = 10
+# Contrasts are tested jointly while each has this many degrees of freedom for each.
+_FREEDOM_PER_CONTRAST = 2
+
+
+class Estimates(NamedTuple):
+    """Student's t for each of some coefficients, with NaN where there is none."""
+
+    value: np.ndarray
+    error: np.ndarray
+    freedom: np.ndarray
+
+    def interval(self, risk: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        reach = -special.stdtrit(self.freedom, risk / 2) * self.error
+        return self.value - reach, self.value + reach
+
+    @property
+    def p_values(self) -> np.ndarray:
+        return 2 * special.stdtr(self.freedom, -np.abs(self.value) / self.error)
+
+
+def estimates(found: Contrasts, far_tails: bool) -> Estimates:
+    """`far_tails` is for p-values that must bear a correction for multiplicity.
+
+    The sandwich's own noise matters most there, so it is never taken below the pooled
+    variance.
+    """
+    errors = found.errors
+    robust, pooled = errors.corrected.diagonal(), errors.pooled.diagonal()
+    share = 1.0 if far_tails else _POOLED_TERMS / (_POOLED_TERMS + errors.terms)
+    table = np.full((3, len(found.obstacles)), np.nan)
+    variance = robust + share * np.maximum(pooled - robust, 0)
+    table[:, found.valid] = found.values, np.sqrt(variance), errors.freedom
+    return Estimates(*table)
+
+
+def whole(found: Contrasts) -> float:
+    """The p-value for all the contrasts being zero, or NaN if none can be tested.
+
+    Those that are well determined share Hotelling's test. A rare level would leave that
+    no degrees of freedom, so each is tested alone, and Bonferroni's bound joins them.
+    """
+    errors, count = found.errors, found.values.size
+    if not count:
+        return np.nan
+    alone = estimates(found, far_tails=True).p_values[found.valid]
+    order = np.argsort(-errors.freedom, kind="stable")
+    needed = _FREEDOM_PER_CONTRAST * np.arange(1, count + 1)
+    joint = order[errors.freedom[order] >= needed]
+    if joint.size < 2:
+        return min(count * float(alone.min()), 1.0)
+    among, size = np.ix_(joint, joint), joint.size
+    scale = errors.pooled.diagonal()[joint] ** -0.5
+    robust, pooled = (
+        each[among] * np.outer(scale, scale)
+        for each in (errors.corrected, errors.pooled)
+    )
+    ratios, axes = linalg.eigh(robust, pooled)
+    statistic = np.sum(
+        (scale * found.values[joint] @ axes) ** 2 / np.maximum(ratios, 1)
+    )
+    freedom = errors.freedom[joint].min()
+    left = freedom - size + 1
+    together = special.fdtrc(size, left, statistic * left / (freedom * size))
+    rest = np.delete(alone, joint).min(initial=1.0)
+    return min(count * float(min(together / size, rest)), 1.0)
+
+
+def spanning(
+    columns: np.ndarray, factors: tuple[np.ndarray, ...], means: np.ndarray
+) -> np.ndarray:
+    """Contrasts that are all zero just when the coefficients of these columns are.
+
+    A factor's levels are compared with the commonest, since its reference may be rare.
+    """
+    contrasts = np.eye(columns.size)
+    for indicators in factors:
+        shares = means[indicators]
+        if indicators[0] in columns and shares.max() > 1 - shares.sum():
+            at = np.searchsorted(columns, indicators)
+            contrasts[at, at[shares.argmax()]] = -1
+    return contrasts

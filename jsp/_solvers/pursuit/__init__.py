@@ -1,0 +1,1 @@
+"""The refit solver for supports that are too large for a dense Hessian."""

@@ -1,0 +1,1 @@
+"""Many least-squares problems that share one matrix, each with its own support."""

@@ -1,1 +1,0 @@
-"""From the user's table to checked settings and standardised columns."""

@@ -1,0 +1,113 @@
+"""What `SelectionInference` has found of each coefficient, and its table."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jsp._host.data.task import Settings
+from jsp._host.inference import splits, wald
+from jsp._host.inference.limits import Obstacle
+from jsp.estimators import _summary
+from jsp.estimators._inferring import Split, Study, Tests
+from jsp.estimators._tables import features
+
+RATIOS = {"coefficient": "ratio", "lower": "ratio_lower", "upper": "ratio_upper"}
+
+_NAMED = 5  # A warning names this many terms at most.
+_SELDOM = "not chosen by a majority of the splits"
+
+
+class Findings:
+    """Its arrays have an entry for each of the fitted model's coefficients."""
+
+    def __init__(self, model: Any, settings: Settings, risk: float) -> None:
+        self._model, self._settings, self._risk = model, settings, risk
+        count, self._names = settings.unit_of.size, model.coef_names_
+        self._value, self._lower, self._upper = np.full((3, count), np.nan)
+        self._p_of_term, self._p_of_unit = np.ones((2, count))
+        self._frequency, self._obstacles = np.zeros(count), np.full(count, None)
+        self._chosen = np.isin(model._sources(), model.support_)
+        self.standard_errors: dict[str, float] = {}
+
+    def add_forced(self, tests: Tests) -> None:
+        errors = np.full(self._names.size, np.nan)
+        for unit, (found, p_value) in tests.items():
+            own = np.flatnonzero(self._settings.unit_of == unit)
+            estimates = wald.estimates(found, far_tails=False)
+            self._value[own], self._p_of_term[own] = estimates.value, estimates.p_values
+            self._lower[own], self._upper[own] = estimates.interval(self._risk)
+            self._p_of_unit[own] = p_value if own.size > 1 else estimates.p_values
+            self._frequency[own], self._obstacles[own] = 1, found.obstacles
+            errors[own[found.valid]] = np.sqrt(found.errors.plain.diagonal())
+        forced = self._settings.forced
+        pairs = zip(self._names[forced], errors[forced].tolist(), strict=True)
+        self.standard_errors = dict(pairs)
+
+    def add_splits(self, study: Study, drawn: list[Split], count: int) -> None:
+        """Only the units that may be listed are tested. All others have a p of 1."""
+        unit_of, optional = self._settings.unit_of, ~self._settings.forced
+        hits = np.zeros(unit_of.max() + 1)
+        for split in drawn:
+            hits[split.chosen] += 1
+        self._frequency[optional] = hits[unit_of[optional]] / count
+        wanted = optional & (self._chosen | (hits[unit_of] >= splits.majority(count)))
+        for unit, trials in study.trials(drawn, np.unique(unit_of[wanted])).items():
+            own = np.flatnonzero(unit_of == unit)
+            verdict = splits.joined(trials, count, own.size, self._risk)
+            self._value[own], self._obstacles[own] = verdict.value, verdict.obstacles
+            self._lower[own], self._upper[own] = verdict.lower, verdict.upper
+            self._p_of_unit[own] = self._p_of_term[own] = verdict.p_value
+
+    def by_column(self) -> tuple[np.ndarray, np.ndarray]:
+        """The p-value and the frequency of each of the user's columns."""
+        firsts = np.unique(self._model._sources(), return_index=True)[1]
+        return self._p_of_unit[firsts], self._frequency[firsts]
+
+    def table(self) -> dict[str, np.ndarray]:
+        model = self._model
+        table = {
+            "column": np.array(features.names(model), str)[model._sources()],
+            "term": self._names.astype(str),
+            "forced": self._settings.forced,
+            "coefficient": self._value,
+            "lower": self._lower,
+            "upper": self._upper,
+            "p_value": self._p_of_term,
+        }
+        if model._ratio:
+            with np.errstate(over="ignore"):
+                table |= {ratio: np.exp(table[name]) for name, ratio in RATIOS.items()}
+        if self._settings.factors:
+            table["reference"], table["count"] = _summary._levels(model._codings)
+        table["frequency"], terms = self._frequency, self._listed()
+        notes = [each.value if each else "" for each in self._obstacles[terms]]
+        notes_or_seldom = np.where(
+            np.isinf(self._upper[terms]), _SELDOM, np.array(notes, str)
+        )
+        return {k: values[terms] for k, values in table.items()} | {
+            "note": notes_or_seldom
+        }
+
+    def warn(self) -> None:
+        """Of the listed coefficients that have no interval."""
+        terms = self._listed()
+        for obstacle in Obstacle:
+            if names := self._names[terms[self._obstacles[terms] == obstacle]].tolist():
+                shown = ", ".join(map(repr, names[:_NAMED]))
+                more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+                warnings.warn(
+                    f"No valid interval for {shown}{more} ({obstacle.value}).",
+                    stacklevel=3,
+                )
+
+    def _listed(self) -> np.ndarray:
+        """The forced coefficients, and then the others by p-value, unit by unit."""
+        forced, p_values = self._settings.forced, self._p_of_unit
+        terms = np.flatnonzero(forced | self._chosen | (p_values < self._risk))
+        keys = (
+            self._settings.unit_of * ~forced,
+            -self._frequency,
+            np.where(forced, -1, p_values),
+        )
+        return terms[np.lexsort([key[terms] for key in keys])]

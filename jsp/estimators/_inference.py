@@ -1,0 +1,234 @@
+"""`SelectionInference`."""
+
+import numbers
+import warnings
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.utils import Tags, check_random_state, get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+from sklearn.utils.validation import check_is_fitted
+
+from jsp.estimators import _inferring, _routing, _summary
+from jsp.estimators._base import SparsePolyakModel
+from jsp.estimators._findings import RATIOS, Findings
+from jsp.estimators._reading import Task
+from jsp.estimators._sizing import tuning
+from jsp.estimators._tables import inputs
+
+
+class SelectionInference(MetaEstimatorMixin, BaseEstimator):
+    """Intervals and p-values that stay valid although the columns were selected.
+
+    A column in the estimator's `always_select` is estimated on all rows, beside the
+    columns that predict y and those that predict the column itself. That is double
+    selection (Belloni, Chernozhukov and Hansen, 2014). Its interval and p-value are its
+    own, with no correction for multiplicity.
+
+    Any other column is chosen on half of the rows and tested on the other half, over
+    many splits (Meinshausen, Meier and Bühlmann, 2009). These intervals and p-values
+    hold for all columns at once. A factor or a group of columns is tested whole.
+
+    Both assume that few columns matter, and that rows or their groups are independent.
+    The errors are robust to unequal variances and overdispersion. The estimator's ridge
+    and bounds shape the selection, but the estimates have neither.
+
+    Args:
+        estimator: A regressor of one output, of any family but "quantile"; a classifier
+            of two classes; or a Cox model, all from `jsp.estimators`. It chooses its
+            size once, on all rows, and each half takes up to five columns more. With a
+            size that is given, or cross-validated, those five are not tested.
+        level: The intervals' coverage, strictly between 0 and 1.
+        n_splits: The number of splits. More leave less to chance.
+        random_state: Seeds the splits.
+
+    Attributes:
+        estimator_: A clone of the estimator, fitted on all rows.
+        p_values_: For each column of X, that of the whole column, factor or group.
+        frequencies_: For each column of X, the share of splits that chose it.
+        standard_errors_: For each forced term, by name, the usual robust or clustered
+            error (HC0 or CR0). The intervals add corrections for small samples.
+        n_features_in_: The number of columns of X.
+        feature_names_in_: Their names, if X had any.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jsp.estimators import SelectionInference, SparsePolyakRegressor
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(200, 30))
+        >>> y = 0.5 * X[:, 0] - X[:, 17] + rng.normal(size=200)
+        >>> model = SparsePolyakRegressor(always_select=[0])
+        >>> inference = SelectionInference(model, n_splits=10).fit(X, y)
+        >>> np.flatnonzero(inference.p_values_ < 0.05)
+        array([ 0, 17])
+    """
+
+    __metadata_request__fit: ClassVar = {"groups": True, "sample_groups": True}
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        level: float = 0.95,
+        n_splits: int = 50,
+        random_state: Any = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.level = level
+        self.n_splits = n_splits
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
+        tags.input_tags, tags.target_tags.required = inner.input_tags, True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_table")
+
+    def fit(self, X: Any, y: Any, **fit_params: Any) -> Self:
+        """Select the columns, and test them.
+
+        It warns of each coefficient that can have no valid interval, as under
+        separation. The summary then holds NaN, and the reason.
+
+        Args:
+            X: As for the estimator.
+            y: As for the estimator.
+            **fit_params: `offset` and `strata`, as for the estimator. `sample_weight`:
+                whole numbers repeat their rows, and any others are sampling weights,
+                whose scale does not matter. `groups` or `sample_groups`, a label for
+                each row: rows with one label stay in one half, and may be dependent.
+
+        Returns:
+            The inference, fitted.
+
+        Raises:
+            TypeError: If the estimator is not one of `jsp.estimators`.
+            ValueError: For a family that is not covered, for too few rows, events or
+                groups, and for data or a parameter that cannot be used.
+        """
+        for stale in "_table", "feature_names_in_":
+            self.__dict__.pop(stale, None)
+        count, rng = self._checked_splits(), check_random_state(self.random_state)
+        model: Any = clone(self.estimator)
+        own = {
+            k: fit_params.pop(k) for k in ("groups", "sample_groups") if k in fit_params
+        }
+        task = model._read_task(X, y, _routing.for_estimator(self, fit_params) | own)
+        rows = _inferring.independent_rows(task)
+        _inferring.check(rows)
+        _warn_of_gaps(rows)
+        weighted = not np.isin(task.sample.repeats, (0, 1)).all()
+        task = _inferring.for_choosing(model, task)
+        prepared = tuning.prepare(task.sample, task.settings, model._report)
+        choice = model._choose(task, prepared)
+        model._publish(choice, task)
+
+        study = _inferring.Study(model, rows, choice, weighted)
+        self.estimator_, self.n_features_in_ = model, model.n_features_in_
+        if hasattr(model, "feature_names_in_"):
+            self.feature_names_in_ = model.feature_names_in_
+        findings = Findings(model, rows.settings, 1 - self.level)
+        findings.add_forced(study.forced())
+        findings.add_splits(study, study.splits(count, rng), count)
+        self.p_values_, self.frequencies_ = findings.by_column()
+        self.standard_errors_ = findings.standard_errors
+        table = findings.table()
+        findings.warn()
+        self._table, self._level = table, self.level
+        return self
+
+    def summary(self) -> Any:
+        """A table of the forced columns, and then of the chosen ones by p-value.
+
+        A column is listed if the estimator chose it on all rows, or it is significant.
+
+        Returns:
+            A row for each coefficient, in a table of the library that X came from.
+
+            - `column`, `term`: the column of X, and the coefficient's name.
+            - `forced`: whether the column is in `always_select`.
+            - `coefficient`: in the user's units. Unless forced, it is the median over
+              the halves on which it was tested.
+            - `lower`, `upper`: its interval. That is unbounded unless a majority of
+              the splits chose the column.
+            - `p_value`: a forced term's own. Otherwise that of the whole column, factor
+              or group, adjusted for multiplicity.
+            - `ratio`, `ratio_lower`, `ratio_upper`: their exponentials, only where
+              those are ratios of odds, hazards, rates or means.
+            - `reference`, `count`: only if X has factors, as in the base summary.
+            - `frequency`: the share of splits that chose the column.
+            - `note`: why an interval is unbounded or NaN, and otherwise "".
+
+        Raises:
+            NotFittedError: Before `fit`.
+        """
+        check_is_fitted(self)
+        table = {name: values.copy() for name, values in self._table.items()}
+        return _summary.in_library(table, self.estimator_._library)
+
+    def plot_forest(self, *, ax: Any = None) -> Any:
+        """Draw the summary's intervals, as ratios if it has them.
+
+        Args:
+            ax: The matplotlib axes to draw on; new ones by default.
+
+        Returns:
+            The axes. A line parts the forced terms from the chosen ones.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If no column was forced or chosen.
+        """
+        check_is_fitted(self)
+        from jsp import plots  # Needs an extra of its own.
+
+        table, ratio = self._table, self.estimator_._ratio
+        if not table["term"].size:
+            raise ValueError("no column was forced or chosen, so there is none to draw")
+        value, lower, upper = (
+            table[name] for name in (RATIOS.values() if ratio else RATIOS)
+        )
+        names = table["term"].tolist()
+        ax = plots.forest(names, value, lower, upper, log=bool(ratio), ax=ax)
+        if 0 < (forced := table["forced"].sum()) < len(names):
+            ax.axhline(forced - 0.5, color="0.6", linewidth=0.8)
+        level = f"{100 * self._level:g}%"
+        ax.set_xlabel(f"{ratio or 'coefficient'}, with its {level} interval")
+        return ax
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """What `fit` consumes and passes on, for scikit-learn's metadata routing.
+
+        Returns:
+            A router that takes `groups`, and whatever the estimator's `fit` asks for.
+        """
+        to_fit = MethodMapping().add(caller="fit", callee="fit")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        return router.add(estimator=self.estimator, method_mapping=to_fit)
+
+    def _checked_splits(self) -> int:
+        if not isinstance(self.estimator, SparsePolyakModel):
+            raise TypeError(
+                "SelectionInference needs an estimator of jsp.estimators, such as "
+                f"SparsePolyakRegressor(), got {type(self.estimator).__name__}"
+            )
+        if not (isinstance(self.level, numbers.Real) and 0 < self.level < 1):
+            raise ValueError(
+                f"level must lie strictly between 0 and 1, as 0.95, got {self.level!r}"
+            )
+        return inputs.count("n_splits", self.n_splits, 1)
+
+
+def _warn_of_gaps(task: Task) -> None:
+    X = task.sample.X
+    if np.isnan(X.data if sparse.issparse(X) else X).any():
+        warnings.warn(
+            "Missing numbers are filled with their means, and the intervals treat "
+            "those as observed. They hold for the filled table: a confounder with many "
+            "gaps is adjusted for only in part.",
+            stacklevel=3,
+        )
