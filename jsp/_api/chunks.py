@@ -1,28 +1,28 @@
 """Running an eager solve as several short calls of one program, so that Ctrl-C works.
 
 Nothing can stop a compiled loop once it has started. So the program takes a limited
-number of steps and hands back its state, and Python calls it again. The iterates do not
+number of turns and hands back its state, and Python calls it again. The iterates do not
 depend on where the chunks end.
 """
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jsp._base.trees import PyTree
 from jsp._compile import runs_at_once
 
 # Shorter chunks would slow a solve down, since each gathers its kept columns afresh.
 _SECONDS = 0.5
-# A chunk is at most this many times longer than the last, since steps can grow dearer.
+# A chunk is at most this many times longer than the last, since turns can grow dearer.
 _MAX_GROWTH = 8
 _FIRST_WORK = 2**32  # The multiplications that a CPU makes in about `_SECONDS`.
-_MAX_COUNT = np.iinfo(np.int32).max
+UNLIMITED = np.iinfo(np.int32).max
 
 
 class Chunk(NamedTuple):
@@ -31,20 +31,17 @@ class Chunk(NamedTuple):
     Attributes:
         first: Whether the run is yet to start. `carry` then only gives the shapes.
         carry: What the last chunk handed back.
-        steps: The most steps to take.
+        turns: The most turns to take. A turn is a step, or one round of a restart.
     """
 
     first: Any
     carry: Any
-    steps: Any
+    turns: Any
 
-    def start(self, begin: Callable[[], PyTree]) -> PyTree:
-        return lax.cond(self.first, begin, lambda: self.carry)
-
-    def limit(self, step_work: int | None) -> Array:
-        """The first chunk has no timing to go by, so it goes by the work of a step."""
-        guess = 1 if step_work is None else max(_FIRST_WORK // step_work, 1)
-        return jnp.where(self.first, jnp.minimum(self.steps, guess), self.steps)
+    def limit(self, turn_work: int | None) -> Array:
+        """The first chunk has no timing to go by, so it goes by the work of a turn."""
+        guess = 1 if turn_work is None else max(_FIRST_WORK // turn_work, 1)
+        return jnp.where(self.first, jnp.minimum(self.turns, guess), self.turns)
 
 
 def is_eager(*arguments: PyTree) -> bool:
@@ -55,18 +52,18 @@ def is_eager(*arguments: PyTree) -> bool:
 class Pacer:
     """Makes each chunk of a run, from the time that the one before it took."""
 
-    def __init__(self, blank: PyTree, most_steps: int = _MAX_COUNT) -> None:
-        self._most_steps = most_steps
-        self._begin(True, blank, most_steps)
+    def __init__(self, blank: PyTree, most_turns: int = UNLIMITED) -> None:
+        self._most_turns = most_turns
+        self._begin(True, blank, most_turns)
 
-    def advance(self, carry: PyTree, steps_taken: int) -> None:
+    def advance(self, carry: PyTree, turns_taken: int) -> None:
         seconds = time.perf_counter() - self._began
         growth = _SECONDS / max(seconds, _SECONDS / _MAX_GROWTH)
-        steps = min(max(round(growth * steps_taken), 1), self._most_steps)
-        self._begin(False, jax.tree.map(_unplaced, carry), steps)
+        turns = min(max(round(growth * turns_taken), 1), self._most_turns)
+        self._begin(False, jax.tree.map(_unplaced, carry), turns)
 
-    def _begin(self, first: bool, carry: PyTree, steps: int) -> None:
-        self.chunk = Chunk(np.bool_(first), carry, np.int32(steps))
+    def _begin(self, first: bool, carry: PyTree, turns: int) -> None:
+        self.chunk = Chunk(np.bool_(first), carry, np.int32(turns))
         self._began = time.perf_counter()
 
 

@@ -124,7 +124,7 @@ def _path_chunk(
     problem: Problem, sizes: Array, max_steps: Array, chunk: chunks.Chunk
 ) -> Stretch:
     solver = problem.solver()
-    limit = chunk.limit(problem.step_work(solver))
+    limit = chunk.limit(problem.turn_work(solver))
     stretch = Runs(problem, solver, sizes, max_steps, False).advance(chunk.carry, limit)
     return stretch._replace(solutions=_with_aux(problem, stretch.solutions))
 
@@ -146,7 +146,7 @@ def _path_in_chunks(
             draw_sizes(done, count)
         if done == count:
             return solutions
-        pacer.advance(stretch.position, int(stretch.steps))
+        pacer.advance(stretch.position, int(stretch.turns))
 
 
 def _with_aux(problem: Problem, solutions: Solution) -> Solution:

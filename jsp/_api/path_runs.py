@@ -1,4 +1,4 @@
-"""The runs of a path, as one loop that can stop and go on between any two steps.
+"""The runs of a path, as one loop that can stop and go on between any two turns.
 
 Each size has two runs: a warm one from the answer for the size below, and then one
 alone, from `theta0`. A run that is not needed is skipped. All runs share one compiled
@@ -33,18 +33,20 @@ class Position(NamedTuple):
         run: 2i for the warm run of the i-th smallest size, and 2i + 1 for the other.
         begun: Whether that run has begun.
         state: Its solver's state, if so.
+        walk: The step that it has under way.
         best: The best finished run of this size, or else of the size below.
     """
 
     run: Any
     begun: Any
     state: Any
+    walk: Any
     best: Any
 
     @classmethod
     def first(cls, problem: Problem) -> "Position":
         blank = problem.blank_state()
-        return cls(np.int32(0), np.False_, blank, blank)
+        return cls(np.int32(0), np.False_, blank, problem.blank_walk(), blank)
 
     @property
     def sizes_done(self) -> Any:
@@ -56,13 +58,13 @@ class Stretch(NamedTuple):
 
     Attributes:
         position: Where it stopped.
-        steps: How many steps it took. A run that takes none counts as one.
+        turns: How many turns it took. A run that takes none counts as one.
         solutions: One for each size, in the caller's order.
         solved: Which of those it finished. The others mean nothing.
     """
 
     position: Position
-    steps: Array
+    turns: Array
     solutions: Solution
     solved: Array
 
@@ -76,17 +78,17 @@ class Runs:
     progress: bool
 
     def advance(self, position: Position, limit: Array | None) -> Stretch:
-        """Go on from `position` for `limit` steps, or with None to the end."""
+        """Go on from `position` for `limit` turns, or with None to the end."""
         count, order = len(self.sizes), self._order()
 
         def goes_on(stretch: Stretch) -> Array:
             unfinished = stretch.position.sizes_done < count
-            return unfinished if limit is None else unfinished & (stretch.steps < limit)
+            return unfinished if limit is None else unfinished & (stretch.turns < limit)
 
-        def turn(stretch: Stretch) -> Stretch:
-            left = self.max_steps if limit is None else limit - stretch.steps
+        def extend(stretch: Stretch) -> Stretch:
+            left = None if limit is None else limit - stretch.turns
             index = stretch.position.sizes_done
-            after, steps = self._turn(stretch.position, self.sizes[order], left)
+            after, turns = self._run(stretch.position, self.sizes[order], left)
             solved = after.sizes_done > index
             if self.progress:
                 draw = functools.partial(jax.debug.callback, draw_sizes, total=count)
@@ -97,14 +99,14 @@ class Runs:
                 self._solution(after.best),
             )
             solved = stretch.solved.at[order[index]].set(solved)
-            return Stretch(after, stretch.steps + steps, solutions, solved)
+            return Stretch(after, stretch.turns + turns, solutions, solved)
 
         blank = jax.tree.map(
             lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype),
             jax.eval_shape(self._solution, position.best),
         )
         start = Stretch(position, jnp.int32(0), blank, jnp.zeros(count, bool))
-        return lax.while_loop(goes_on, turn, start)
+        return lax.while_loop(goes_on, extend, start)
 
     def _order(self) -> Array:
         rows = self.sizes.reshape(len(self.sizes), -1)
@@ -116,8 +118,10 @@ class Runs:
         kept = None if flag is None else {"precision_limited": flag}
         return dataclasses.replace(solution, state=kept)
 
-    def _turn(self, at: Position, sizes: Array, limit: Array) -> tuple[Position, Array]:
-        """Up to `limit` steps of the current run, and their number. `sizes` rise."""
+    def _run(
+        self, at: Position, sizes: Array, limit: Array | None
+    ) -> tuple[Position, Array]:
+        """Up to `limit` turns of the current run, and their number. `sizes` rise."""
         index, alone = at.sizes_done, at.run % 2 == 1
         s = sizes[index]
         nested = (index > 0) & jnp.all(sizes[index - 1] <= s)
@@ -133,18 +137,20 @@ class Runs:
                 lambda: at.state,
             )
             state = lax.switch(jnp.where(at.begun, 2, at.run % 2), starts)
-            steps = jnp.minimum(self.max_steps - state.steps, limit)
-            return loop.drive(solver(), state, s, steps)[0]
+            steps = self.max_steps - state.steps
+            state, left = loop.drive_until(solver(), state, s, steps, pause)
+            return state, pause if limit is None else left
 
-        state = lanes.when(needed, stepped, at.state)
-        earlier = jnp.where(at.begun, at.state.steps, 0)
-        taken = jnp.where(needed, state.steps - earlier, 0)
+        # With no limit each run ends in one call, so no step is left under way.
+        pause = None if limit is None else loop.Pause(at.walk, limit)
+        state, left = lanes.when(needed, stepped, (at.state, pause))
+        walk, taken = (at.walk, 1) if left is None else (left.walk, limit - left.turns)
         running = loop.is_running(state) & (state.steps < self.max_steps)
         ends = ~lanes.highest(needed & running)
         beaten = alone & nested & ~(state.best_loss <= at.best.best_loss)
         best = select(ends & needed & ~beaten, state, at.best)
-        after = Position(at.run + ends.astype(jnp.int32), ~ends, state, best)
-        return after, jnp.maximum(lanes.highest(taken), 1)
+        after = Position(at.run + ends.astype(jnp.int32), ~ends, state, walk, best)
+        return after, jnp.maximum(taken, 1)
 
     def _leaves_doubt(self, warm: Any, index: Array) -> Array:
         """Whether a size is to be solved alone as well, given its warm run's state.

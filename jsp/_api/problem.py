@@ -24,7 +24,7 @@ from jsp._solvers.pursuit.solver import Pursuit
 from jsp._solvers.solution import History, Solution
 from jsp._solvers.subset.search import Search
 from jsp._solvers.subset.slots import Slots
-from jsp._solvers.subset.state import SearchState
+from jsp._solvers.subset.state import SearchState, Walk
 from jsp.losses import Loss
 from jsp.losses._dispatch import objective_for, route
 from jsp.structures._layout import Layout
@@ -39,8 +39,7 @@ _MOST_UNITS_OF_OPERATOR = 256
 # Beside its product with X, a step takes as long as this many multiplications for each
 # parameter and each sample, and this many however small the problem is.
 _WORK_PER_ENTRY, _WORK_PER_STEP = 64, 2**17
-# What a step of each refit solver takes, on average.
-_ROUNDS_PER_STEP, _GRADIENTS_PER_STEP = 4, 64
+_GRADIENTS_PER_STEP = 64  # What a step of the pursuit takes, on average.
 
 
 @jax.tree_util.register_dataclass
@@ -102,8 +101,15 @@ class Problem:
         own["irregular"] = np.False_
         return SearchState(**shared, **own)
 
-    def step_work(self, solver: Solver[Any]) -> int | None:
-        """Roughly the multiplications in a step. None if the loss may do anything."""
+    def blank_walk(self) -> Walk | None:
+        """That of a run with no step under way, made without tracing the solver."""
+        state = self.blank_state()
+        if isinstance(state, DescentState):
+            return None
+        return Walk.to(state, np.int32(0), np.float32(0))
+
+    def turn_work(self, solver: Solver[Any]) -> int | None:
+        """Roughly the multiplications in a turn. None if the loss may do anything."""
         if isinstance(solver.objective, Differentiated):
             return None
         work, size = solver.objective.work, self.packing.size
@@ -114,7 +120,7 @@ class Problem:
             return _GRADIENTS_PER_STEP * gradient
         # A round reads X about once for each parameter, and factorises their Hessian.
         fitted = self.slots.parameters
-        return _ROUNDS_PER_STEP * (gradient * (fitted + 1) + fitted**3)
+        return gradient * (fitted + 1) + fitted**3
 
     def theta(self, solver: Solver[Any], x: Array) -> PyTree:
         return self.packing.unpack(solver.objective.leave(x))

@@ -7,9 +7,8 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jsp._api import chunks, functions, implicit
@@ -25,7 +24,6 @@ from jsp._core.thresholds import Threshold, reciprocal_threshold
 from jsp._solvers import loop
 from jsp._solvers.protocol import S, Solver
 from jsp._solvers.solution import Solution, Status
-from jsp._solvers.subset.state import SearchState
 from jsp.steps import StepRule
 from jsp.structures import Structure
 from jsp.structures._binding import bind
@@ -205,37 +203,41 @@ def _solve(run: _Run, watch: _Watch) -> Solution:
 
 
 @program(static_argnames="entries")
-def _solve_chunk(run: _Run, chunk: chunks.Chunk, entries: int | None) -> Solution:
-    """One chunk of an eager solve, with a history of that many entries if any."""
-    solver = run.problem.solver()
+def _solve_chunk(
+    run: _Run, chunk: chunks.Chunk, entries: int | None
+) -> tuple[Solution, Any, Array]:
+    """One chunk of an eager solve, with a history of that many entries if any.
+
+    It also gives the step that it leaves under way, and the number of turns it took.
+    """
+    solver, (carried, walk) = run.problem.solver(), chunk.carry
     # A copy, since the solver may cache arrays, and those of a branch must stay in it.
-    state = chunk.start(lambda: run.first_state(copy.copy(solver)))
-    steps = jnp.minimum(run.max_steps, chunk.limit(run.problem.step_work(solver)))
+    begin = functools.partial(run.first_state, copy.copy(solver))
+    state = lax.cond(chunk.first, begin, lambda: carried)
+    turns = chunk.limit(run.problem.turn_work(solver))
+    given, pause = (solver, state, run.s, run.max_steps), loop.Pause(walk, turns)
     if entries is None:
-
-        def stops(now: Any) -> Array:
-            return ~chunk.first & _began_restarts(chunk.carry, now)
-
-        state, history = loop.drive_until(solver, state, run.s, steps, stops), None
+        (state, pause), history = loop.drive_until(*given, pause), None
     else:
         record = functools.partial(run.recorded, solver)
-        state, history = loop.recorded(solver, state, run.s, steps, entries, record)
-    return _with_aux(run.problem, run.problem.solution(solver, state, history))
+        state, history, pause = loop.recorded(*given, entries, record, pause=pause)
+    solution = _with_aux(run.problem, run.problem.solution(solver, state, history))
+    return solution, pause.walk, turns - pause.turns
 
 
 def _solve_in_chunks(run: _Run, has_history: bool, progress: bool) -> Solution:
     total = int(run.max_steps)
-    longest = min(total, _RECORDED_STEPS) if has_history else total
+    longest = min(total, _RECORDED_STEPS) if has_history else chunks.UNLIMITED
     # The one spare entry describes the iterate at which the chunk ends.
     entries = longest + 1 if has_history else None
     if progress:
         longest = min(longest, -(-total // _BAR_UPDATES))
-    pacer = chunks.Pacer(run.problem.blank_state(), longest)
+    pacer = chunks.Pacer((run.problem.blank_state(), run.problem.blank_walk()), longest)
     histories: list[Any] = []
     rows, done = [], 0
     while True:
         left = run._replace(max_steps=np.int32(total - done))
-        solution = _solve_chunk(left, pacer.chunk, entries)
+        solution, walk, turns = _solve_chunk(left, pacer.chunk, entries)
         before = 0 if run.resume is None else int(run.resume.steps)
         taken = int(solution.steps) - before - done
         done += taken
@@ -249,20 +251,11 @@ def _solve_in_chunks(run: _Run, has_history: bool, progress: bool) -> Solution:
             histories.append(solution.history)
         if ended:
             break
-        # With no step timed, the next chunk is a single step.
-        untimed = _began_restarts(pacer.chunk.carry, solution.state, np.asarray)
-        pacer.advance(solution.state, 0 if untimed else taken)
+        pacer.advance((solution.state, walk), int(turns))
     if entries is None:
         return solution
     history = chunks.gathered(histories, np.concatenate(rows))
     return dataclasses.replace(solution, history=history)
-
-
-def _began_restarts(before: Any, after: Any, read: Any = jnp.asarray) -> Any:
-    """A restart is one step, yet as long as a search, so earlier timings mislead."""
-    if not isinstance(before, SearchState):
-        return np.False_
-    return (read(before.restart) == 0) & (read(after.restart) > 0)
 
 
 def _with_aux(problem: Problem, solution: Solution) -> Solution:

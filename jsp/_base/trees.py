@@ -160,7 +160,11 @@ class Packing:
 
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    def pick(a: Any, b: Any) -> Any:
+        # A leaf that both trees share then costs nothing to trace or to compile.
+        return a if a is b and isinstance(a, Array) else jnp.where(condition, a, b)
+
+    return jax.tree.map(pick, chosen, otherwise)
 
 
 def take(x: Array, indices: Array) -> Array:

@@ -151,8 +151,10 @@ class Descent:
         objective = self.objective
         return objective.scratch() if isinstance(objective, _KeepsColumns) else None
 
-    def step(self, state: DescentState, s: Array) -> DescentState:
-        return self.step_with(state, None, s)[0]
+    def turn(
+        self, state: DescentState, walk: Any, s: Array
+    ) -> tuple[DescentState, Any]:
+        return self.step_with(state, None, s)[0], walk
 
     def step_with(
         self, state: DescentState, scratch: Any, s: Array

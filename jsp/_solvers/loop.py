@@ -11,7 +11,7 @@ from jax import Array, lax
 from jsp._base import lanes
 from jsp._base.progress import draw_bar
 from jsp._base.trees import PyTree, select
-from jsp._solvers.protocol import S, Solver, State, StepsWithScratch
+from jsp._solvers.protocol import S, Solver, SplitsSteps, State, StepsWithScratch
 from jsp._solvers.solution import History, Status
 
 _BAR_UPDATES = 100  # A progress bar is redrawn at most this many times.
@@ -31,8 +31,21 @@ def is_running(state: State) -> Array:
     return state.status == Status.MAX_STEPS.value
 
 
+class Pause(NamedTuple):
+    """What lets a run stop between any two turns, and go on in a later call.
+
+    Attributes:
+        walk: The part of a step that is under way: see `Solver.turn`.
+        turns: How many turns the run may still take; None for any number.
+    """
+
+    walk: Any
+    turns: Any
+
+
 class _Carry(NamedTuple, Generic[S]):
     state: S
+    pause: Pause
     scratch: Any
 
 
@@ -49,19 +62,18 @@ def drive(
     `max_steps` may be traced, unless there is a history or a progress bar.
     """
     if record is not None:
-        return recorded(solver, state, s, max_steps, max_steps, record, progress)
+        return recorded(solver, state, s, max_steps, max_steps, record, progress)[:2]
     if progress:
         return _with_bar(solver, state, s, max_steps), None
-    end = _advance(solver, _carry(solver, state), s, state.steps, max_steps)
-    return end.state, None
+    return drive_until(solver, state, s, max_steps, None)[0], None
 
 
 def drive_until(
-    solver: Solver[S], state: S, s: Array, max_steps: Any, stops: Callable[[S], Array]
-) -> S:
-    """`drive`, which also ends at the first state for which `stops` holds."""
-    start = _carry(solver, state)
-    return _advance(solver, start, s, state.steps, max_steps, stops).state
+    solver: Solver[S], state: S, s: Array, max_steps: Any, pause: Pause | None
+) -> tuple[S, Pause]:
+    """`drive`, which goes on from any `pause` and also ends when its turns run out."""
+    end = _advance(solver, _carry(solver, state, pause), s, state.steps, max_steps)
+    return end.state, end.pause
 
 
 def _with_bar(solver: Solver[S], state: S, s: Array, max_steps: int) -> S:
@@ -86,8 +98,9 @@ def recorded(
     length: int,
     record: Callable[[Array], PyTree],
     progress: bool = False,
-) -> tuple[S, History]:
-    """`drive`, with a history of `length` entries that holds `record(x)` for each x.
+    pause: Pause | None = None,
+) -> tuple[S, History, Pause]:
+    """`drive_until`, with a history of `length` entries that holds each `record(x)`.
 
     Once every `vmap` lane has finished, the remaining entries cost only their copying.
     """
@@ -102,43 +115,45 @@ def recorded(
         renewed = lanes.when(moved, lambda: record(after.state.x), last)
         return (after, renewed), History(carry.state.loss, step_size, last)
 
-    start = _carry(solver, state), jax.tree.map(jnp.asarray, record(state.x))
+    start = _carry(solver, state, pause), jax.tree.map(jnp.asarray, record(state.x))
     limits = jnp.arange(1, length + 1, dtype=jnp.int32)
     (end, _), history = lax.scan(entry, start, limits)
     if progress:
         _report(state, state, end.state, length, last=True)
-    return end.state, history
+    return end.state, history, end.pause
 
 
-def _carry(solver: Solver[S], state: S) -> _Carry[S]:
+def _carry(solver: Solver[S], state: S, pause: Pause | None = None) -> _Carry[S]:
+    if pause is None:
+        walk = solver.walk(state) if isinstance(solver, SplitsSteps) else None
+        pause = Pause(walk, None)
     scratch = solver.scratch() if isinstance(solver, StepsWithScratch) else None
-    return _Carry(state, scratch)
+    return _Carry(state, pause, scratch)
 
 
 def _advance(
-    solver: Solver[S],
-    carry: _Carry[S],
-    s: Array,
-    first: Array,
-    limit: Any,
-    stops: Callable[[S], Array] | None = None,
+    solver: Solver[S], carry: _Carry[S], s: Array, first: Array, limit: Any
 ) -> _Carry[S]:
-    """Step until the run ends, or has taken `limit` steps since step `first`."""
+    """Go on until the run ends or pauses, or has taken `limit` steps since `first`."""
 
-    def may_step(state: S) -> Array:
+    def may_go_on(carry: _Carry[S]) -> Array:
+        state, turns = carry.state, carry.pause.turns
         allowed = is_running(state) & (state.steps - first < limit)
-        return allowed if stops is None else allowed & ~stops(state)
+        return allowed if turns is None else allowed & (turns > 0)
 
-    if carry.scratch is None or not isinstance(solver, StepsWithScratch):
-        end = lax.while_loop(may_step, lambda state: solver.step(state, s), carry.state)
-        return _Carry(end, None)
+    def turn(carry: _Carry[S]) -> _Carry[S]:
+        state, (walk, turns), scratch = carry
+        if scratch is not None and isinstance(solver, StepsWithScratch):
+            after, scratch = solver.step_with(state, scratch, s)
+            state = select(may_go_on(carry), after, state)
+        else:
+            state, walk = solver.turn(state, walk, s)
+        return _Carry(state, Pause(walk, None if turns is None else turns - 1), scratch)
 
-    def step(carry: _Carry[S]) -> _Carry[S]:
-        after, scratch = solver.step_with(carry.state, carry.scratch, s)
-        return _Carry(select(may_step(carry.state), after, carry.state), scratch)
-
+    if carry.scratch is None:
+        return lax.while_loop(may_go_on, turn, carry)
     # All `vmap` lanes share one condition, or each would get a copy of the scratch.
-    return lax.while_loop(lambda c: lanes.highest(may_step(c.state)), step, carry)
+    return lax.while_loop(lambda carry: lanes.highest(may_go_on(carry)), turn, carry)
 
 
 def _report(

@@ -37,6 +37,7 @@ class State(Protocol):
 
 
 S = TypeVar("S", bound=State)
+S_contra = TypeVar("S_contra", bound=State, contravariant=True)
 
 
 class Solver(Protocol[S]):
@@ -51,14 +52,26 @@ class Solver(Protocol[S]):
     def init(self, x: Array, s: Array) -> S:
         """The state before the first step from `x`, which may be too dense."""
 
-    def step(self, state: S, s: Array) -> S:
-        """One step, which adds 1 to `steps` and sets the status."""
+    def turn(self, state: S, walk: Any, s: Array) -> tuple[S, Any]:
+        """One step, which adds 1 to `steps` and sets the status.
+
+        A solver that `SplitsSteps` may take only a part of one. It then leaves the
+        state as it is, and hands on that part in `walk`. Others pass `walk` through.
+        """
 
     def grow(self, state: S, s: Array) -> S:
         """A new run from a finished one's answer, with room for more units."""
 
     def resume(self, state: S, s: Array) -> S:
         """A stored state, with the status that it has under this solver's settings."""
+
+
+@runtime_checkable
+class SplitsSteps(Protocol[S_contra]):
+    """A solver that takes a long step in several turns, so that it can be stopped."""
+
+    def walk(self, state: S_contra) -> Any:
+        """The walk before a step has begun."""
 
 
 @runtime_checkable

@@ -20,7 +20,11 @@ CALLS = {
     "plain": lambda: jsp.solve(LOSS, LOSS.zeros(), 5),
     "history": lambda: jsp.solve(LOSS, LOSS.zeros(), 5, history=identity),
     "refit": lambda: jsp.solve(LOSS, LOSS.zeros(), 5, refit=True, max_s=MAX_S),
+    "refit history": lambda: jsp.solve(
+        LOSS, LOSS.zeros(), 5, refit=True, max_s=MAX_S, history=True
+    ),
     "path": lambda: jsp.path(LOSS, LOSS.zeros(), [4, 1, 2], refit=False),
+    "refit path": lambda: jsp.path(LOSS, LOSS.zeros(), [4, 1, 2], max_s=MAX_S),
 }
 
 
@@ -30,14 +34,28 @@ def test_the_result_does_not_depend_on_the_chunks(name, monkeypatch, compilation
     compilations.clear()
 
     class Short(chunks.Pacer):
-        def _begin(self, first, carry, steps):
-            made.append(steps)
-            super()._begin(first, carry, min(steps, 2))
+        def _begin(self, first, carry, turns):
+            made.append(turns)
+            super()._begin(first, carry, min(turns, 2))
 
     monkeypatch.setattr(chunks, "Pacer", Short)
     jax.tree.map(np.testing.assert_array_equal, CALLS[name](), whole)
     assert len(made) > 2
     assert not compilations
+
+
+def test_a_chunk_can_end_within_a_restart(monkeypatch):
+    stops = []
+
+    class Single(chunks.Pacer):
+        def _begin(self, first, carry, turns):
+            stops.append(int(carry[0].steps))
+            super()._begin(first, carry, 1)
+
+    monkeypatch.setattr(chunks, "Pacer", Single)
+    solution = CALLS["refit"]()
+    assert set(stops) == set(range(int(solution.steps)))
+    assert len(stops) > int(solution.steps)
 
 
 def test_an_eager_history_is_that_of_one_compiled_loop():

@@ -12,6 +12,7 @@ the parameters do not matter.
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +92,7 @@ class Pursuit:
         reopens = (state.phase == DONE) & has_room
         return self._with_status(select(reopens, reopened, state))
 
-    def step(self, state: SearchState, s: Array) -> SearchState:
+    def turn(self, state: SearchState, walk: Any, s: Array) -> tuple[SearchState, Any]:
         layout, final = self.method.layout, state.phase == EXACT
         most = layout.limits(s).sum(dtype=jnp.int32)
         k = jnp.where(state.restart > 0, jnp.minimum(state.restart, most), most)
@@ -134,7 +135,7 @@ class Pursuit:
             restart=k,
             steps=state.steps + 1,
         )
-        return self._with_status(state)
+        return self._with_status(state), walk
 
     def _diagonal(self, x: Array) -> Array:
         diagonal = self.objective.hessian_diagonal(x)

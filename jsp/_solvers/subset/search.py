@@ -1,12 +1,11 @@
-"""The refit solver. A step is one round, or one whole restart."""
+"""The refit solver. A turn is one round, and a step is one round or a whole restart."""
 
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jsp._base import lanes, numerics
 from jsp._base.trees import select
@@ -18,15 +17,7 @@ from jsp._solvers.subset.curvature import Curvature
 from jsp._solvers.subset.phases import DESCEND, DONE, PROPOSE, QUICK, SETTLED
 from jsp._solvers.subset.rounds import Round
 from jsp._solvers.subset.slots import Slots
-from jsp._solvers.subset.state import SearchState
-
-
-class _Walk(NamedTuple):
-    """The rounds of one step, from the best point or from a restart."""
-
-    state: SearchState
-    rounds: Array
-    work: Array
+from jsp._solvers.subset.state import SearchState, Walk
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,31 +89,21 @@ class Search:
             status=loop.status_of(finite, state.loss, self.f_hat, done)
         )
 
-    def step(self, state: SearchState, s: Array) -> SearchState:
-        budget, (phase, _, credit) = Budget(self._curvature), state.progress
-        restarts = phases.is_restart(phase)
+    def walk(self, state: SearchState) -> Walk:
+        return Walk.to(state, jnp.int32(0), jnp.float32(0))
+
+    def turn(
+        self, state: SearchState, walk: Walk, s: Array
+    ) -> tuple[SearchState, Walk]:
+        here = select(walk.rounds > 0, walk.end(state), state)
+        additions = Budget(self._curvature).additions(state.progress.credit)
         settings = self._curvature, self.method, self.seed, self.screens_below
+        after, work = Round(*settings, additions, self._descended(here, s), s).run()
+        rounds, work = walk.rounds + 1, walk.work + work
 
-        def goes_on(walk: _Walk) -> Array:
-            returned = ((walk.state.x != 0) == (state.x != 0)).all()
-            unfinished = (walk.state.progress.phase != SETTLED) & ~returned
-            allowed = walk.rounds < tuning.ROUNDS_PER_RESTART + self.slots.capacity
-            allowed &= (walk.work < credit) | (phase == DESCEND)
-            return (walk.rounds == 0) | (restarts & unfinished & allowed)
-
-        def advance(walk: _Walk) -> _Walk:
-            after, work = Round(
-                *settings, budget.additions(credit), walk.state, s
-            ).run()
-            return _Walk(after, walk.rounds + 1, walk.work + work)
-
-        start = _Walk(self._descended(state, s), jnp.int32(0), jnp.float32(0))
-        walk = lax.while_loop(goes_on, advance, start)
-        failed = state._replace(distinct=walk.state.distinct)
-        failed = failed.with_progress(phase=SETTLED)
-        after = select(restarts & ~(walk.state.loss < state.loss), failed, walk.state)
-        after = self._restarted(self._charged(after, walk.work))
-        return self.judge(after._replace(steps=state.steps + 1))
+        goes_on = self._goes_on(state, after, rounds, work)
+        walk = Walk.to(after, *select(goes_on, (rounds, work), (0, 0)))
+        return select(goes_on, state, self._stepped(state, after, work)), walk
 
     @property
     def is_tiny(self) -> bool:
@@ -135,6 +116,26 @@ class Search:
         unlimited = state.with_progress(credit=math.inf)
         wanted = Budget(self._curvature).restarts(unlimited, self.effort)
         return wanted.forward | (wanted.random > 0)
+
+    def _goes_on(
+        self, state: SearchState, after: SearchState, rounds: Array, work: Array
+    ) -> Array:
+        """Whether a restart from `state` has yet to settle, and may still do so."""
+        phase, _, credit = state.progress
+        returned = ((after.x != 0) == (state.x != 0)).all()
+        unfinished = (after.progress.phase != SETTLED) & ~returned
+        allowed = rounds < tuning.ROUNDS_PER_RESTART + self.slots.capacity
+        allowed &= (work < credit) | (phase == DESCEND)
+        return phases.is_restart(phase) & unfinished & allowed
+
+    def _stepped(
+        self, state: SearchState, after: SearchState, work: Array
+    ) -> SearchState:
+        """The state once a step has ended at `after`. A restart counts if it gained."""
+        fails = phases.is_restart(state.progress.phase) & ~(after.loss < state.loss)
+        failed = state._replace(distinct=after.distinct).with_progress(phase=SETTLED)
+        after = self._restarted(self._charged(select(fails, failed, after), work))
+        return self.judge(after._replace(steps=state.steps + 1))
 
     def _charged(self, state: SearchState, work: Array) -> SearchState:
         """Work before the first restart earns credit, and all later work spends it."""

@@ -12,6 +12,8 @@ from jsp._solvers.subset import phases, tuning
 # the next is the flag, and the rest are the leading bits of the credit as a float32.
 # Where those are all zero, as earlier releases left them, the credit is unlimited.
 _PHASE, _FLAG, _CREDIT = 15, 16, -32
+# The fields of the state that a round changes.
+_CHANGED = "x", "loss", "gradient", "phase", "distinct", "irregular", "step_size"
 
 
 class Progress(NamedTuple):
@@ -94,3 +96,27 @@ class SearchState(NamedTuple):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return stored.load, (type(self), self._asdict())
+
+
+class Walk(NamedTuple):
+    """A restart under way, while the state still holds the best point.
+
+    It is never stored, since a run only ends between two steps.
+
+    Attributes:
+        fields: Those of the state that its rounds have changed.
+        rounds: How many it has made. 0 says that no restart is under way.
+        work: What they took.
+    """
+
+    fields: dict[str, Any]
+    rounds: Any
+    work: Any
+
+    @classmethod
+    def to(cls, end: SearchState, rounds: Any, work: Any) -> "Walk":
+        return cls({name: getattr(end, name) for name in _CHANGED}, rounds, work)
+
+    def end(self, state: SearchState) -> SearchState:
+        """Where it has come to from `state`."""
+        return state._replace(**self.fields)
