@@ -106,7 +106,7 @@ class Differentiated:
         )
         return rows.reshape(-1, width, width)
 
-    def restrict(self, indices: Array) -> Restriction:
+    def restrict(self, indices: Array, tail: int = 0) -> Restriction:
         return _Embedded(self, indices)
 
 

@@ -98,4 +98,5 @@ class Objective(Protocol):
     def hessian_blocks(self, x: Array, members: Array) -> Array | None:
         """The Hessian among the indices in each row of `members`, or None likewise."""
 
-    def restrict(self, indices: Array) -> Restriction: ...
+    def restrict(self, indices: Array, tail: int = 0) -> Restriction:
+        """The first `tail` indices are known to be the flat vector's last, in order."""

@@ -73,7 +73,7 @@ class Penalised:
         fit, penalty = self.fit, self.penalty
         return fit.hessian_blocks(x, members) + penalty.hessian_blocks(x, members)
 
-    def restrict(self, indices: Array) -> Restriction:
+    def restrict(self, indices: Array, tail: int = 0) -> Restriction:
         return _Both(
             self, indices, self.fit.restrict(indices), self.penalty.restrict(indices)
         )

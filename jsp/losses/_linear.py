@@ -6,13 +6,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base.numerics import matmul
 from jsp._base.trees import Packing, PyTree
-from jsp._families.arrays import one_hot
 from jsp._families.datafit import Rowwise
 from jsp._objectives.derivatives import in_batches
-from jsp._objectives.protocol import Root, Roots
 from jsp.losses._predictor import Model
+from jsp.losses._restricted import FEW_FREE, Columns, ManyFree
 
 _TRIVIAL_WORK = 2**27  # A few milliseconds of multiplications.
 _GATHERED_ENTRIES = 2**20  # Columns gathered at a time, so that they stay in cache.
@@ -116,101 +114,18 @@ class LinearObjective:
     def hessian_blocks(self, x: Array, members: Array) -> Array:
         eta, _, free, _ = self._predict(x)
         return in_batches(
-            lambda indices: self.restrict(indices).hessian_at(eta, free),
+            lambda indices: self._gathered(indices).hessian_at(eta, free),
             members,
             _GATHERED_ENTRIES // (members.shape[1] * eta.shape[1]),
         ).astype(x.dtype)
 
-    def restrict(self, indices: Array) -> "_Columns":
-        model, placement = self.model, self.model.placement
-        feature, output, place = placement.locate(indices)
-        columns = model.design.columns(feature)
-        if placement.intercept:
-            columns = jnp.where((place < placement.outputs)[:, None], 1, columns)
-        spare = self.packing.size - placement.size - placement.intercepts
-        picks = one_hot(place - placement.intercepts, spare, model.dtype)
-        penalised = feature < placement.features
-        return _Columns(self, indices, columns, output, picks, penalised)
+    def restrict(self, indices: Array, tail: int = 0) -> Columns | ManyFree:
+        placement = self.model.placement
+        is_rest = placement.start == 0 and placement.size + tail == self.packing.size
+        all_free = is_rest and not placement.intercept and self.outputs == 1
+        if all_free and tail > FEW_FREE and not self.has_root:
+            return ManyFree(self._gathered(indices[tail:]))
+        return self._gathered(indices)
 
-
-@dataclasses.dataclass(frozen=True)
-class _Columns:
-    """Parameter p multiplies `columns[p]` in the predictor of `output[p]`.
-
-    Or, where `picks[p]` is not all zero, it is the free parameter that this marks.
-    """
-
-    whole: LinearObjective
-    indices: Array
-    columns: Array
-    output: Array
-    picks: Array
-    penalised: Array
-
-    @property
-    def model(self) -> Model:
-        return self.whole.model
-
-    def _selector(self) -> Array:
-        return one_hot(self.output, self.model.placement.outputs, self.model.dtype)
-
-    def _moves(self) -> Array:
-        """How each parameter moves each predictor: (parameters, outputs, n)."""
-        return self._selector()[:, :, None] * self.columns[:, None]
-
-    def _predict(self, z: Array) -> tuple[Array, Array]:
-        """The predictors and the free parameters."""
-        z = z.astype(self.model.dtype)
-        product = matmul(self._selector().T * z[None], self.columns)
-        free = jnp.sum(z[:, None] * self.picks, axis=0)
-        return self.model.predictors(product, z[:0]), free
-
-    def _penalised(self, z: Array) -> Array:
-        return jnp.where(self.penalised, z, 0).astype(self.model.dtype)
-
-    def value_and_grad(self, z: Array) -> tuple[Array, Array]:
-        model, (eta, free), coef = self.model, self._predict(z), self._penalised(z)
-        slope, free_grad = model.datafit.gradient(eta, free)
-        grad = jnp.sum(matmul(self.columns, slope.T) * self._selector(), axis=1)
-        grad += model.ridge * coef + jnp.sum(self.picks * free_grad[None], axis=1)
-        return model.value(eta, coef, free).astype(z.dtype), grad.astype(z.dtype)
-
-    def hessian(self, z: Array) -> Array:
-        return self.hessian_at(*self._predict(z)).astype(z.dtype)
-
-    def hessian_at(self, eta: Array, free: Array) -> Array:
-        among = self.columns, self.output, self.picks
-        hessian = self.model.datafit.hessian_among(eta, free, *among)
-        return hessian + jnp.diag(jnp.where(self.penalised, self.model.ridge, 0))
-
-    def roots(self, z: Array) -> Roots | None:
-        if not self.whole.has_root:
-            return None
-        curvature, _ = self.model.datafit.diagonal(*self._predict(z))
-
-        def at(indices: Array) -> Root:
-            some = self.whole.restrict(indices)
-            vectors = some._moves() * jnp.sqrt(jnp.abs(curvature))[None]
-            ridge = jnp.where(some.penalised, self.model.ridge, 0).astype(z.dtype)
-            return Root(vectors.reshape(len(indices), -1).astype(z.dtype), ridge)
-
-        return Roots(self.whole.well_behaved or (curvature >= 0).all(), at)
-
-    def full_grad(self, z: Array) -> Array:
-        model = self.model
-        slope, free_grad = model.datafit.gradient(*self._predict(z))
-        grad = model.flatten(model.design.correlate(slope), slope, free_grad)
-        ridge = model.ridge * self._penalised(z)
-        return grad.at[self.indices].add(ridge, mode="drop").astype(z.dtype)
-
-    def full_hessian_rows(self, z: Array) -> Array:
-        model = self.model
-        changes, free_changes = model.datafit.hessian_times(
-            *self._predict(z), (self._moves(), self.picks)
-        )
-        products = model.design.correlate(changes.reshape(-1, changes.shape[-1]))
-        products = products.reshape(*changes.shape[:2], -1)
-        rows = model.flatten(products, changes, free_changes)
-        own = jnp.arange(rows.shape[1], dtype=jnp.int32)[None] == self.indices[:, None]
-        ridge = jnp.where(own & self.penalised[:, None], model.ridge, 0)
-        return (rows + ridge).astype(z.dtype)
+    def _gathered(self, indices: Array) -> Columns:
+        return Columns.of(self.model, self.packing.size, indices)

@@ -12,8 +12,10 @@ from scipy import special
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import jsp
+from jsp._base.trees import Packing
 from jsp._families.ordinal import Ordinal
 from jsp.losses import Affine, logistic, ordinal
+from jsp.losses._dispatch import objective_for
 from jsp.losses._old_levels import levels_from_version_2
 
 X, CUTS = design(), np.array([-2.0, 0.0, 1.5])
@@ -139,6 +141,26 @@ def test_many_levels_take_no_memory_for_each_row():
     expected = derivatives(Ordinal.of(y), *point)[1:]
     for ours, in_numpy in zip(second, expected, strict=True):
         assert_close(ours, in_numpy, atol=1e-4)
+
+
+def test_a_restriction_gives_many_cut_points_no_columns():
+    y = np.argsort(np.argsort(X @ planted() + NOISE)) // 2
+    cuts, loss = y.max(), ordinal(X, y, ridge=0.1)
+    x = np.concatenate([planted(), np.linspace(-4, 4, cuts)]).astype(np.float32)
+    indices = np.concatenate([D + np.arange(cuts), SUPPORT, [0, D + cuts]])
+
+    def results(tail):
+        objective = objective_for(loss, Packing.of(loss.zeros()))
+        part, z = objective.restrict(indices, tail), np.pad(x, (0, 1))[indices]
+        second = part.hessian(z), part.full_hessian_rows(z)
+        return *part.value_and_grad(z), part.full_grad(z), *second
+
+    lean, plain = (jax.jit(results, static_argnums=0).lower(t) for t in (cuts, 0))
+    shape = f"tensor<{len(indices)}x{N}x"
+    assert shape in plain.as_text()
+    assert shape not in lean.as_text()
+    for ours, theirs in zip(lean.compile()(), plain.compile()(), strict=True):
+        assert_close(ours, theirs, atol=1e-4)
 
 
 def test_several_models_are_each_alone():

@@ -113,7 +113,7 @@ class Curvature:
     def rows(self, indices: Array, x: Array) -> tuple[Array, Roots | None]:
         """The whole Hessian's rows at the `indices`, and its root."""
         at, z = self.parameters(indices), self.table(take(x, indices))[:, 0]
-        loss = self.source.restrict(at)
+        loss = self.source.restrict(at, self.slots.tail // self.outputs)
         if not self.source.quadratic or 2 * at.size <= 3 * _ROWS_PER_PASS:
             return loss.full_hessian_rows(z), loss.roots(z)
         # A constant Hessian can be read in parts, and not at all for empty slots.

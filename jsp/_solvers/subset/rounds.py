@@ -46,7 +46,7 @@ class Round:
         candidates, refined = self._candidates(used, held)
         units = jnp.concatenate([held, candidates])
         indices = slots.indices(units)
-        loss = curvature.objective.restrict(indices)
+        loss = curvature.objective.restrict(indices, slots.tail)
         # A gradient proposes near copies together. Exchanges fill their slots better.
         least = jnp.where(phase == PROPOSE, tuning.COHERENT, 0).astype(state.x.dtype)
         kept = self._kept(held)

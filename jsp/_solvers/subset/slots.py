@@ -67,6 +67,11 @@ class Slots:
         return self.count
 
     @property
+    def tail(self) -> int:
+        """How many parameters follow those that the structure covers."""
+        return self.size - self.layout.head
+
+    @property
     def parameters(self) -> int:
         return self.free.size + self.capacity * self.units.width
 
