@@ -83,7 +83,6 @@ nav:
   - How to:
       - With JAX:
           - guide/losses.md
-          - guide/custom-losses.md
           - guide/structures.md
           - guide/proofs.md
           - guide/batches.md
@@ -124,7 +123,6 @@ nav:
   - Method:
       - method.md
       - search.md
-      - eager-search.md
       - paper.md
       - bibliography.md
   - Reference:

@@ -1,8 +1,10 @@
-"""Programs lowered for GPUs and TPUs, and what must not be in them."""
+"""Programs for other hardware than this, and what must not be in them."""
 
 import re
 
 import jax
+import numpy as np
+import pytest
 from jax import export
 
 
@@ -18,3 +20,11 @@ def faults(program):
         if re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)|[<x]f64>", line)
         or ("stablehlo.dot" in line and "[HIGHEST, HIGHEST]" not in line)
     ]
+
+
+def skip_unless_compiled(dtype):
+    """XLA cannot compile any use of float16 for a CPU without F16C instructions."""
+    try:
+        jax.jit(lambda x: x.astype(np.float32) * 3)(np.ones(2, dtype)).tolist()
+    except jax.errors.JaxRuntimeError:
+        pytest.skip(f"XLA cannot compile {np.dtype(dtype)} for this CPU")

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from lowering import skip_unless_compiled
 from problems import (
     FAMILIES,
     LABELS,
@@ -26,6 +27,7 @@ from jsp.structures import entries, groups, n_of_m, per_group, rank, rows
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
 def test_half_precision_is_kept_and_summed_in_float32(dtype):
+    skip_unless_compiled(dtype)
     X, y, truth = regression()
     loss = squared(X.astype(dtype), (300 * y).astype(dtype))  # y² overflows float16.
     solution = jsp.solve(loss, jnp.zeros(D, dtype), 3)

@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 import reference
+from lowering import skip_unless_compiled
 from problems import SUPPORT, D, assert_close, identity, regression, support, train
 
 import jsp
@@ -38,6 +39,7 @@ def test_takes_the_same_steps_as_solve(loss, f_hat):
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16, jnp.float16])
 def test_apply_updates_leaves_exact_zeros_and_keeps_the_dtype(dtype):
+    skip_unless_compiled(dtype)
     rng = np.random.default_rng(0)
     params, grads = (
         {"w": rng.standard_normal((4, 5)).astype(dtype), "b": np.ones(3, dtype)}
