@@ -361,7 +361,7 @@ def test_other_settings_shapes_and_dtypes_have_other_entries(cache, compiles):
     with jax.default_matmul_precision("bfloat16"):
         assert compiles()
     assert compiles(ONES[:2])
-    assert compiles(ONES.astype(np.float16))
+    assert compiles(ONES.astype(jnp.bfloat16))
     assert len(entries(cache)) == 4
 
 

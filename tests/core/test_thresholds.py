@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+from lowering import skip_unless_compiled
 from problems import assert_close
 
 import jsp
@@ -88,6 +89,7 @@ def test_gradients_are_finite_at_ties_zeros_and_extremes(ours, expected):
 
 
 def test_s_counts_over_all_leaves_and_each_keeps_its_dtype():
+    skip_unless_compiled(jnp.float16)
     tree = {
         "a": jnp.array([[1, -5], [3, 0]], jnp.bfloat16),
         "b": (jnp.array([4, 2], jnp.float16), 0.5),
@@ -158,5 +160,6 @@ def test_polyak_step_neither_overflows_nor_underflows(scale):
 
 
 def test_polyak_step_sums_half_precision_in_float32():
+    skip_unless_compiled(jnp.float16)
     grad = jnp.full(4096, 300, jnp.float16)
     assert_close(jsp.polyak_step(1e9, grad, 4096, 0.0), 1e9 / (5 * 4096 * 300**2))
