@@ -28,6 +28,7 @@ from jsp.estimators import (
 
 # The treatment is column 0. The confounder drives it, and barely moves y.
 CONFOUNDER, SIGNALS = 10, (20, 30, 40)
+BYSTANDER = 5  # It has no effect. Where there are sites, it differs between them too.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Design:
         clusters: How many groups share part of their noise and of their columns.
         by_cluster: Whether whole groups are treated or not.
         factors: How many useless factors there are, each with some rare levels.
+        sites: The levels of a factor that takes the confounder's place.
         weighted: Whether the rows have log-normal sampling weights.
     """
 
@@ -58,6 +60,7 @@ class Design:
     clusters: int = 0
     by_cluster: bool = False
     factors: int = 0
+    sites: int = 0
     weighted: bool = False
 
 
@@ -72,6 +75,8 @@ DESIGNS = {
     "30 clusters": Design("gaussian", 1.5, clusters=30),
     "40 clusters, treated whole": Design("gaussian", 1.5, clusters=40, by_cluster=True),
     "rare levels": Design("gaussian", unequal=True, factors=5),
+    "30 sites confound": Design("gaussian", 2.5, sites=30),
+    "10 sites confound, counts": Design("poisson", 1.3, rows=500, sites=10),
     "sampling weights": Design("gaussian", 1.3, weighted=True),
     "overdispersed counts": Design("poisson", 1.3, unequal=True),
     "rare events": Design("logistic", 3.5, rows=800, baseline=-3.5),
@@ -108,6 +113,10 @@ def generate(design: Design, seed: int) -> Table:
         params["sample_weight"] = rng.lognormal(3, 0.7, rows)
     rho = design.correlation
     X = signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], shocks[:, 2:])
+    if design.sites:
+        site = rng.integers(design.sites, size=rows)
+        X[:, CONFOUNDER] = rng.normal(size=design.sites)[site]
+        X[:, BYSTANDER] += X[:, CONFOUNDER]
     X[:, 0] = 0.8 * X[:, CONFOUNDER] + 0.6 * shocks[:, 0]
     if design.by_cluster:
         X[:, CONFOUNDER] = shared[params["groups"], 2 + CONFOUNDER]
@@ -117,6 +126,9 @@ def generate(design: Design, seed: int) -> Table:
         coef[[0, CONFOUNDER]] = 4 * unit, 3.5 * unit
         coef[list(SIGNALS)] = design.strength * unit * np.array([1, -1, 1])
     y = _response(design, design.baseline + X @ coef, X[:, 0], shocks[:, 1], rng)
+    if design.sites:
+        X = pd.DataFrame(X).add_prefix("x")
+        X[f"x{CONFOUNDER}"] = pd.Categorical(site)
     if design.factors:
         X, shares = pd.DataFrame(X).add_prefix("x"), 0.5 ** np.arange(8)
         for i in range(design.factors):
@@ -165,7 +177,7 @@ def outcomes(design: Design, seed: int, splits: int) -> tuple[Outcome, Outcome]:
         warnings.filterwarnings("ignore", "No valid interval")
         ours = SelectionInference(model, n_splits=splits).fit(X, y, **params)
         chosen = ours.estimator_.support_
-        narrow = X.iloc[:, chosen] if design.factors else X[:, chosen]
+        narrow = X.iloc[:, chosen] if hasattr(X, "iloc") else X[:, chosen]
         refit = clone(model).set_params(always_select=np.arange(chosen.size))
         naive = SelectionInference(refit).fit(narrow, y, **params)
     adjusted = np.ones(X.shape[1])

@@ -138,3 +138,16 @@ def block_sums(values: np.ndarray, widths: np.ndarray, axis: int = 0) -> np.ndar
     if values.shape[axis] == widths.size:
         return values
     return np.add.reduceat(values, np.cumsum(widths) - widths, axis)
+
+
+def block_grams(vectors: np.ndarray, like: Blocks) -> Iterator[np.ndarray]:
+    """For each run of `like`, the diagonal blocks of `vectors`ᵀ `vectors`."""
+    first = 0
+    for run in like:
+        count, width, _ = run.shape
+        part, first = vectors[:, first : first + count * width], first + count * width
+        if width == 1:
+            yield np.einsum("ij,ij->j", part, part)[:, None, None]
+        else:
+            part = part.reshape(len(vectors), count, width).swapaxes(0, 1)
+            yield part.swapaxes(1, 2) @ part

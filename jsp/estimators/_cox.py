@@ -79,6 +79,7 @@ class SparsePolyakCox(SparsePolyakModel):
 
     # These hold for a model that was pickled before there were strata.
     _stratum_labels: Sequence[_strata.Label] = ((),)
+    _stratum_names: list[Any] | None = None
     _baseline_places: np.ndarray | None = None
 
     def __init__(
@@ -285,7 +286,8 @@ class SparsePolyakCox(SparsePolyakModel):
                 "scoring sees only a fold's risk scores, and no baseline hazard. To "
                 "score curves, search with scikit-learn's GridSearchCV"
             )
-        codes = _strata.among(list(self._stratum_labels), strata, len(risk))
+        known = list(self._stratum_labels), self._stratum_names
+        codes = _strata.among(*known, strata, len(risk))
         times, places = len(self.unique_times_), self._baseline_places
         places = np.arange(times) if places is None else places
         baselines = _survival.log_hazards(places, self._log_baseline, codes, times)
@@ -307,6 +309,7 @@ class SparsePolyakCox(SparsePolyakModel):
         # A stratum whose rows all have no weight is as unknown as if they were dropped.
         used = np.unique(codes[repeats > 0])
         self._stratum_labels = [labels[i] for i in used]
+        self._stratum_names = _strata.names_of(strata)
         entry = y["entry"] if len(y.dtype) == 3 else np.full(len(y), -np.inf)
         targets = np.array([y["time"], y["event"], np.searchsorted(used, codes), entry])
         return Sample(X, targets, repeats), y, settings

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from jsp._host.data.task import Sample
 from jsp.estimators._tables import features
+from jsp.estimators._tables.encoding import shown
 
 # Times 1/n. A stronger ridge is there to hold such coefficients, and a rare marker with
 # no event is then no surprise.
@@ -26,7 +27,7 @@ def warn(model: Any, sample: Sample) -> None:
             counts = block[events].sum(axis=0)
             empty = [coding["levels"][i] for i in np.flatnonzero(counts == 0)]
             empty += coding["reference"] * int(counts.sum() == events.sum())
-            found += [f"level {level!r} of {names[column]!r}" for level in empty]
+            found += [f"level {shown(level)!r} of {names[column]!r}" for level in empty]
         elif model.alpha_ * sample.count < _WEAK_RIDGE:
             value, ends = block[events][0, 0], (np.nanmin(block), np.nanmax(block))
             if value in ends and (block[events] == value).all():

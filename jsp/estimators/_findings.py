@@ -21,26 +21,30 @@ _SELDOM = "not chosen by a majority of the splits"
 class Findings:
     """Its arrays have an entry for each of the fitted model's coefficients."""
 
-    def __init__(self, model: Any, settings: Settings, risk: float) -> None:
+    def __init__(
+        self, model: Any, settings: Settings, estimated: np.ndarray, risk: float
+    ) -> None:
         self._model, self._settings, self._risk = model, settings, risk
         count, self._names = settings.unit_of.size, model.coef_names_
         self._value, self._lower, self._upper = np.full((3, count), np.nan)
         self._p_of_term, self._p_of_unit = np.ones((2, count))
         self._frequency, self._obstacles = np.zeros(count), np.full(count, None)
         self._chosen = np.isin(model._sources(), model.support_)
+        self._estimated, self._tied = estimated, set[int]()
         self.standard_errors: dict[str, float] = {}
 
     def add_forced(self, tests: Tests) -> None:
         errors = np.full(self._names.size, np.nan)
-        for unit, (found, p_value) in tests.items():
-            own = np.flatnonzero(self._settings.unit_of == unit)
+        for unit, (found, p_value, tied) in tests.items():
+            own = self._terms_of(unit)
+            self._tied.update(tied.tolist())
             estimates = wald.estimates(found, far_tails=False)
             self._value[own], self._p_of_term[own] = estimates.value, estimates.p_values
             self._lower[own], self._upper[own] = estimates.interval(self._risk)
             self._p_of_unit[own] = p_value if own.size > 1 else estimates.p_values
             self._frequency[own], self._obstacles[own] = 1, found.obstacles
             errors[own[found.valid]] = np.sqrt(found.errors.plain.diagonal())
-        forced = self._settings.forced
+        forced = self._settings.forced & self._estimated
         pairs = zip(self._names[forced], errors[forced].tolist(), strict=True)
         self.standard_errors = dict(pairs)
 
@@ -53,7 +57,7 @@ class Findings:
         self._frequency[optional] = hits[unit_of[optional]] / count
         wanted = optional & (self._chosen | (hits[unit_of] >= splits.majority(count)))
         for unit, trials in study.trials(drawn, np.unique(unit_of[wanted])).items():
-            own = np.flatnonzero(unit_of == unit)
+            own = self._terms_of(unit)
             verdict = splits.joined(trials, count, own.size, self._risk)
             self._value[own], self._obstacles[own] = verdict.value, verdict.obstacles
             self._lower[own], self._upper[own] = verdict.lower, verdict.upper
@@ -61,8 +65,8 @@ class Findings:
 
     def by_column(self) -> tuple[np.ndarray, np.ndarray]:
         """The p-value and the frequency of each of the user's columns."""
-        firsts = np.unique(self._model._sources(), return_index=True)[1]
-        return self._p_of_unit[firsts], self._frequency[firsts]
+        lasts = np.cumsum(np.bincount(self._model._sources())) - 1
+        return self._p_of_unit[lasts], self._frequency[lasts]
 
     def table(self) -> dict[str, np.ndarray]:
         model = self._model
@@ -79,7 +83,8 @@ class Findings:
             with np.errstate(over="ignore"):
                 table |= {ratio: np.exp(table[name]) for name, ratio in RATIOS.items()}
         if self._settings.factors:
-            table["reference"], table["count"] = _summary._levels(model._codings)
+            first = self._settings.centred
+            table["reference"], table["count"] = _summary.levels(model._codings, first)
         table["frequency"], terms = self._frequency, self._listed()
         notes = [each.value if each else "" for each in self._obstacles[terms]]
         notes_or_seldom = np.where(
@@ -94,20 +99,31 @@ class Findings:
         terms = self._listed()
         for obstacle in Obstacle:
             if names := self._names[terms[self._obstacles[terms] == obstacle]].tolist():
-                shown = ", ".join(map(repr, names[:_NAMED]))
-                more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
-                warnings.warn(
-                    f"No valid interval for {shown}{more} ({obstacle.value}).",
-                    stacklevel=3,
-                )
+                message = f"No valid interval for {_named(names)} ({obstacle.value})."
+                if obstacle is Obstacle.COLLINEAR and self._tied:
+                    message += f" The columns involved: {self._tied_columns()}."
+                warnings.warn(message, stacklevel=3)
+
+    def _tied_columns(self) -> str:
+        sources = np.unique(self._model._sources()[list(self._tied)])
+        return _named([features.names(self._model)[i] for i in sources])
+
+    def _terms_of(self, unit: int) -> np.ndarray:
+        return np.flatnonzero((self._settings.unit_of == unit) & self._estimated)
 
     def _listed(self) -> np.ndarray:
         """The forced coefficients, and then the others by p-value, unit by unit."""
         forced, p_values = self._settings.forced, self._p_of_unit
-        terms = np.flatnonzero(forced | self._chosen | (p_values < self._risk))
+        listed = forced | self._chosen | (p_values < self._risk)
+        terms = np.flatnonzero(listed & self._estimated)
         keys = (
             self._settings.unit_of * ~forced,
             -self._frequency,
             np.where(forced, -1, p_values),
         )
         return terms[np.lexsort([key[terms] for key in keys])]
+
+
+def _named(names: list[Any]) -> str:
+    more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+    return ", ".join(repr(str(name)) for name in names[:_NAMED]) + more

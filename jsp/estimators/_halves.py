@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.utils import check_consistent_length
 
 from jsp._host.data.prepared import Prepared
 from jsp.estimators import _routing
@@ -74,10 +73,7 @@ def halves(
     group of mixed strata counts under that of its first row.
     """
     rows = np.flatnonzero(usable)
-    check_consistent_length(usable, groups)
-    labels = (
-        rows if groups is None else np.asarray(inputs.complete("groups", groups))[rows]
-    )
+    labels = rows if groups is None else inputs.group_codes(groups, usable.size)[rows]
     _, first, group_of = np.unique(labels, return_index=True, return_inverse=True)
     if first.size < 2:
         raise ValueError("halves cannot be drawn from 1 sample, or from one group")

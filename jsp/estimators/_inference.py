@@ -131,7 +131,7 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         self.estimator_, self.n_features_in_ = model, model.n_features_in_
         if hasattr(model, "feature_names_in_"):
             self.feature_names_in_ = model.feature_names_in_
-        findings = Findings(model, rows.settings, 1 - self.level)
+        findings = Findings(model, rows.settings, study.estimated, 1 - self.level)
         findings.add_forced(study.forced())
         findings.add_splits(study, study.splits(count, rng), count)
         self.p_values_, self.frequencies_ = findings.by_column()
@@ -192,7 +192,11 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         value, lower, upper = (
             table[name] for name in (RATIOS.values() if ratio else RATIOS)
         )
-        names = table["term"].tolist()
+        references = table.get("reference", [""] * value.size)
+        names = [
+            f"{term} vs {reference}" if reference else term
+            for term, reference in zip(table["term"].tolist(), references, strict=True)
+        ]
         ax = plots.forest(names, value, lower, upper, log=bool(ratio), ax=ax)
         if 0 < (forced := table["forced"].sum()) < len(names):
             ax.axhline(forced - 0.5, color="0.6", linewidth=0.8)

@@ -5,10 +5,10 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.utils import check_consistent_length
 
 from jsp._host.data.prepared import Prepared
 from jsp._host.inference import limits, screening, wald
+from jsp._host.inference.overlap import Overlap
 from jsp._host.inference.refit import Contrasts, Refit, refit
 from jsp._host.inference.splits import Trial
 from jsp._host.problem import Fit
@@ -28,7 +28,15 @@ _MOST_REPEATED = 2**26  # Entries of X, once its rows have been repeated.
 _SURVEY_LIKE = 10  # Whole weights with a greater mean may well not be counts.
 
 
-Tests = dict[int, tuple[Contrasts, float]]  # Each unit's coefficients, and its p-value.
+class Test(NamedTuple):
+    """One unit's coefficients, its p-value, and the columns that determine it."""
+
+    found: Contrasts
+    p_value: float
+    tied: np.ndarray
+
+
+Tests = dict[int, Test]
 
 
 class Split(NamedTuple):
@@ -62,12 +70,7 @@ def independent_rows(task: Task) -> Task:
         rows = rows.repeat(repeats.astype(int))
     groups = np.arange(rows.size)
     if task.groups is not None:
-        labels = np.asarray(inputs.complete("groups", task.groups))
-        if labels.ndim != 1:
-            raise ValueError(
-                f"groups must hold one label for each row, got shape {labels.shape}"
-            )
-        check_consistent_length(sample.repeats, labels)
+        labels = inputs.group_codes(task.groups, size)
         groups = np.unique(labels[rows], return_inverse=True)[1]
     taken, emphasis = sample.take(rows), emphasis[rows] / emphasis[rows].mean()
     taken = dataclasses.replace(taken, repeats=np.ones(rows.size), emphasis=emphasis)
@@ -115,12 +118,19 @@ class Study:
         task: As from `independent_rows`.
         choice: The estimator's own, on the rows as they were given.
         weighted: Whether those had weights, and so differ from the task's.
+
+    Attributes:
+        estimated: A mask of the columns in the refits. Under a sign a factor has every
+            level, and here its first is the reference again.
     """
 
     def __init__(self, model: Any, task: Task, choice: Choice, weighted: bool) -> None:
         self._model, self._task, self._alpha = model, task, choice.alpha
         family = choice.prepared.family
         self._settings = dataclasses.replace(task.settings, family=family)
+        self.estimated = np.ones(task.settings.forced.size, bool)
+        if task.settings.centred:
+            self.estimated[model._levels_in_place_of_references()] = False
         criterion = getattr(model, "criterion", "cv")
         self._by_criterion = criterion != "cv" and model._sizes(task) is None
         self._whole, self._fit, self._size = choice.prepared, choice.fit, choice.size
@@ -155,7 +165,7 @@ class Study:
                 continue
             columns = self._columns_of(held)
             fit = refit(sample, settings, groups, np.flatnonzero(rest), columns)
-            for unit, (found, p_value) in self._tested(fit, columns, wanted).items():
+            for unit, (found, p_value, _) in self._tested(fit, columns, wanted).items():
                 estimates = wald.estimates(found, far_tails=True)
                 trial = Trial(p_value, chosen.size, estimates, found.obstacles)
                 if unit in crowded:
@@ -167,11 +177,11 @@ class Study:
         sample, settings, groups = self._task.sample, self._settings, self._task.groups
         if not settings.forced.any():
             return {}
-        columns = np.flatnonzero(settings.forced)
-        if not settings.forced.all():
-            columns = self._columns_of(self._doubly_selected())
+        units = np.unique(settings.unit_of[settings.forced])
+        held = units if settings.forced.all() else self._doubly_selected()
+        columns = self._columns_of(held)
         fit = refit(sample, settings, groups, np.arange(groups.size), columns)
-        return self._tested(fit, columns, np.unique(settings.unit_of[settings.forced]))
+        return self._tested(fit, columns, units)
 
     def _split(self, first: np.ndarray) -> Split:
         settings, unit_of = self._settings, self._settings.unit_of
@@ -186,10 +196,11 @@ class Study:
         if not self._by_criterion:  # The others are adjusted for, but not tested.
             fit = self._of_given_size(prepared)
         chosen = np.unique(unit_of[fit.columns[~settings.forced[fit.columns]]])
-        owners, rivals = (unit_of[each] for each in screening.rivals(prepared, fit))
-        held = screening.widened(
-            settings, chosen, [*rivals, *unit_of[generous.columns]], room
-        )
+        overlap = Overlap(prepared, fit)
+        owners, rivals = overlap.rivals()
+        others = np.append(generous.columns, self._beyond_bounds(prepared))
+        held = screening.widened(settings, chosen, [*rivals, *unit_of[others]], room)
+        held = screening.widened(settings, held, overlap.suspects(False), room // 2)
         return Split(
             ~first, chosen, held, np.setdiff1d(owners, owners[np.isin(rivals, held)])
         )
@@ -197,20 +208,30 @@ class Study:
     def _doubly_selected(self) -> np.ndarray:
         """The units that predict y, and those that predict any forced column."""
         whole, outcome, unit_of = self._whole, self._fit, self._settings.unit_of
-        needed, doubtful = [outcome.columns], [screening.rivals(whole, outcome).rival]
+        overlap = Overlap(whole, outcome)
+        needed = [unit_of[outcome.columns], overlap.confounders()]
+        doubtful = [overlap.rivals()[1], unit_of[self._beyond_bounds(whole)]]
         treatments, forced = screening.Treatments(whole, outcome), whole.units.forced
         for column in forced.tolist():
             prepared = Prepared(*treatments.task(column))
             search = self._search(prepared)
             fit = automatic.best_model("ebic", prepared, search, _quiet)[0]
             size = fit.units.size + max(_RUNNERS_UP // forced.size, 1)
-            needed.append(fit.columns)
-            doubtful.append(screening.rivals(prepared, fit).rival)
-            doubtful.append(_generous(prepared, search, fit, size).columns)
-        held, candidates = (unit_of[np.concatenate(a)] for a in (needed, doubtful))
+            needed.append(unit_of[fit.columns])
+            doubtful.append(Overlap(prepared, fit).rivals()[1])
+            doubtful.append(unit_of[_generous(prepared, search, fit, size).columns])
+        candidates = np.concatenate([*doubtful, overlap.suspects(True)])
+        room = screening.room(whole) // 2
         return screening.widened(
-            self._settings, held, candidates, screening.room(whole) // 2
+            self._settings, np.concatenate(needed), candidates, room
         )
+
+    def _beyond_bounds(self, prepared: Prepared) -> np.ndarray:
+        """The columns chosen without the bounds, which may hide one that matters."""
+        if prepared.settings.bounds is None:
+            return np.zeros(0, int)
+        free = Prepared(prepared.sample, prepared.settings.unbounded())
+        return automatic.best_model("ebic", free, self._search(free), _quiet)[0].columns
 
     def _search(self, prepared: Prepared) -> Search:
         return search_on(prepared, self._model._report, restarts=False)
@@ -220,7 +241,8 @@ class Study:
         return selector.fit(min(self._size, prepared.units.count))
 
     def _columns_of(self, units: np.ndarray) -> np.ndarray:
-        return np.flatnonzero(np.isin(self._settings.unit_of, units))
+        settings = self._settings
+        return np.flatnonzero(np.isin(settings.unit_of, units) & self.estimated)
 
     def _tested(self, fit: Refit, columns: np.ndarray, units: np.ndarray) -> Tests:
         settings, tests = self._settings, {}
@@ -229,10 +251,10 @@ class Study:
             picks = np.eye(columns.size)[own]
             found = compared = fit.contrasts(picks)
             if len(picks) > 1:
-                means = self._whole.moments.mean
-                spanning = wald.spanning(columns[own], settings.factors, means)
+                factors = [np.isin(columns[own], each) for each in settings.factors]
+                spanning = wald.spanning(factors, fit.means[own])
                 compared = fit.contrasts(spanning @ picks)
-            tests[unit] = found, wald.whole(compared)
+            tests[unit] = Test(found, wald.whole(compared), columns[fit.tied_to(picks)])
         return tests
 
 

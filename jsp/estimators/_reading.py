@@ -143,5 +143,15 @@ class TableReader(BaseEstimator):
             np.flatnonzero(sources == i) for i, own in codings if own["levels"]
         )
 
+    def _levels_in_place_of_references(self) -> list[int]:
+        """The first indicator of each factor that has several, and no reference."""
+        codings = self._codings or []
+        firsts = np.cumsum([0, *encoding.widths(codings)])
+        return [
+            first
+            for first, own in zip(firsts.tolist(), codings, strict=False)
+            if len(own["levels"]) > 1 and not own["reference"]
+        ]
+
     def _sources(self) -> np.ndarray:
         return encoding.sources(self._codings, self.n_features_in_)

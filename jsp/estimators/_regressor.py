@@ -19,6 +19,8 @@ from jsp.estimators._reading import Reading, Task
 from jsp.estimators._sizing.choice import Choice
 from jsp.estimators._tables import inputs
 
+_CLEAR_Z = 3  # Chance passes this many standard errors about once in a thousand.
+
 
 class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
     """Best-subset regression, which by default also chooses the subset's size.
@@ -217,11 +219,11 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
                 f"family={family.name!r} needs {family.requirement}, but y holds "
                 f"{used[~admitted].min():g}"
             )
-        if family.counts and np.ptp(repeats[repeats > 0]) and (used % 1).any():
+        if _are_rates(family, used, repeats[repeats > 0]):
             warnings.warn(
-                "y is not whole numbers and has weights, like rates weighted by their "
-                "exposure. But weights count rows, so the model would depend on the "
-                "exposure's unit. Pass the counts as y, and offset=np.log(exposure).",
+                "y and its weights look like rates weighted by their exposure. But "
+                "weights count rows, so the model would depend on the exposure's unit. "
+                "Pass the counts or amounts as y, and offset=np.log(exposure).",
                 stacklevel=5,
             )
         intercept = inputs.flag("fit_intercept", self.fit_intercept)
@@ -245,3 +247,12 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         for stale in "huber_delta_", "dispersion_":  # From a fit of another family.
             self.__dict__.pop(stale, None)
         super()._publish(choice, task)
+
+
+def _are_rates(family: Any, y: np.ndarray, weights: np.ndarray) -> bool:
+    """Counts are whole numbers. An amount is less often zero for a longer exposure."""
+    if not (family.nonnegative and np.ptp(weights) and (y % 1).any()):
+        return False
+    if family.counts or not np.ptp(np.sign(y)):
+        return family.counts
+    return np.corrcoef(weights, y > 0)[0, 1] * np.sqrt(y.size) > _CLEAR_Z

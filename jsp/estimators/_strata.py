@@ -18,8 +18,11 @@ def read(strata: Any, rows: int) -> tuple[list[Label], np.ndarray]:
     return _crossed([column.levels[0] for column in columns], columns)
 
 
-def among(known: list[Label], strata: Any, rows: int) -> np.ndarray:
-    """Each row's index among the strata that `fit` saw. One label serves all rows."""
+def among(known: list[Label], names: Any, strata: Any, rows: int) -> np.ndarray:
+    """Each row's index among the strata that `fit` saw. One label serves all rows.
+
+    `names` are those that `fit` got from `names_of`.
+    """
     if known == [()]:
         if strata is not None:
             raise ValueError("strata were given, but the model was fitted with none")
@@ -28,7 +31,7 @@ def among(known: list[Label], strata: Any, rows: int) -> np.ndarray:
         raise ValueError(
             "the model has a baseline for each stratum: pass `strata`, with each row's"
         )
-    columns = _columns(strata, {rows, 1})
+    columns = _in_order(_columns(strata, {rows, 1}), names_of(strata), names)
     if len(columns) != len(known[0]):
         raise ValueError(
             f"strata has {len(columns)} column(s), but had {len(known[0])} in fit"
@@ -42,6 +45,21 @@ def among(known: list[Label], strata: Any, rows: int) -> np.ndarray:
             f"strata holds {unseen[:5]}, which fit did not see and has no baseline for"
         )
     return np.broadcast_to(np.array([index[label] for label in labels])[codes], rows)
+
+
+def names_of(strata: Any) -> list[Any] | None:
+    """The names of a table's columns, if it has several."""
+    frame = tables.as_frame(strata)
+    return None if frame is None or frame.shape[1] < 2 else frame.columns
+
+
+def _in_order(columns: list[Column], given: Any, known: Any) -> list[Column]:
+    """Two tables' columns are matched by name, and any others by position."""
+    if given is None or known is None:
+        return columns
+    if set(given) != set(known):
+        raise ValueError(f"strata has the columns {given}, but had {known} in fit")
+    return [columns[given.index(each)] for each in known]
 
 
 def name(label: Label) -> str:

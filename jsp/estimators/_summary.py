@@ -46,7 +46,7 @@ def columns(model: Any) -> dict[str, np.ndarray]:
         with np.errstate(over="ignore"):
             table["ratio"] = np.exp(table["coefficient"])
     if any("counts" in coding for coding in model._codings or []):
-        references, rows = _levels(model._codings)
+        references, rows = levels(model._codings)
         table["reference"], table["count"] = references[terms, None], rows[terms, None]
     if "forced" in effects and model.always_select is not None:
         table["forced"] = effects["forced"][:, None]
@@ -98,15 +98,21 @@ def standardised_by_column(model: Any, coefs: np.ndarray) -> np.ndarray:
         coding = model._codings[i]
         shares = np.divide(coding["counts"], sum(coding["counts"]))
         before = len(coding["reference"])
-        levels = np.pad(coefs[:, edges[i] : edges[i + 1]], [(0, 0), (before, 0)])
-        effects[:, i] = np.sqrt((levels - (levels @ shares)[:, None]) ** 2 @ shares)
+        each = np.pad(coefs[:, edges[i] : edges[i + 1]], [(0, 0), (before, 0)])
+        effects[:, i] = np.sqrt((each - (each @ shares)[:, None]) ** 2 @ shares)
     return effects
 
 
-def _levels(codings: list[encoding.Coding]) -> tuple[np.ndarray, np.ndarray]:
-    """For each coefficient, its factor's reference and its level's count."""
+def levels(
+    codings: list[encoding.Coding], or_first: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each coefficient, its factor's reference and its level's count.
+
+    With `or_first`, a factor with no reference gives its first level.
+    """
     references, rows = [], []
     for coding, width in zip(codings, encoding.widths(codings), strict=True):
-        references += ["".join(map(encoding.shown, coding["reference"]))] * width
+        reference = coding["reference"] or coding["levels"][: or_first and width > 1]
+        references += ["".join(map(encoding.shown, reference))] * width
         rows += coding.get("counts", [np.nan])[-width:]
     return np.array(references, str), np.array(rows)

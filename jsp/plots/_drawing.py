@@ -14,14 +14,16 @@ _ROW_HEIGHT, _MARGINS = 0.22, 0.8  # In inches.
 _TALLEST = 200  # In inches. matplotlib cannot save a figure of any height.
 
 
-def axes(ax: Axes | None, rows: int | None = None) -> Axes:
+def axes(ax: Axes | None, rows: int | None = None, extra_width: float = 0) -> Axes:
     """The axes given, or new ones, which are as tall as `rows` named rows need."""
     if ax is not None:
         return ax
     width, height = rcParams["figure.figsize"]
     if rows is not None:
         height = min(_MARGINS + _ROW_HEIGHT * max(rows, 5), _TALLEST)
-    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    return pyplot.subplots(figsize=(width + extra_width, height), layout="constrained")[
+        1
+    ]
 
 
 def name_rows(ax: Axes, names: Sequence[Any]) -> None:

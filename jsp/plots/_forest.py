@@ -12,6 +12,7 @@ from jsp.plots import _drawing
 # On a logarithmic axis, intervals are cut off at this ratio beyond the estimates. One
 # that is all but unbounded would otherwise squeeze the others into points.
 _WIDEST_RATIO = 1e3
+_NUMBERS_WIDTH = 2.0  # In inches.
 
 
 def forest(
@@ -24,6 +25,8 @@ def forest(
     ax: Axes | None = None,
 ) -> Axes:
     """A row for each estimate and its interval, against a line for no effect.
+
+    The numbers stand to the right, since an effect in small units is a mere dot.
 
     Args:
         names: One for each row, from the top down.
@@ -53,7 +56,7 @@ def forest(
     points, low, high = _checked(names, (estimates, lower, upper), log)
     left, right = _limits(points, np.append(low, high), log)
     rows, has_interval = np.arange(len(names)), ~np.isnan(low) & ~np.isnan(high)
-    ax = _drawing.axes(ax, len(names))
+    ax = _drawing.axes(ax, len(names), _NUMBERS_WIDTH)
     ax.set(xscale="log" if log else "linear", xlim=(left, right))
     ax.axvline(int(log), color="0.3", linestyle=":")
     ends = np.clip([low, high], left, right)[:, has_interval]
@@ -67,11 +70,27 @@ def forest(
         if beyond.any():
             ax.plot([edge] * beyond.sum(), rows[beyond], f"C0{arrow}", clip_on=False)
     _drawing.name_rows(ax, names)
+    numbers = ax.secondary_yaxis("right")
+    texts = [_in_words(*row, int(log)) for row in zip(points, low, high, strict=True)]
+    numbers.set_ticks(rows, texts, fontsize="small")
+    numbers.tick_params(length=0)
     ax.grid(axis="y", color="0.92")
     ax.set(xlabel="ratio" if log else "coefficient", axisbelow=True)
     if log:
         _plain_ticks(ax, np.log10(right) - np.log10(left))
     return ax
+
+
+def _in_words(point: float, low: float, high: float, no_effect: int) -> str:
+    """With three digits, or as many as it takes to tell all four numbers apart."""
+    values = [point] if np.isnan([low, high]).any() else [point, low, high]
+    for digits in range(3, 8):
+        rounded = (float(f"{value:.{digits}g}") for value in values)
+        texts = [f"{value:,.7g}" for value in rounded]
+        if len({*texts, str(no_effect)}) == len({*values, no_effect}):
+            break
+    text = texts[0] + (f" ({texts[1]} to {texts[2]})" if texts[1:] else "")
+    return "" if np.isnan(point) else text.replace("inf", "∞")
 
 
 def _checked(names: list[str], values: tuple[ArrayLike, ...], log: bool) -> np.ndarray:

@@ -8,9 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GroupKFold
 
+from jsp._host.data.prepared import Prepared
+from jsp._host.search import Search
 from jsp.estimators import SparsePolyakClassifier as Classifier
 from jsp.estimators import SparsePolyakRegressor as Regressor
 from jsp.estimators import SparsePolyakRegressorCV as RegressorCV
+from jsp.estimators._sizing.criteria import Criterion
 
 
 def factor(codes):
@@ -130,3 +133,17 @@ def test_a_level_that_a_fold_lacks_is_treated_as_predict_treats_it(scoring):
         with pytest.warns(UserWarning, match="not seen"):
             errors.append(np.mean((fold.predict(tables[0].iloc[test]) - y[test]) ** 2))
     assert_allclose(-scores[0] * (1 if scoring else np.var(y)), np.mean(errors))
+
+
+def test_under_a_sign_a_useless_factor_does_not_stall_the_search():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X = pd.DataFrame(rng.normal(size=(250, 3)), columns=list("abc"))
+        y = X.sum(axis=1) + rng.normal(size=250)
+        X["junk"] = factor(rng.integers(3, size=250))
+        model = Regressor(positive=True)
+        task = model._read_task(X, y, {})
+        prepared = Prepared(task.sample, task.settings)
+        problem = prepared.problem
+        fit = Search(problem).descend(problem.null, Criterion("bic", prepared, 4))
+        assert set(fit.columns) >= {0, 1, 2}

@@ -303,7 +303,7 @@ def test_what_is_refused():
         ("too few events to split: 12", SparsePolyakCox(), X, survival, {}),
         ("too few rows in the rarer class", SparsePolyakClassifier(), X, few, {}),
         ("too few groups of rows to split: 3", linear, X, y, {"groups": thirds}),
-        ("inconsistent numbers", linear, X, y, {"groups": thirds[1:]}),
+        ("each of the 240 rows", linear, X, y, {"groups": thirds[1:]}),
         ("one column of y", linear, X, rng.normal(size=X.shape), {}),
         ("cover the quantile", SparsePolyakRegressor(family="quantile"), X, y, {}),
         ("cover the multinomial", SparsePolyakClassifier(), X, thirds, {}),
@@ -333,8 +333,51 @@ def test_the_forest_plot_draws_the_ratios():
     model = SparsePolyakRegressor(family="poisson", always_select=["arm"])
     inference = infer(model, X, rng.poisson(np.exp(eta)))
     summary, ax = inference.summary(), inference.plot_forest()
-    assert [label.get_text() for label in ax.get_yticklabels()] == list(summary.term)
+    names = (summary.term + " vs " + summary.reference).str.removesuffix(" vs ")
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(names)
     ends = np.array(ax.collections[0].get_segments())[:, :, 0]
     np.testing.assert_allclose(ends, np.exp(summary[["lower", "upper"]]))
     assert ax.get_xlabel() == "rate ratio, with its 95% interval"
     plt.close(ax.figure)
+
+
+def test_a_sign_that_does_not_bind_changes_no_test():
+    rng, X, _ = table(400)
+    X = pd.DataFrame(rng.normal(size=X.shape), columns=list("abc"))
+    X["junk"], X["site"] = rng.choice(list("pqr"), (2, 400))
+    y = X.a + X.b + X.c + (X.site == "q") + rng.normal(size=400)
+    plain, signed = (
+        infer(SparsePolyakRegressor(4, positive=sign), X, y).summary().set_index("term")
+        for sign in (False, True)
+    )
+    assert set(signed.index) == {"a", "b", "c", "site=q", "site=r"}
+    assert signed.reference["site=q"] == "p"
+    difference = signed.coefficient - plain.coefficient
+    assert (difference.abs() < (plain.upper - plain.lower) / 10).all()
+    assert (signed.p_value < 1e-4).all()
+
+
+def test_a_factor_whose_commonest_level_has_few_events_is_found():
+    rng = np.random.default_rng(0)
+    codes = rng.choice(4, 1200, p=[0.4, 0.2, 0.2, 0.2])
+    y = rng.random(1200) < np.array([0.015, 0.2, 0.5, 0.8])[codes]
+    X = pd.DataFrame({"party": pd.Categorical(codes), "x": rng.normal(size=1200)})
+    assert infer(SparsePolyakClassifier(), X, y).p_values_[0] < 1e-8
+
+
+def test_the_columns_that_determine_a_forced_one_are_named():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"arm": rng.choice(list("abc"), 200), "age": rng.normal(size=200)})
+    X["treated"] = (X.arm != "a") * 1.0
+    model = SparsePolyakRegressor(always_select=["treated"])
+    with pytest.warns(UserWarning, match="'treated'.*involved: 'arm'[.]"):
+        infer(model, X, X.age + rng.normal(size=200))
+
+
+def test_groups_may_mix_numbers_and_text():
+    rng, X, eta = table()
+    y, codes = eta + rng.normal(size=240), np.arange(240) // 4
+    mixed = pd.Series([code if code % 2 else f"a{code}" for code in codes])
+    model = SparsePolyakRegressor(always_select=[0])
+    found, expected = (infer(model, X, y, groups=each) for each in (mixed, codes))
+    np.testing.assert_array_equal(found.p_values_, expected.p_values_)

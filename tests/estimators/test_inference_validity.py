@@ -6,6 +6,7 @@ Each bound is one that a method at the nominal rate passes 999 times in 1000.
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -41,6 +42,33 @@ def test_a_stand_in_for_the_true_column_is_not_significant():
         significant.append(inference.p_values_[1:].min() < 0.05)
     assert sum(chosen) >= 6
     assert_rare(significant)
+
+
+@pytest.mark.parametrize("forced", [None, ["dose"]])
+def test_a_wide_factor_that_confounds_is_adjusted_for(forced):
+    significant, overlooked = [], []
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        site, effects = rng.integers(30, size=300), rng.normal(size=30) * 0.6
+        X = pd.DataFrame({"dose": effects[site], "x": 0.0}) + rng.normal(size=(300, 2))
+        y = effects[site] + X.x + rng.normal(size=300)
+        X["site"] = pd.Categorical(site)
+        model = SparsePolyakRegressor(always_select=forced)
+        inference = SelectionInference(model, n_splits=3).fit(X, y)
+        significant.append(not inference.p_values_[0] >= 0.05)
+        overlooked.append(inference.estimator_.support_.tolist() == [0, 1])
+    assert sum(overlooked) >= 5
+    assert_rare(significant)
+
+
+def test_a_column_that_a_sign_keeps_out_is_adjusted_for():
+    rng = np.random.default_rng(0)
+    hidden, own = rng.normal(size=(2, 400))
+    X, y = np.c_[own - hidden, hidden], -hidden + rng.normal(size=400)
+    model = SparsePolyakRegressor(positive=True)
+    inference = SelectionInference(model, n_splits=3).fit(X, y)
+    assert inference.estimator_.support_.tolist() == [0]
+    assert inference.p_values_[0] > 0.001
 
 
 def test_a_few_noisy_treated_rows_are_covered():

@@ -108,6 +108,18 @@ def test_cutting_a_subjects_time_into_intervals_changes_nothing():
     assert_allclose(*(curve(y[:, 0]) for curve in curves), atol=1e-4)
 
 
+def test_a_table_of_strata_is_matched_by_name():
+    (X, y), rows = cohort(), np.arange(N)
+    strata = pd.DataFrame({"sex": rows % 2, "smokes": rows // 2 % 2})
+    model = Cox(2).fit(X, y, strata=strata)
+    expected = model.predict_survival_function(X, True, strata=strata)
+    for each in model, model.compact():
+        found = each.predict_survival_function(X, True, strata=strata.iloc[:, ::-1])
+        assert_allclose(found, expected)
+    with pytest.raises(ValueError, match=r"had \['sex', 'smokes'\] in fit"):
+        model.predict_survival_function(X, strata=strata.add_prefix("new "))
+
+
 def test_strata_in_any_form_give_one_model():
     X, y = cohort()
     expected = Cox(2).fit(X, y, strata=CODES)

@@ -174,3 +174,10 @@ def test_a_forest_has_room_for_its_rows_and_for_none():
 def test_a_forest_refuses_what_it_would_misdraw(ax, values, message):
     with pytest.raises(ValueError, match=message):
         plots.forest(["a", "b"], *values, log=True, ax=ax)
+
+
+def test_a_forest_gives_the_digits_that_tell_its_numbers_apart(ax):
+    rows = [0.99784, 0.99547, 1.00013], [2.0, 0.0, np.inf], [1234.5, np.nan, np.nan]
+    plots.forest(list("abc"), *np.transpose(rows), log=True, ax=ax)
+    texts = [label.get_text() for label in ax.child_axes[0].get_yticklabels()]
+    assert texts == ["0.99784 (0.99547 to 1.0001)", "2 (0 to ∞)", "1,230"]

@@ -100,6 +100,9 @@ class Settings:
             bounds[0, ~self.forced] = 0
         return None if np.isinf(bounds).all() else bounds
 
+    def unbounded(self) -> "Settings":
+        return dataclasses.replace(self, positive=False, lower=None, upper=None)
+
     @functools.cached_property
     def forced_units(self) -> int:
         return np.unique(self.unit_of[self.forced]).size

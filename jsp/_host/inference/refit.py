@@ -45,12 +45,17 @@ class Refit:
     Args:
         sample: Its X holds the model's columns alone, and every row has weight.
         groups: An integer for each row. Rows that share one may be dependent.
+
+    Attributes:
+        means: The columns', with each row weighted by the information that it holds.
     """
 
     def __init__(self, sample: Sample, settings: Settings, groups: np.ndarray) -> None:
         shares, self._skipped = sample.shares, int(settings.intercept)
         block, found = moments.exactly(sample.X, shares, settings.centred)
+        standard, self.means = block, found.mean
         block = np.vstack([np.ones((self._skipped, shares.size)), block])
+        self._constant = np.zeros((0, len(block)))
         family, y, offset, _, scale = settings.family.standardised(
             sample.y, sample.offset, shares, settings.intercept
         )
@@ -81,6 +86,8 @@ class Refit:
             self._obstacle = Obstacle.SEPARATED
             return
 
+        curvature = datafit.diagonal(at.eta, free)[0][0] + np.finfo(float).tiny
+        self.means = found.centre + found.scale * np.average(standard, 1, curvature)
         values, vectors = np.linalg.eigh(loss.hessian(at))
         finite = values > _VANISHED
         self._separated, self._z = vectors.T[~finite], at.z
@@ -93,6 +100,11 @@ class Refit:
             groups,
             _ROUNDING if family.dispersed else 1.0,
         )
+
+    def tied_to(self, picks: np.ndarray) -> np.ndarray:
+        """A mask of the other columns that determine those which `picks` marks."""
+        constant, own = self._constant[:, self._skipped :], picks.any(axis=0)
+        return (abs(constant[:, own].T @ constant) > _NEGLIGIBLE).any(axis=0) & ~own
 
     def contrasts(self, weights: np.ndarray) -> Contrasts:
         """Each row of `weights` gives one, with an entry for each column."""

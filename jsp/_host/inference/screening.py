@@ -5,9 +5,7 @@ power, so the model is widened wherever the data leave doubt.
 """
 
 import dataclasses
-import math
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,61 +15,10 @@ from jsp._host.data import moments
 from jsp._host.data.prepared import Prepared
 from jsp._host.data.task import Sample, Settings
 from jsp._host.inference import limits
-from jsp._host.linalg import RESOLUTION, inverse_root
+from jsp._host.linalg import RESOLUTION
 from jsp._host.problem import Fit
 
-# A stand-in beats the true column by this much χ² with a chance of at most Φ(−3),
-# whatever their correlation.
-_CLEAR_LEAD = 9
-_RIVALS = 3  # For each column. Beside so many, a stand-in has little left to show.
-_SLACK = 4  # Added to 2 log d, the χ² that the best of d unrelated columns reaches.
 _DENSE_ENTRIES = 2**24  # A table of up to this size may be copied in float64.
-
-
-class Rivals(NamedTuple):
-    """Pairs of a chosen column and a rival. Each column's best rival comes first."""
-
-    chosen: np.ndarray
-    rival: np.ndarray
-
-
-def rivals(prepared: Prepared, fit: Fit) -> Rivals:
-    """Columns that resemble a chosen one, and would do nearly as well in its place.
-
-    Either may be the true one, so neither can be tested without the other. They are
-    judged by the quadratic model of the loss.
-    """
-    problem, support = prepared.problem, fit.point.support
-    chosen = ~prepared.settings.forced[support]
-    if not chosen.any():
-        return Rivals(support[:0], support[:0])
-    eta, free, design = problem.predictors(fit.point), fit.point.free, problem.design
-    slope, (weights,) = (
-        derivative(eta, free)[0]
-        for derivative in (problem.datafit.gradient, problem.datafit.diagonal)
-    )
-    block = design.columns(support)
-    if prepared.settings.centred:
-        block = np.vstack([block, np.ones_like(weights)])
-    root = inverse_root((block * weights) @ block.T)
-    white = root @ design.correlate(block * weights)
-    squares = design.squares(weights)
-    unexplained = np.maximum(squares - np.square(white).sum(axis=0), 0)
-
-    # Each chosen column's part that the other chosen ones do not explain, at unit norm.
-    own = root.T[: support.size][chosen]
-    norms = np.linalg.norm(own, axis=1, keepdims=True) + RESOLUTION
-    overlap, signal = own / norms @ white, fit.point.coef.T[chosen] / norms
-    variance = unexplained + overlap**2 + RESOLUTION * (squares + weights.sum())
-    gain = (signal * overlap - design.correlate(slope)) ** 2 / variance
-    noise = np.sum(slope**2) / weights.sum()
-    chance = (2 * math.log(design.shape[1]) + _SLACK) / prepared.sample.count
-    close = gain >= signal**2 - _CLEAR_LEAD * noise
-    close &= overlap**2 > -math.expm1(-chance) * variance
-    close[:, support] = False
-    best = np.argsort(np.where(close, -gain, np.inf), axis=1)[:, :_RIVALS]
-    rank, owner = np.nonzero(np.take_along_axis(close, best, axis=1).T)
-    return Rivals(support[chosen][owner], best[owner, rank])
 
 
 def room(prepared: Prepared) -> int:
@@ -127,13 +74,10 @@ class Treatments:
         return Sample(
             X, y, np.ones(emphasis.size), emphasis
         ).take(), dataclasses.replace(
-            settings,
+            settings.unbounded(),
             family=Squared(),
             alpha=None,
             intercept=settings.centred,
-            positive=False,
-            lower=None,
-            upper=None,
         )
 
     def _compared(self, X: np.ndarray) -> np.ndarray:

@@ -12,6 +12,8 @@ from jsp._host.inference.refit import Contrasts
 _POOLED_TERMS = 10
 # Contrasts are tested jointly while each has this many degrees of freedom for each.
 _FREEDOM_PER_CONTRAST = 2
+# The joint test has the fewest of them, so each also needs this share of their median.
+_SHARE_OF_MEDIAN = 1 / 4
 
 
 class Estimates(NamedTuple):
@@ -56,7 +58,8 @@ def whole(found: Contrasts) -> float:
         return np.nan
     alone = estimates(found, far_tails=True).p_values[found.valid]
     order = np.argsort(-errors.freedom, kind="stable")
-    needed = _FREEDOM_PER_CONTRAST * np.arange(1, count + 1)
+    needed = _FREEDOM_PER_CONTRAST * np.arange(1.0, count + 1)
+    needed = np.maximum(needed, _SHARE_OF_MEDIAN * np.median(errors.freedom))
     joint = order[errors.freedom[order] >= needed]
     if joint.size < 2:
         return min(count * float(alone.min()), 1.0)
@@ -77,17 +80,14 @@ def whole(found: Contrasts) -> float:
     return min(count * float(min(together / size, rest)), 1.0)
 
 
-def spanning(
-    columns: np.ndarray, factors: tuple[np.ndarray, ...], means: np.ndarray
-) -> np.ndarray:
-    """Contrasts that are all zero just when the coefficients of these columns are.
+def spanning(factors: list[np.ndarray], means: np.ndarray) -> np.ndarray:
+    """Contrasts that are all zero just when the coefficients of some columns are.
 
-    A factor's levels are compared with the commonest, since its reference may be rare.
+    `factors` holds masks of each factor's indicators. Its levels are compared with the
+    one of greatest mean, since its reference may be rare or have few events.
     """
-    contrasts = np.eye(columns.size)
-    for indicators in factors:
-        shares = means[indicators]
-        if indicators[0] in columns and shares.max() > 1 - shares.sum():
-            at = np.searchsorted(columns, indicators)
-            contrasts[at, at[shares.argmax()]] = -1
+    contrasts = np.eye(means.size)
+    for at in map(np.flatnonzero, factors):
+        if at.size and means[at].max() > 1 - means[at].sum():
+            contrasts[at, at[means[at].argmax()]] = -1
     return contrasts

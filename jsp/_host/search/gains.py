@@ -133,9 +133,18 @@ def _single_swaps(
 
 
 def _usable_slope(candidates: Candidates) -> np.ndarray:
-    """Dropping the slopes that push against a bound of zero never lowers a gain."""
-    slope, bounds = candidates.slope, candidates.bounds
-    return slope if bounds is None else slope * (np.where(slope > 0, *bounds) != 0)
+    """The slope from which a gain within the bounds is bounded above.
+
+    That holds with or without the entries that push against a bound of zero, so each
+    unit takes the lower. Without them, a factor with every level would seem to gain
+    without limit along the direction that repeats the intercept.
+    """
+    _, slope, left, floor, bounds = candidates
+    if bounds is None:
+        return slope
+    inward = slope * (np.where(slope > 0, *bounds) != 0)
+    is_lower = block_forms(left, floor, inward) < block_forms(left, floor, slope)
+    return np.where(is_lower.repeat(candidates.widths)[:, None], inward, slope)
 
 
 class _BlockSwaps:

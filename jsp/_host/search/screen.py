@@ -154,16 +154,9 @@ class Screen:
         return np.union1d(at, best[ahead])
 
     def _project(self, white: np.ndarray) -> None:
-        first = 0
-        for run in self._left:
-            count, width, _ = run.shape
-            part = white[:, first : first + count * width]
-            first += count * width
-            if width == 1:
-                run[:, 0, 0] -= np.einsum("ij,ij->j", part, part)
-            else:
-                part = part.reshape(len(white), count, width).swapaxes(0, 1)
-                run -= part.swapaxes(1, 2) @ part
+        grams = linalg.block_grams(white, self._left)
+        for run, gram in zip(self._left, grams, strict=True):
+            run -= gram
 
     def _candidates(self) -> gains.Candidates:
         widths = self._problem.units.widths

@@ -38,6 +38,21 @@ def complete(name: str, values: Any) -> Any:
     return values
 
 
+def group_codes(groups: Any, rows: int) -> np.ndarray:
+    """An integer for each row's group. Labels may mix numbers and text."""
+    labels = np.asarray(complete("groups", groups))
+    if labels.ndim != 1 or labels.size != rows:
+        raise ValueError(
+            f"groups must hold one label for each of the {rows} rows, got shape "
+            f"{labels.shape}"
+        )
+    try:
+        return np.unique(labels, return_inverse=True)[1]
+    except TypeError:  # They cannot be sorted.
+        codes: dict[Any, int] = {}
+        return np.array([codes.setdefault(label, len(codes)) for label in labels])
+
+
 def sample_weights(weights: Any, rows: int) -> np.ndarray:
     if weights is None or isinstance(weights, numbers.Real):
         weights = np.full(rows, 1.0 if weights is None else weights)
