@@ -22,6 +22,17 @@ def _highest_lane(size: int, batched: list[bool], x: Array) -> tuple[Array, bool
     return highest(jnp.max(x, axis=0, initial=x.dtype.type(0))), False
 
 
+@custom_vmap
+def _in_each_lane(condition: Array) -> Array:
+    """For a condition whose `highest` holds: true, except under `vmap`."""
+    return jnp.ones_like(condition)
+
+
+@_in_each_lane.def_vmap
+def _own_condition(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    return x, batched[0]
+
+
 def when(condition: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """`compute()` if `condition` holds, skipped whenever no lane needs it.
 
@@ -30,7 +41,7 @@ def when(condition: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> 
     """
     return lax.cond(
         highest(condition),
-        lambda: select(condition, compute(), otherwise),
+        lambda: select(_in_each_lane(condition), compute(), otherwise),
         lambda: otherwise,
     )
 

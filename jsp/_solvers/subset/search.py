@@ -103,7 +103,8 @@ class Search:
 
         goes_on = self._goes_on(state, after, rounds, work)
         walk = Walk.to(after, *select(goes_on, (rounds, work), (0, 0)))
-        return select(goes_on, state, self._stepped(state, after, work)), walk
+        stepped = functools.partial(self._stepped, state, after, work)
+        return lanes.when(~goes_on, stepped, state), walk
 
     @property
     def is_tiny(self) -> bool:
