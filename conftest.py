@@ -11,6 +11,8 @@ import jsp  # noqa: F401  Otherwise pytest may import one of its modules twice.
 
 os.environ["JSP_CACHE"] = "0"  # Tests of the cache give it a folder of their own.
 
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+
 gc.set_threshold(100_000, 50, 100)  # Tracing makes millions of short-lived objects.
 
 
@@ -23,16 +25,47 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    if config.getoption("--default-flags"):
-        return
-    # The suite's time goes into compiling small programs, not into running them.
-    jax.config.update("jax_disable_most_optimizations", True)
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For child processes.
+    _keep_to_own_cores()
+    # Splitting a program between threads takes more work in all, and changes no result.
+    flags = [
+        os.environ.get("XLA_FLAGS", ""),
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
+    if not config.getoption("--default-flags"):
+        # The suite's time goes into compiling small programs, not into running them.
+        jax.config.update("jax_disable_most_optimizations", True)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For child processes.
+        if jax.__version_info__[:2] == (0, 10):
+            # Its older code generator is four times quicker.
+            flags.append("--xla_cpu_use_fusion_emitters=false")
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    if jax.__version_info__[:2] == (0, 10):
-        # Its older code generator is four times quicker.
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = " ".join(flags)
+
+
+def _keep_to_own_cores():
+    """XLA's idle threads spin, which would take the time of the other workers."""
+    if CORES and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
+        count = min(int(os.environ["PYTEST_XDIST_WORKER_COUNT"]), len(CORES))
+        os.sched_setaffinity(0, CORES[int(worker.removeprefix("gw")) % count :: count])
+
+
+@pytest.fixture
+def all_cores():
+    """For a test whose child processes wait on each other."""
+    if CORES:
+        os.sched_setaffinity(0, CORES)
+    yield
+    _keep_to_own_cores()
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """Compile as users do, for a test that spends longer running than compiling."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS", raising=False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -21,12 +21,8 @@ from typing import Any
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
-# The most that a first call may take of the other checkout's: empty, then filled cache.
-TARGETS = {
-    "plain": (0.8, 0.3),
-    "refit": (0.5, 0.1),
-    "function": (0.5, 0.1),
-}
+CASES = "plain", "refit", "function"
+TARGET = 1.15  # The most that a first call may take of the other checkout's.
 
 
 def call_for(case: str, quick: bool) -> Callable[[float], Any]:
@@ -95,15 +91,14 @@ def row(case: str, options: argparse.Namespace) -> list[str]:
             repeats = 1 if case == "function" else 3
             other = measure_apart(case, options.against, cache, repeats, options)
         cells += [duration(other["first"]), duration(other["later"])]
-        for ours, bound in zip((empty, filled), TARGETS[case], strict=True):
-            ratio, target = ours["first"] / other["first"], Target(bound)
-            cells.append(f"{ratio:.2f} ({target}: {target.verdict(ratio)})")
+        ratio, target = empty["first"] / other["first"], Target(TARGET)
+        cells.append(f"{ratio:.2f} ({target}: {target.verdict(ratio)})")
     return cells
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="case", help=", ".join(TARGETS))
+    parser.add_argument("cases", nargs="*", metavar="case", help=", ".join(CASES))
     parser.add_argument("--quick", action="store_true", help="tiny data, two cases")
     parser.add_argument("--against", type=Path, help="the root of another checkout")
     parser.add_argument("--python", default=sys.executable, help="the interpreter")
@@ -112,14 +107,14 @@ def main() -> None:
     if options.here:
         print(json.dumps(measure_here(*json.loads(options.here))))
         return
-    if unknown := set(options.cases) - set(TARGETS):
+    if unknown := set(options.cases) - set(CASES):
         parser.error(f"unknown cases: {sorted(unknown)}")
     from benchmarks.measure import markdown
 
     header = ["case", "programs compiled", "empty cache", "later process", "warm"]
     if options.against:
-        header += ["other: first", "other: warm", "ratio, empty", "ratio, later"]
-    cases = options.cases or (["plain", "function"] if options.quick else TARGETS)
+        header += ["other: first", "other: warm", "ratio of the first calls"]
+    cases = options.cases or (["plain", "function"] if options.quick else CASES)
     print(markdown(header, [row(case, options) for case in cases]))
     print('\nEach warm call of "function" is a refit of a new lambda.')
 

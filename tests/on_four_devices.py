@@ -58,8 +58,11 @@ def compiled(function, *args):
     return program(*args), program.as_text()
 
 
-def assert_same(solution, wanted):
-    jax.tree.map(close, solution.theta, wanted.theta)
+def assert_same(solution, wanted, refit=False):
+    # A refit keeps the lower of two losses. On unit columns, float32 cannot tell those
+    # apart for values that differ by less than √(8 ε f).
+    atol = np.sqrt(8 * np.finfo(np.float32).eps * wanted.value) if refit else 1e-5
+    jax.tree.map(functools.partial(close, atol=atol), solution.theta, wanted.theta)
     close(solution.value, wanted.value)
     assert solution.status == wanted.status
 
@@ -79,7 +82,7 @@ def test_matches_one_device_and_never_gathers_x(split, refit):
     assert max(s.data.size for s in placed.blocks.addressable_shards) < 0.26 * X.size
     loss = jsp.losses.squared(placed, y)
     solution, program = compiled(functools.partial(fit, refit=refit), loss)
-    assert_same(solution, on_one_device(refit))
+    assert_same(solution, on_one_device(refit), refit)
     assert solution.theta.is_fully_replicated
     # A refit exchanges the columns of its support and of 64 candidates.
     assert_x_stays_put(program, N, D, vectors=S + 64 if refit else 1)
@@ -177,7 +180,7 @@ def test_a_users_own_loss_on_a_placed_x(refit):
 
     X, y = data()
     solution, program = compiled(solve, place(X, mesh(), **SPLITS["both"][0]), y)
-    assert_same(solution, on_one_device(refit))
+    assert_same(solution, on_one_device(refit), refit)
     if not refit:
         assert_x_stays_put(program, N, D, vectors=1)
 

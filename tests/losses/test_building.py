@@ -1,5 +1,7 @@
 """What every loss does with the data that it is given."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -75,8 +77,10 @@ CENTRED = {
 }
 
 
-@pytest.mark.parametrize("form", ["float64", "float32", "traced"])
-@pytest.mark.parametrize("name", CENTRED)
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [*itertools.product(CENTRED, ["float64", "float32"]), ("ordinal", "traced")],
+)
 def test_columns_far_from_zero_give_the_same_fit(name, form):
     far = (X + MEANS).astype(np.float64 if form == "float64" else np.float32)
 

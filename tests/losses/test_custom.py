@@ -81,8 +81,11 @@ def test_a_new_loss_works_with_solve_refit_path_and_vmap(name):
     solution = refit(loss, 3)
     check(solution.theta, 1e-3)
     assert_close(solution.value, best.fun)
-    paths = jax.vmap(lambda y: jsp.path(make(y), loss.zeros(), [1, 3]).theta)
-    lanes = paths(np.stack([Y, -Y]))
+
+    def path(y):
+        return jsp.path(make(y), loss.zeros(), [1, 3], refit=name == "coupled").theta
+
+    lanes = jax.vmap(path)(np.stack([Y, -Y]))
     check(jax.tree.map(lambda leaf: leaf[1, 1], lanes), 0.03, sign=-1)
 
 

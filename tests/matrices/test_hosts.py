@@ -18,7 +18,7 @@ PATIENCE = 300  # Seconds, after which a process counts as hung.
 
 
 @pytest.fixture(autouse=True)
-def hosts(monkeypatch):
+def hosts(monkeypatch, all_cores):
     """The processes that a test starts, which are ended if they hang or outlive it."""
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]), prepend=os.pathsep)
     started, start = [], multi_host.start_locally

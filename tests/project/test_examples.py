@@ -63,12 +63,14 @@ def test_the_piecewise_script_prints_the_jumps(capsys):
     assert "found jumps" in capsys.readouterr().out
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_refit_from_zero_retrieves_more_phases_than_iht_from_a_spectral_start():
     lines = printed("phase_retrieval").splitlines()
     refit, iht = (int(line.split()[-4]) for line in lines)
     assert refit > iht > 0
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_learnt_dictionary_denoises_best():
     lines = printed("denoise").splitlines()[1:]
     noisy, unlearnt, learnt = (float(line.split()[-2]) for line in lines)

@@ -9,6 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+LONG_RUNNING = "2_paper_figure", "4_optax_network"
 
 
 def cells(file):
@@ -17,8 +18,10 @@ def cells(file):
 
 @pytest.mark.notebook
 @pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
-def test_notebook_runs_and_draws(file):
+def test_notebook_runs_and_draws(file, request):
     pytest.importorskip("nbclient")
+    if file.stem in LONG_RUNNING:
+        request.getfixturevalue("optimised")
     from docs._hooks.execution import execute
 
     notebook = execute(file)  # `make docs` then shows this run, and does not repeat it.

@@ -36,6 +36,7 @@ def test_algorithm_1_on_riboflavin(regression, threshold, wanted):
     assert_close(solution.value, wanted, rtol=0.1)
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("s", [3, 5, 10])
 @pytest.mark.parametrize("name", BEST_KNOWN)
 def test_refit_matches_forward_selection_with_swaps(regression, name, s):
@@ -47,6 +48,7 @@ def test_refit_matches_forward_selection_with_swaps(regression, name, s):
     assert value <= 1.001 * reference.best_swap(X, y, support(theta))[0]
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("s", [3, 5, 10])
 @pytest.mark.parametrize("name", BEST_KNOWN)
 def test_raised_effort_nears_the_best_known_subset(regression, name, s):

@@ -36,6 +36,7 @@ def refit(loss, s, **settings):
     return np.asarray(solution.theta, float)
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("name", OVERLAPPING)
 def test_overlapping_columns_end_below_forward_selection_and_not_singular(name):
     for seed in SEEDS:
@@ -51,6 +52,7 @@ def test_overlapping_columns_end_below_forward_selection_and_not_singular(name):
         assert loss <= 1.01 * problem.forward(), seed
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_singular_start_is_left():
     problem = X, Y, _, s = spikes(0, 300, 30)
     start = 1.0 * (np.arange(300) < s)
@@ -59,6 +61,7 @@ def test_a_singular_start_is_left():
     assert problem.loss(theta) <= 1.001 * problem.best_swap(problem.units(theta))
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_plain_function_with_a_ridge_resolves_spectra_too():
     def ridged(theta, X, y, ridge):
         return jnp.mean((X @ theta - y) ** 2) / 2 + ridge * jnp.sum(theta**2) / 2

@@ -104,7 +104,8 @@ class Refit:
     def tied_to(self, picks: np.ndarray) -> np.ndarray:
         """A mask of the other columns that determine those which `picks` marks."""
         constant, own = self._constant[:, self._skipped :], picks.any(axis=0)
-        return (abs(constant[:, own].T @ constant) > _NEGLIGIBLE).any(axis=0) & ~own
+        shared = abs(constant[:, own].T @ constant).max(axis=0)
+        return (shared > _NEGLIGIBLE) & ~own
 
     def contrasts(self, weights: np.ndarray) -> Contrasts:
         """Each row of `weights` gives one, with an entry for each column."""

@@ -120,8 +120,7 @@ class Budget:
             return decisive
         # The best s of d columns of noise reach a log ratio of about 2 s log(d) / n.
         chance = 2 * curvature.held * math.log(curvature.slots.size) / curvature.samples
-        # The fit must lie well beyond that.
-        needed = max(2.5 * chance, math.log(tuning.CLOSE_FIT))
+        needed = max(tuning.BEYOND_CHANCE * chance, math.log(tuning.CLOSE_FIT))
         close = jnp.log(explained / state.loss) >= needed
         return decisive | (close & (state.distinct >= tuning.ORTHOGONAL))
 

@@ -42,8 +42,10 @@ COHERENT = 0.07
 # restarted, which keeps the batch of 2,000 signals cheap, and a path on wide-linear
 # needs no exact screens.
 ORTHOGONAL = 1 / 3
-# A fit is close if it explains this many times what it leaves unexplained.
-CLOSE_FIT = 20
+# A fit is close if it explains this many times what it leaves unexplained, and the
+# logarithm of that ratio is this many times what columns of noise reach. With few
+# rows, as in riboflavin, a wrong support can pass the first test.
+CLOSE_FIT, BEYOND_CHANCE = 20, 2.5
 
 # A round with no more moves than this shows that the gradient has little left to
 # offer. Turning to the exact screen then saves a pass on wide-linear.
