@@ -6,7 +6,8 @@ PIN ?=
 ARGS ?=
 
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet
+# Compiling every module of every package would double the time to install.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 EXTRAS := .[sklearn,plot,checkpoint]
 
 .PHONY: demo test lint docs bench bench-peers bench-estimators bench-first-fits bench-pruning paper
