@@ -22,6 +22,23 @@ def pytest_addoption(parser):
         action="store_true",
         help="compile with XLA's optimiser on, as users do",
     )
+    parser.addoption(
+        "--slow",
+        action="store_true",
+        default="JSP_SLOW_TESTS" in os.environ,
+        help="also run the tests that tests/slow.txt lists",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--slow"):
+        os.environ["JSP_SLOW_TESTS"] = "1"  # For tests that start pytest themselves.
+        return
+    slow = set((Path(__file__).parent / "tests" / "slow.txt").read_text().splitlines())
+    for item in items:
+        name = item.nodeid.removeprefix("tests/")
+        if name in slow or name.partition("[")[0] in slow:
+            item.add_marker(pytest.mark.skip(reason="needs --slow"))
 
 
 def pytest_configure(config):

@@ -66,8 +66,9 @@ def prune(
     sparse = correct_support(original, hessian, sparse, pattern, s)
     fitted = refit(original, hessian, sparse, -(-steps // _STEPS_PER_REFIT_STEP))
 
-    # Adding the change leaves a layer that is already sparse enough exactly as it was.
-    pruned = jnp.where(sparse != 0, weights.T + (fitted - original) / norms, 0)
+    # An output that loses no weight comes back exactly, whatever the rounding.
+    loses = ((sparse == 0) & (weights.T != 0)).any(axis=1, keepdims=True)
+    pruned = jnp.where(loses, jnp.where(sparse != 0, fitted / norms, 0), weights.T)
     solved = jnp.isfinite(inverse).all() & jnp.isfinite(original).all(1, keepdims=True)
     return jnp.where(solved, pruned, jnp.nan).T
 
