@@ -82,7 +82,11 @@ def test_an_entry_on_a_bound_moves_with_the_bound_alone():
 
     in_upper, in_ridge = jax.jit(jax.jacrev(theta, (0, 1)))(1.1, 0.1)
     assert_close(in_upper, slope(lambda upper: exact(upper, 0.1), 1.1), atol=1e-4)
-    assert_close(in_ridge, slope(lambda ridge: exact(1.1, ridge), 0.1), atol=1e-4)
+    # This one is −H⁻¹θ, and θ is the iterate of lowest loss. With H near the identity,
+    # float32 cannot tell the losses apart within √(8 ε f) of the minimum.
+    value = written_out(X, y, 0.1)(exact(1.1, 0.1))
+    atol = np.sqrt(8 * np.finfo(np.float32).eps * value)
+    assert_close(in_ridge, slope(lambda ridge: exact(1.1, ridge), 0.1), atol=atol)
 
 
 def test_forward_mode_second_derivatives_vmap_and_aux():
