@@ -71,8 +71,10 @@ def test_under_vmap_each_lane_has_its_own_length_and_budgets_hold():
 
 def test_a_refit_starts_from_the_end_of_the_warmup():
     loss, dense = pruning(0)
-    plain = jsp.solve(loss, dense, S, 0.0, warmup=WARMUP, max_steps=WARMUP)
-    options = {"warmup": WARMUP, "refit": True}
+    # Polyak's long steps would amplify the rounding by which the two programs differ.
+    options = {"warmup": 40, "step": jsp.steps.fixed(1.0)}
+    plain = jsp.solve(loss, dense, S, 0.0, max_steps=40, **options)
+    options["refit"] = True
     first = jax.jit(lambda: jsp.solve(loss, dense, S, 0.0, **options).state.first_loss)
     assert_close(first(), plain.value, rtol=1e-3)
     assert plain.value < 0.8 * jsp.solve(loss, dense, S, 0.0, max_steps=0).value
