@@ -24,7 +24,7 @@ from jsp._core import selection
 from jsp._core.thresholds import hard_threshold
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
-from jsp._solvers import iteration, loop, start, stored
+from jsp._solvers import iteration, loop, start
 from jsp._solvers.pursuit.fit import Fit, Goal
 from jsp._solvers.start import Point
 from jsp._solvers.subset.phases import DONE, EXACT, QUICK
@@ -59,23 +59,7 @@ class Pursuit:
         x, loss, gradient = start.first_point(
             self.objective, self.method.layout, admit, x, self.f_hat
         )
-        zero = jnp.int32(0)
-        state = SearchState(
-            version=jnp.int32(stored.VERSION),
-            x=x,
-            loss=loss,
-            gradient=gradient,
-            start=x,
-            diagonal=self._diagonal(x),
-            first_loss=loss,
-            phase=zero,
-            restart=zero,
-            distinct=jnp.ones_like(loss),
-            irregular=jnp.bool(False),
-            steps=zero,
-            step_size=jnp.zeros_like(loss),
-            status=zero,
-        )
+        state = SearchState.at(x, loss, gradient, self._diagonal(x), jnp.bool(False))
         return self.grow(state, s)
 
     def grow(self, state: SearchState, s: Array) -> SearchState:

@@ -10,7 +10,7 @@ from jax import Array
 from jsp._base import lanes, numerics
 from jsp._base.trees import select
 from jsp._objectives.protocol import Objective
-from jsp._solvers import iteration, loop, start, stored
+from jsp._solvers import iteration, loop, start
 from jsp._solvers.subset import phases, propose, tuning
 from jsp._solvers.subset.budget import Budget
 from jsp._solvers.subset.curvature import Curvature
@@ -42,25 +42,11 @@ class Search:
         x, loss, gradient = start.first_point(
             self.objective, self.method.layout, admit, x, self.f_hat
         )
-        diagonal, zero = self._curvature.diagonal(x), jnp.int32(0)
+        diagonal = self._curvature.diagonal(x)
         objective = self.objective
         may_be_concave = objective.cheap_diagonal and not objective.well_behaved
-        state = SearchState(
-            version=jnp.int32(stored.VERSION),
-            x=x,
-            loss=loss,
-            gradient=gradient,
-            start=x,
-            diagonal=diagonal,
-            first_loss=loss,
-            phase=zero,
-            restart=zero,
-            distinct=jnp.ones_like(loss),
-            irregular=(diagonal < 0).any() if may_be_concave else jnp.bool(False),
-            steps=zero,
-            step_size=jnp.zeros_like(loss),
-            status=zero,
-        )
+        irregular = (diagonal < 0).any() if may_be_concave else jnp.bool(False)
+        state = SearchState.at(x, loss, gradient, diagonal, irregular)
         return self.grow(state, s)
 
     def grow(self, state: SearchState, s: Array) -> SearchState:

@@ -68,6 +68,29 @@ class SearchState(NamedTuple):
     step_size: Array
     status: Array
 
+    @classmethod
+    def at(
+        cls, x: Array, loss: Array, gradient: Array, diagonal: Array, irregular: Array
+    ) -> "SearchState":
+        """The state at a run's first point."""
+        zero = jnp.int32(0)
+        return cls(
+            version=jnp.int32(stored.VERSION),
+            x=x,
+            loss=loss,
+            gradient=gradient,
+            start=x,
+            diagonal=diagonal,
+            first_loss=loss,
+            phase=zero,
+            restart=zero,
+            distinct=jnp.ones_like(loss),
+            irregular=irregular,
+            steps=zero,
+            step_size=jnp.zeros_like(loss),
+            status=zero,
+        )
+
     @property
     def progress(self) -> Progress:
         credit = lax.bitcast_convert_type(self.phase & _CREDIT, jnp.float32)
