@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 from jsp import _compat, losses, steps, structures
 from jsp._api.best_subset import BestSubset, best_subset
 from jsp._api.encode import encode
-from jsp._api.path import path
 from jsp._api.prune import prune
-from jsp._api.solve import solve
 from jsp._compile.folder import clear_cache
-from jsp._core.thresholds import hard_threshold, lq_threshold, reciprocal_threshold
-from jsp._solvers.solution import History, Solution, Status
+from jsp._polyak.path import path
+from jsp._polyak.solution import History, Solution, Status
+from jsp._polyak.solve import solve
+from jsp._polyak.thresholds import hard_threshold, lq_threshold, reciprocal_threshold
 from jsp.steps import polyak_step
 
 if TYPE_CHECKING:
-    from jsp._api.optimiser import sparse_polyak
+    from jsp._polyak.training.optimiser import sparse_polyak
 
 __version__ = "0.3.0"
 
@@ -48,7 +48,7 @@ _LAZY = ("datasets", "estimators", "experiments", "plots", "sharding")
 
 def __getattr__(name: str) -> Any:
     if name == "sparse_polyak":  # optax takes as long to import as all the rest.
-        return importlib.import_module("jsp._api.optimiser").sparse_polyak
+        return importlib.import_module("jsp._polyak.training.optimiser").sparse_polyak
     if name in _LAZY:
         return importlib.import_module(f"jsp.{name}")
     raise AttributeError(f"module 'jsp' has no attribute {name!r}")

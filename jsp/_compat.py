@@ -1,7 +1,7 @@
 """What earlier releases stored: old pickle paths, and migrations.
 
-Version 1 is the release `bb22b82`, and version 2 is `9081ba2`. Their files are kept in
-`tests/stored`.
+Version 1 is the release `bb22b82`, version 2 is `9081ba2`, and version 3 is `c481301`,
+whose solver states are still marked 2. Their files are kept in `tests/stored`.
 """
 
 import functools
@@ -15,14 +15,15 @@ import jax
 import numpy as np
 
 from jsp import losses, structures
-from jsp._solvers.descent import DescentState
-from jsp._solvers.iteration import PolyakState
-from jsp._solvers.stored import VERSION
+from jsp._polyak.descent import DescentState
+from jsp._polyak.iteration import PolyakState
+from jsp._polyak.stored import VERSION
 from jsp._solvers.subset import phases
 from jsp._solvers.subset.state import SearchState
 from jsp.losses._old_levels import levels_from_version_2
 
 _DONE_IN_VERSION_1 = 4
+_THRESHOLDS = "hard_threshold lq_threshold reciprocal_threshold"
 
 
 def state_from_version_1(tree: Mapping[str, Any]) -> DescentState | SearchState:
@@ -116,7 +117,13 @@ def _found_in(module: str, names: str) -> dict[str, str]:
 
 # For each old module and name: a stand-in, or the module that has the name today.
 _OLD_PATHS: dict[str, dict[str, Any]] = {
+    "_api.optimiser": _found_in(
+        "jsp._polyak.training.optimiser", "PreconditionedState sparse_polyak"
+    ),
+    "_api.path": _found_in("jsp", "path"),
+    "_api.solve": _found_in("jsp", "solve"),
     "_core": {"PolyakState": PolyakState},
+    "_core.thresholds": _found_in("jsp", _THRESHOLDS),
     "_descent": {
         "DescentState": _tuple(
             "x loss gradient best_x best_loss first_loss idle status polyak",
@@ -143,7 +150,10 @@ _OLD_PATHS: dict[str, dict[str, Any]] = {
     },
     "_solution": _found_in("jsp", "History Solution Status"),
     "_solve": _found_in("jsp", "solve"),
-    "_thresholds": _found_in("jsp", "hard_threshold lq_threshold reciprocal_threshold"),
+    "_solvers.descent": {"DescentState": DescentState},
+    "_solvers.iteration": {"PolyakState": PolyakState},
+    "_solvers.stored": _found_in("jsp._polyak.stored", "load"),
+    "_thresholds": _found_in("jsp", _THRESHOLDS),
     "_trees": _found_in("jsp.losses", "Affine"),
     "losses._datafit": _found_in("jsp._families.datafit", "Rowwise"),
     "losses._formulas": _found_in(

@@ -15,7 +15,7 @@ import jsp
 from benchmarks.measure import Target, duration, interleaved
 from benchmarks.speed import tools
 from benchmarks.speed.tools import Row, blocking
-from jsp._core.selection import largest
+from jsp._polyak.selection import largest
 
 _COMPARED_STEPS = 50
 _LOOP = re.compile(r"\n( +)cond \{(?P<cond>.*?)\n\1\} do \{(?P<body>.*?)\n\1\}", re.S)

@@ -12,10 +12,10 @@ from jax.custom_batching import custom_vmap
 from jsp._base import lanes
 from jsp._base.numerics import matmul
 from jsp._base.trees import take
-from jsp._core import selection
 from jsp._matrices import supports
 from jsp._matrices.products import SMALL, Table, across, down
 from jsp._matrices.supports import Kept
+from jsp._polyak import selection
 
 _FEW = 64  # Columns of a row-major X that are gathered afresh for a product.
 _COLUMN_COST = 32  # Gathering one takes as long as reading this many in a pass.

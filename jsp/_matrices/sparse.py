@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jsp._base import lanes
 from jsp._base.trees import take
-from jsp._core import selection
+from jsp._polyak import selection
 
 _COLUMN_CHUNK = 128
 _ENTRY_CHUNK = 2048

@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jsp._base.numerics import matmul
 from jsp._base.trees import take
-from jsp._core import selection
 from jsp._matrices.products import Table, part, summed
+from jsp._polyak import selection
 
 _FUSED, _GATHERED = 8, 32  # Features summed at a time, for one vector and for several.
 # At most one column in this many is kept. A larger support costs a second pass over X.

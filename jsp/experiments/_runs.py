@@ -12,10 +12,10 @@ from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
 from jsp import steps
-from jsp._api.problem import Problem
 from jsp._base import numerics
 from jsp._base.trees import Affine, PyTree
-from jsp._solvers import iteration, loop
+from jsp._polyak import iteration, loop
+from jsp._polyak.calls.problem import Problem
 from jsp._solvers.subset.slots import Slots
 from jsp.datasets import Dataset
 from jsp.experiments._losses import LossMaker

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._api import functions
 from jsp._base import checks
 from jsp._base.trees import Affine, Packing
-from jsp._core.thresholds import Threshold, reciprocal_threshold
-from jsp._solvers import iteration
-from jsp._solvers.solution import Status
+from jsp._polyak import iteration
+from jsp._polyak.calls import functions
+from jsp._polyak.solution import Status
+from jsp._polyak.thresholds import Threshold, reciprocal_threshold
 from jsp._solvers.subset.slots import Slots
 from jsp.datasets import Dataset
 from jsp.experiments import _chunks

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
-from jsp._core.thresholds import (
+from jsp._polyak.thresholds import (
     Threshold,
     hard_threshold,
     lq_threshold,

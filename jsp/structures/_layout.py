@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jsp._base import checks, numerics
-from jsp._core import thresholds
-from jsp._core.thresholds import Threshold
+from jsp._polyak import thresholds
+from jsp._polyak.thresholds import Threshold
 from jsp.structures._budgets import Budgets, Tabled
 from jsp.structures._units import Blocks, Labelled, Units, factors
 

@@ -13,7 +13,7 @@ import pytest
 from problems import MAX_S, hard_regression, identity
 
 import jsp
-from jsp._api import chunks
+from jsp._polyak.calls import chunks
 
 LOSS = jsp.losses.squared(*hard_regression(0))
 CALLS = {

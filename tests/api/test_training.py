@@ -13,8 +13,8 @@ from problems import D, assert_close, design, planted, regression, support, trai
 
 import jsp
 from benchmarks import training
-from jsp._solvers import training_state
-from jsp._solvers.iteration import PolyakState
+from jsp._polyak.iteration import PolyakState
+from jsp._polyak.training import state as training_state
 from jsp.structures import entries
 
 X, y, TRUTH = regression()

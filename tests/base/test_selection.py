@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.speed.core import selection_passes
-from jsp._core import selection
+from jsp._polyak import selection
 
 
 def by_sorting(magnitudes, s):

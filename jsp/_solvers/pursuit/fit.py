@@ -14,7 +14,7 @@ from jax import Array, lax
 from jsp._base.numerics import divide
 from jsp._base.trees import select
 from jsp._objectives.protocol import Objective
-from jsp._solvers.start import Point
+from jsp._polyak.start import Point
 from jsp.structures._layout import Layout
 
 # A line search ends once the slope has shrunk to this share of its first value.

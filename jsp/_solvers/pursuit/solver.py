@@ -20,13 +20,12 @@ from jax import Array, lax
 
 from jsp._base import lanes, numerics
 from jsp._base.trees import select
-from jsp._core import selection
-from jsp._core.thresholds import hard_threshold
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
-from jsp._solvers import iteration, loop, start
+from jsp._polyak import iteration, loop, selection, start
+from jsp._polyak.start import Point
+from jsp._polyak.thresholds import hard_threshold
 from jsp._solvers.pursuit.fit import Fit, Goal
-from jsp._solvers.start import Point
 from jsp._solvers.subset.phases import DONE, EXACT, QUICK
 from jsp._solvers.subset.state import SearchState
 from jsp.structures._layout import Layout

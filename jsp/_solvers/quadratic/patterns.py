@@ -6,7 +6,7 @@ from typing import Any, Literal
 import jax
 from jax import Array
 
-from jsp._core.thresholds import Threshold
+from jsp._polyak.thresholds import Threshold
 from jsp.structures import Structure, entries, n_of_m
 from jsp.structures._binding import bind
 from jsp.structures._layout import Layout

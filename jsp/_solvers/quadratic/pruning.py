@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy import linalg
 
 from jsp._base.numerics import divide, matmul
-from jsp._core.thresholds import hard_threshold, reciprocal_threshold
+from jsp._polyak.thresholds import hard_threshold, reciprocal_threshold
 from jsp._solvers.quadratic.patterns import Pattern
 
 # The penalty rises geometrically between these values. It must end above 1, the

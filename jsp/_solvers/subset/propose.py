@@ -4,10 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsp._base import draws
-from jsp._core import target
 from jsp._objectives.protocol import Objective
-from jsp._solvers import iteration, loop
-from jsp._solvers.descent import Descent
+from jsp._polyak import iteration, loop, target
+from jsp._polyak.descent import Descent
 
 DESCENT_STEPS, _DESCENT_TOL = 500, 1e-6  # Those of a plain `solve`.
 

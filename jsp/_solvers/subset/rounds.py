@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsp._base import draws, lanes
-from jsp._core import selection
-from jsp._solvers import iteration
+from jsp._polyak import iteration, selection
 from jsp._solvers.subset import phases, propose, rounding, tuning
 from jsp._solvers.subset.budget import Budget
 from jsp._solvers.subset.curvature import Curvature

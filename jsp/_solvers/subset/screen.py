@@ -12,8 +12,8 @@ from jax import Array, lax
 from jsp._base import lanes
 from jsp._base.numerics import divide, matmul
 from jsp._base.trees import take
-from jsp._core import selection
 from jsp._objectives.protocol import Roots
+from jsp._polyak import selection
 from jsp._solvers.subset import factor, gains, projection, tuning
 from jsp._solvers.subset.curvature import Curvature
 from jsp._solvers.subset.expansion import Expansion

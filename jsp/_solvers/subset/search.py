@@ -10,7 +10,7 @@ from jax import Array
 from jsp._base import lanes, numerics
 from jsp._base.trees import select
 from jsp._objectives.protocol import Objective
-from jsp._solvers import iteration, loop, start
+from jsp._polyak import iteration, loop, start
 from jsp._solvers.subset import phases, propose, tuning
 from jsp._solvers.subset.budget import Budget
 from jsp._solvers.subset.curvature import Curvature

@@ -11,7 +11,7 @@ from jax import Array
 
 from jsp._base import checks
 from jsp._base.trees import take
-from jsp._core import selection
+from jsp._polyak import selection
 from jsp.structures._layout import Layout
 
 

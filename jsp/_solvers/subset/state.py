@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsp._solvers import stored
+from jsp._polyak import stored
 from jsp._solvers.subset import phases, tuning
 
 # The stored format has one int32 for a `Progress`. Its lowest four bits are the phase,

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jsp._base import checks, numerics
 from jsp._base.trees import Packing, PyTree, as_floats
-from jsp._core import selection
+from jsp._polyak import selection
 
 Threshold = Callable[[Any, Any], Any]
 

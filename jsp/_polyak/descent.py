@@ -18,10 +18,9 @@ from jax import Array
 
 from jsp._base.numerics import ROUNDINGS, largest_magnitudes, rounding
 from jsp._base.trees import select
-from jsp._core import target
 from jsp._objectives.protocol import Objective
-from jsp._solvers import iteration, loop, start, stored, warmup
-from jsp._solvers.streaks import FREEZE_AFTER, MAX_RETRIES, PATIENCE, Streaks, extended
+from jsp._polyak import iteration, loop, start, stored, target, warmup
+from jsp._polyak.streaks import FREEZE_AFTER, MAX_RETRIES, PATIENCE, Streaks, extended
 
 # A step that moves θ by more than this share of its size counts as progress even if the
 # loss stays the same: a tiny θ has to grow for a while before the loss can show it.

@@ -10,11 +10,11 @@ from typing import Any
 
 import jax
 
-from jsp._api import functions
-from jsp._api.parameters import Parameters
 from jsp._base import varying
 from jsp._base.trees import PyTree
 from jsp._compile import Traced
+from jsp._polyak.calls import functions
+from jsp._polyak.calls.parameters import Parameters
 from jsp.losses import Loss
 
 

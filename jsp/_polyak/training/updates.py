@@ -6,8 +6,9 @@ from jax import Array
 
 from jsp._base.trees import Packing, PyTree
 from jsp._compile import program
-from jsp._solvers import directions, training
-from jsp._solvers.iteration import Method, PolyakState
+from jsp._polyak.iteration import Method, PolyakState
+from jsp._polyak.training import directions
+from jsp._polyak.training import rule
 from jsp.structures._layout import Layout
 
 
@@ -24,7 +25,7 @@ def along_gradient(
     packing, layout = Packing.of(params), method.layout
     x, value = packing.pack(params), jnp.asarray(value, packing.dtype)
     heading = directions.gradient(layout, x, packing.pack(grads, "grads"))
-    moved, state = training.step(method, state, x, value, heading, s, f_hat)
+    moved, state = rule.step(method, state, x, value, heading, s, f_hat)
     return _updates(layout, params, moved), state
 
 
@@ -45,9 +46,9 @@ def along_scaled(
     grad = packing.pack(grads, "grads")
     scaled = packing.pack(scaled, "the result of precondition")
     orientation = directions.orientation(orientation, grad, scaled)
-    noisy = training.is_noisy(state, x, f_hat)
+    noisy = rule.is_noisy(state, x, f_hat)
     heading = directions.preconditioned(layout, x, grad, orientation * scaled, noisy)
-    moved, state = training.step(method, state, x, value, heading, s, f_hat)
+    moved, state = rule.step(method, state, x, value, heading, s, f_hat)
     return _updates(layout, params, moved), state, orientation
 
 

@@ -5,7 +5,7 @@ from typing import Any, Protocol, TypeVar, runtime_checkable
 from jax import Array
 
 from jsp._objectives.protocol import Objective
-from jsp._solvers.iteration import Method
+from jsp._polyak.iteration import Method
 
 
 class State(Protocol):

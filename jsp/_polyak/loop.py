@@ -11,8 +11,8 @@ from jax import Array, lax
 from jsp._base import lanes
 from jsp._base.progress import draw_bar
 from jsp._base.trees import PyTree, select
-from jsp._solvers.protocol import S, Solver, SplitsSteps, State, StepsWithScratch
-from jsp._solvers.solution import History, Status
+from jsp._polyak.protocol import S, Solver, SplitsSteps, State, StepsWithScratch
+from jsp._polyak.solution import History, Status
 
 _BAR_UPDATES = 100  # A progress bar is redrawn at most this many times.
 

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsp._api.problem import Problem
 from jsp._base import lanes
 from jsp._base.progress import draw_bar
 from jsp._base.trees import select
-from jsp._solvers import loop
-from jsp._solvers.protocol import Solver
-from jsp._solvers.solution import Solution
+from jsp._polyak import loop
+from jsp._polyak.calls.problem import Problem
+from jsp._polyak.protocol import Solver
+from jsp._polyak.solution import Solution
 from jsp._solvers.subset import tuning
 from jsp._solvers.subset.search import Search
 

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._api import functions, per_device
-from jsp._api.parameters import Parameters
 from jsp._base import checks, varying
 from jsp._base.trees import Packing, PyTree
 from jsp._compile import Traced
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
-from jsp._solvers import iteration, loop
-from jsp._solvers.descent import Descent, DescentState
-from jsp._solvers.protocol import S, Solver
+from jsp._polyak import iteration, loop
+from jsp._polyak.calls import functions, per_device
+from jsp._polyak.calls.parameters import Parameters
+from jsp._polyak.descent import Descent, DescentState
+from jsp._polyak.protocol import S, Solver
+from jsp._polyak.solution import History, Solution
 from jsp._solvers.pursuit.solver import Pursuit
-from jsp._solvers.solution import History, Solution
 from jsp._solvers.subset.search import Search
 from jsp._solvers.subset.slots import Slots
 from jsp._solvers.subset.state import SearchState, Walk

@@ -11,19 +11,19 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsp._api import chunks, functions, implicit
-from jsp._api.faults import explained
-from jsp._api.parameters import Parameters
-from jsp._api.problem import Problem, checked_problem
-from jsp._api.resume import opened, refuse_foreign, resumed
 from jsp._base import checks
 from jsp._base.progress import draw_bar
 from jsp._base.trees import PyTree
 from jsp._compile import Traced, announcing, program
-from jsp._core.thresholds import Threshold, reciprocal_threshold
-from jsp._solvers import loop
-from jsp._solvers.protocol import S, Solver
-from jsp._solvers.solution import Solution, Status
+from jsp._polyak import loop
+from jsp._polyak.calls import chunks, functions, implicit
+from jsp._polyak.calls.faults import explained
+from jsp._polyak.calls.parameters import Parameters
+from jsp._polyak.calls.problem import Problem, checked_problem
+from jsp._polyak.calls.resume import opened, refuse_foreign, resumed
+from jsp._polyak.protocol import S, Solver
+from jsp._polyak.solution import Solution, Status
+from jsp._polyak.thresholds import Threshold, reciprocal_threshold
 from jsp.steps import StepRule
 from jsp.structures import Structure
 from jsp.structures._binding import bind

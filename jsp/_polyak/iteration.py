@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jsp._base import lanes, numerics
-from jsp._core import target
-from jsp._core.thresholds import Threshold, reciprocal_threshold
+from jsp._polyak import target
+from jsp._polyak.thresholds import Threshold, reciprocal_threshold
 from jsp.steps import Point, StepRule, sparse
 from jsp.structures._layout import Layout
 

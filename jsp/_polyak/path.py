@@ -12,16 +12,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsp._api import chunks, implicit
-from jsp._api.faults import explained
-from jsp._api.parameters import Parameters
-from jsp._api.path_runs import Position, Runs, Stretch, draw_sizes
-from jsp._api.problem import Problem, checked_problem
-from jsp._api.solve import DEFAULTS, solve
 from jsp._base import checks
 from jsp._base.trees import PyTree
 from jsp._compile import announcing, program
-from jsp._solvers.solution import Solution
+from jsp._polyak.calls import chunks, implicit
+from jsp._polyak.calls.faults import explained
+from jsp._polyak.calls.parameters import Parameters
+from jsp._polyak.calls.path_runs import Position, Runs, Stretch, draw_sizes
+from jsp._polyak.calls.problem import Problem, checked_problem
+from jsp._polyak.solution import Solution
+from jsp._polyak.solve import DEFAULTS, solve
 from jsp.structures._binding import bind
 from jsp.structures._layout import Layout
 

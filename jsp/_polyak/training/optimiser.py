@@ -11,14 +11,14 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsp._api import loop_inputs
-from jsp._api.functions import traced_method
-from jsp._api.updates import along_gradient, along_scaled
 from jsp._base import checks
 from jsp._base.trees import Packing, PyTree
-from jsp._core.thresholds import Threshold
-from jsp._solvers import iteration
-from jsp._solvers.iteration import PolyakState
+from jsp._polyak import iteration
+from jsp._polyak.calls.functions import traced_method
+from jsp._polyak.iteration import PolyakState
+from jsp._polyak.thresholds import Threshold
+from jsp._polyak.training import loop_inputs
+from jsp._polyak.training.updates import along_gradient, along_scaled
 from jsp.steps import StepRule
 from jsp.structures import Structure
 from jsp.structures._binding import bind, check_level

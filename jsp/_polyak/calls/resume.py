@@ -10,10 +10,10 @@ from jax import Array
 
 from jsp import _compat
 from jsp._base import checks
-from jsp._solvers import stored
-from jsp._solvers.descent import DescentState
-from jsp._solvers.iteration import PolyakState
-from jsp._solvers.solution import Status
+from jsp._polyak import stored
+from jsp._polyak.descent import DescentState
+from jsp._polyak.iteration import PolyakState
+from jsp._polyak.solution import Status
 from jsp._solvers.subset.state import SearchState
 
 _EXPECTED = "resume must be the state of a solution of this problem"

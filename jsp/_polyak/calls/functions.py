@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._api.parameters import Parameters
 from jsp._base.trees import Packing, PyTree
 from jsp._compile import Traced, is_ours, jaxprs, trace
-from jsp._core.thresholds import Threshold
-from jsp._solvers import iteration
+from jsp._polyak import iteration
+from jsp._polyak.calls.parameters import Parameters
+from jsp._polyak.thresholds import Threshold
 from jsp.losses import Loss
 from jsp.losses._dispatch import prepared
 from jsp.steps import Point, StepRule

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsp._base.trees import select
-from jsp._core.target import next_radius
-from jsp._solvers import iteration
-from jsp._solvers.directions import Heading
-from jsp._solvers.iteration import CLIMB_LIMIT, Method, PolyakState
-from jsp._solvers.training_state import (
+from jsp._polyak import iteration
+from jsp._polyak.iteration import CLIMB_LIMIT, Method, PolyakState
+from jsp._polyak.target import next_radius
+from jsp._polyak.training.directions import Heading
+from jsp._polyak.training.state import (
     CONCLUSIVE_EVIDENCE,
     AdaptiveTarget,
     NoiseTest,

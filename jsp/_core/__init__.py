@@ -1,1 +1,0 @@
-"""Selection, the thresholding operators and the self-set target."""

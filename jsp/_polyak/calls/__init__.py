@@ -1,0 +1,1 @@
+"""What `solve` and `path` share: checking arguments, chunks, resuming, derivatives."""
