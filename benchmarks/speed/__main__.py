@@ -14,7 +14,6 @@ SECTIONS = {
     "iteration": core.iteration,
     "vmap": core.sweep,
     "threshold": core.threshold,
-    "selection": core.selection,
     "memory": large.memory,
     "linearity": large.linearity,
     "scale": large.scale,

@@ -1,27 +1,19 @@
 """The cost of Algorithm 1 at the paper's size, and of thresholding."""
 
 import contextlib
-import math
-import re
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import export
 
 import jsp
 from benchmarks.measure import Target, duration, interleaved
 from benchmarks.speed import tools
 from benchmarks.speed.tools import Row, blocking
-from jsp._polyak.selection import largest
 
 _COMPARED_STEPS = 50
-_LOOP = re.compile(r"\n( +)cond \{(?P<cond>.*?)\n\1\} do \{(?P<body>.*?)\n\1\}", re.S)
-_READ = re.compile(
-    r"stablehlo\.(?:reduce|sort|scatter).*? : \(tensor<([\dx]+)x\w+>", re.S
-)
 
 
 def iteration(quick: bool) -> Iterator[Row]:
@@ -116,43 +108,6 @@ def threshold(quick: bool) -> Iterator[Row]:
                     Target(10, at_most=False),
                     ours.cold,
                 )
-
-
-def selection(quick: bool) -> Iterator[Row]:
-    """Passes over the vector that selection makes on a GPU or TPU, with a traced s."""
-    for dtype in ("float32", "float64"):
-        for size in [10**4] if quick else [10**4, 10**6, 10**8]:
-            with _x64(dtype == "float64"):
-                passes = selection_passes(size, dtype)
-            yield Row(
-                f"{size:,} of {dtype}", f"{passes} passes", "", passes, Target(10)
-            )
-
-
-def selection_passes(size: int, dtype: Any) -> int:
-    """Read from the program lowered for a GPU and a TPU.
-
-    Each reduction of a vector's worth of entries counts once for each turn of the loop
-    that holds it. Writing the mask is one more pass.
-    """
-    shapes = jax.ShapeDtypeStruct((size,), dtype), jax.ShapeDtypeStruct((), np.int32)
-    program = export.export(largest, platforms=("cuda", "tpu"))(*shapes).mlir_module()
-    functions = {
-        re.match(r"\w+ @(\w+)", text)[1]: text
-        for text in program.split("func.func ")[1:]
-    }
-
-    def passes(text: str) -> int:
-        if loop := _LOOP.search(text):
-            bound = re.search(r"LT, %\w+, (%\w+)", loop["cond"])[1]
-            turns = re.search(rf"{bound} = stablehlo.constant dense<(\d+)>", text)[1]
-            rest = text[: loop.start()] + text[loop.end() :]
-            return int(turns) * passes(loop["body"]) + passes(rest)
-        read = [math.prod(map(int, shape.split("x"))) for shape in _READ.findall(text)]
-        called = [passes(functions[name]) for name in re.findall(r"call @(\w+)", text)]
-        return sum(entries >= size for entries in read) + sum(called)
-
-    return passes(functions["main"]) + 1
 
 
 def _by_sorting(x: jax.Array, s: int | jax.Array) -> jax.Array:

@@ -19,9 +19,10 @@ from jax.typing import ArrayLike
 from jsp._base import varying
 from jsp._base.numerics import reduce_together
 
-# On an accelerator. With two passes for ties and one for the mask, ten in all.
-_MOST_DIGITS = 7
-_DIGIT_BITS = 6  # At least: counting against 63 levels costs little more than reading.
+# On an accelerator, a vector this short is ranked by comparing all pairs in one kernel.
+_FEW_ENTRIES = 256
+_DIGIT_BITS = 4  # Counting against 15 levels costs little more than reading.
+_LONG = 2**20  # A longer vector would leave the cache between two of those levels.
 
 _WORD = 32  # Entries of a mask that are packed into one integer.
 _ALL_PAIRS = 2**17  # Up to here, one kernel that compares all pairs beats several.
@@ -40,15 +41,16 @@ def largest(magnitudes: Array, s: ArrayLike) -> Array:
     integer = jnp.dtype(f"int{8 * magnitudes.dtype.itemsize}")
     bits = lax.bitcast_convert_type(magnitudes, integer)
     s = jnp.asarray(s).astype(jnp.int32)
-    cut = lax.platform_dependent(bits, s, cpu=_cut_by_bisection, default=_cut_by_radix)
-    return _kept(bits, *cut) & (bits > 0) & (s > 0)
+    mask = lax.platform_dependent(bits, s, cpu=_by_bisection, default=_by_counting)
+    return mask & (bits > 0) & (s > 0)
 
 
 def _kept(bits: Array, level: Array, end: Array) -> Array:
-    return bits > level - (lax.iota(bits.dtype, bits.size) < end).astype(bits.dtype)
+    index = lax.broadcasted_iota(bits.dtype, bits.shape, bits.ndim - 1)
+    return bits > level - (index < end).astype(bits.dtype)
 
 
-def _cut_by_bisection(bits: Array, s: Array) -> tuple[Array, Array]:
+def _by_bisection(bits: Array, s: Array) -> Array:
     """Bisect the level, then `end` if ties remain, until exactly s entries are kept.
 
     The bounds move to values that occur, so about log₂ d passes suffice.
@@ -79,43 +81,49 @@ def _cut_by_bisection(bits: Array, s: Array) -> tuple[Array, Array]:
     start = jnp.array([1, top, 0, bits.size], bits.dtype)
     start = varying.along(varying.axes_of((bits, s)), start)
     low, _, _, end = lax.while_loop(undecided, narrow, start)
-    return low, end
+    return _kept(bits, low, end)
 
 
-def _cut_by_radix(bits: Array, s: Array) -> tuple[Array, Array]:
-    """One digit of the level in each pass. A loop that may end early stalls a GPU."""
-    length = 8 * bits.dtype.itemsize - 1
-    width = max(_DIGIT_BITS, -(-length // _MOST_DIGITS))
-    digits = jnp.arange(2**width, dtype=bits.dtype)
-
-    def add_digit(done: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        level, above = found
-        # The last digit may overlap the one before it. Trials that overflow are void.
-        place = jnp.maximum(length - width * (done + 1), 0).astype(bits.dtype)
-        trials = level + (digits << place)
-        counts = jnp.sum(bits[None] >= trials[:, None], axis=1, dtype=jnp.int32)
-        counts = jnp.where(trials >= level, counts, 0)
-        return (
-            jnp.max(jnp.where(counts >= s, trials, level)),
-            jnp.max(jnp.where(counts >= s, above, jnp.maximum(counts, above))),
-        )
-
-    start = jnp.zeros((), bits.dtype), jnp.zeros((), jnp.int32)
-    start = varying.along(varying.axes_of((bits, s)), start)
-    level, above = lax.fori_loop(0, -(-length // width), add_digit, start)
-    return level, _end_of_first(bits == level, s - above).astype(bits.dtype)
+def _by_counting(bits: Array, s: Array) -> Array:
+    """The mask from a fixed sequence of reductions, since a loop would stall a GPU."""
+    if bits.size <= _FEW_ENTRIES:
+        index = lax.iota(bits.dtype, bits.size)
+        ahead = _kept(bits[None], bits[:, None], index[:, None])
+        return jnp.sum(ahead, axis=1, dtype=jnp.int32) < s
+    # Each row is counted apart, while it is in the cache. A power of two of them lets
+    # devices share a vector evenly. The padding is zero, and so is never counted.
+    count = 2 ** (bits.size.bit_length() // 2)
+    rows = jnp.pad(bits, (0, -bits.size % count)).reshape(count, -1)
+    level = _level_by_digits(rows if bits.size > _LONG else bits[None], s)
+    return _kept(bits, level, _end_of_ties(rows, level, s).astype(bits.dtype))
 
 
-def _end_of_first(mask: Array, count: Array) -> Array:
-    """An index below which `count` entries are true: its row, then its column."""
-    rows = 2 ** (mask.size.bit_length() // 2)  # So that devices can share them evenly.
-    square = jnp.pad(mask, (0, -mask.size % rows)).reshape(rows, -1)
-    ends = jnp.cumsum(jnp.sum(square, axis=1, dtype=jnp.int32))
-    row = jnp.sum(ends <= count, dtype=jnp.int32)
-    left = count - jnp.max(jnp.where(ends <= count, ends, 0))
-    chosen = jnp.arange(rows, dtype=jnp.int32)[:, None] == row
-    seen = jnp.cumsum(jnp.sum(square & chosen, axis=0, dtype=jnp.int32))
-    return row * square.shape[1] + jnp.sum(seen <= left, dtype=jnp.int32)
+def _level_by_digits(rows: Array, s: Array) -> Array:
+    """The s-th largest entry. Each pass counts against 15 levels to find four bits."""
+    level = jnp.zeros((), rows.dtype)
+    for place in reversed(range(0, 8 * rows.dtype.itemsize, _DIGIT_BITS)):
+        # The first digit has one bit fewer, which is the sign's.
+        count = min(2**_DIGIT_BITS, (np.iinfo(rows.dtype).max >> place) + 1)
+        trials = level + (np.arange(1, count, dtype=rows.dtype) << place)
+        reached = rows[:, None] >= trials[None, :, None]
+        counts = jnp.sum(reached, axis=2, dtype=jnp.int32)
+        if len(rows) > 1:  # Merged with the next sum, this one would reread the rows.
+            counts = lax.optimization_barrier(counts)
+        enough = jnp.sum(counts, axis=0, dtype=jnp.int32) >= s
+        level = jnp.max(jnp.where(enough, trials, level))
+    return level
+
+
+def _end_of_ties(rows: Array, level: Array, s: Array) -> Array:
+    """The index below which entries on `level` make up s: its row, then its column."""
+    tied = rows == level
+    above, ties = (jnp.sum(m, axis=1, dtype=jnp.int32) for m in (rows > level, tied))
+    wanted, ends = s - jnp.sum(above, dtype=jnp.int32), jnp.cumsum(ties)
+    row = jnp.sum(ends <= wanted, dtype=jnp.int32)
+    left = wanted - jnp.max(jnp.where(ends <= wanted, ends, 0))
+    chosen = jnp.arange(len(rows), dtype=jnp.int32)[:, None] == row
+    seen = jnp.cumsum(jnp.sum(tied & chosen, axis=0, dtype=jnp.int32))
+    return row * rows.shape[1] + jnp.sum(seen <= left, dtype=jnp.int32)
 
 
 def enumerate_true(mask: Array) -> tuple[Array, Callable[[Array], Array]]:

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lowering import lowered, waits
 
-from benchmarks.speed.core import selection_passes
 from jsp._polyak import selection
 
 
@@ -45,7 +45,8 @@ def largest(request, monkeypatch):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
-    ("size", "dtype"), [(1, np.float32), (261, np.float32), (64, np.float64)]
+    ("size", "dtype"),
+    [(1, np.float32), (261, np.float32), (64, np.float64), (257, np.float64)],
 )
 def test_every_level_matches_a_stable_sort(largest, size, dtype):
     rows, levels = vectors(size, dtype), np.arange(size + 2, dtype=np.int32)
@@ -61,9 +62,21 @@ def test_half_precision_holds_more_entries_than_it_has_values():
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("size", [5000, 10**8])
-def test_an_accelerator_selects_in_at_most_ten_passes(size, dtype):
-    assert 3 <= selection_passes(size, dtype) <= 10
+@pytest.mark.parametrize("size", [100, 5000, 10**8])
+def test_an_accelerator_selects_with_no_loop_branch_or_sort(size, dtype):
+    shapes = jax.ShapeDtypeStruct((size,), dtype), jax.ShapeDtypeStruct((), np.int32)
+    for platform in "cuda", "tpu":
+        program = lowered(selection.largest, *shapes, platforms=[platform])
+        assert not waits(program)
+        assert "stablehlo.while" not in program
+        assert "stablehlo.sort" not in program
+
+
+def test_a_vector_that_is_counted_in_rows(largest):
+    """Past a million entries, an accelerator counts each row of a table apart."""
+    for vector in vectors(2**20 + 3, np.float32)[:2]:
+        for s in 1, 1000, 700_000:
+            np.testing.assert_array_equal(largest(vector, s), by_sorting(vector, s))
 
 
 @pytest.mark.parametrize(("size", "length"), [(1, 3), (100, 100), (40_001, 1000)])
