@@ -12,12 +12,15 @@ from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jsp import losses, structures
-from jsp._polyak.descent import DescentState
-from jsp._polyak.iteration import PolyakState
+from jsp._base import numerics
+from jsp._polyak.method import Method
+from jsp._polyak.state import DescentState, PolyakState
 from jsp._polyak.stored import VERSION
+from jsp._polyak.streaks import FREEZE_AFTER
 from jsp._solvers.subset import phases
 from jsp._solvers.subset.state import SearchState
 from jsp.losses._old_levels import levels_from_version_2
@@ -27,13 +30,13 @@ _THRESHOLDS = "hard_threshold lq_threshold reciprocal_threshold"
 
 
 def state_from_version_1(tree: Mapping[str, Any]) -> DescentState | SearchState:
-    """Today's state from the old one's fields, as nested dictionaries.
+    """Version 2's state from version 1's fields, as nested dictionaries.
 
     It has no gradient, which tells `resume` that its points are in the user's
     coordinates, and that the gradient is to be rebuilt.
     """
     zero: Any = np.zeros(np.shape(tree["status"]), np.int32)
-    shared: dict[str, Any] = {"version": zero + VERSION, "gradient": None}
+    shared: dict[str, Any] = {"version": zero + 2, "gradient": None}
     if "polyak" in tree:
         polyak = tree["polyak"]
         polyak = PolyakState(**polyak) if isinstance(polyak, Mapping) else polyak
@@ -53,6 +56,23 @@ def state_from_version_1(tree: Mapping[str, Any]) -> DescentState | SearchState:
         distinct=np.ones_like(best["loss"]),
         irregular=zero != 0,
     )
+
+
+def state_from_version_2(state: Any, method: Method, s: Any) -> Any:
+    """A state of version 2 or later as today's, in which `x` and `gradient` are known.
+
+    Version 2 measured the radius of the solver's own target in multiples of ‖g‖. It is
+    rescaled to `Method.steepness`, so that the target stays where it was.
+    """
+    is_old = state.version < VERSION
+    if isinstance(state, DescentState) and method.reach is not None:
+        frozen = state.streaks.same_support == FREEZE_AFTER
+        heading = jnp.where(frozen & (state.x == 0), 0, state.gradient)
+        slope = method.layout.movable(heading, state.x)
+        ratio = numerics.divide(numerics.norm(slope), method.steepness(slope, s))
+        radius = jnp.where(is_old, ratio, 1) * state.polyak.radius
+        state = state._replace(polyak=state.polyak._replace(radius=radius))
+    return state._replace(version=jnp.where(is_old, VERSION, state.version))
 
 
 def _loss_from_version_1(fields: Mapping[str, Any]) -> Any:

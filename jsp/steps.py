@@ -11,7 +11,9 @@ from jax.typing import ArrayLike
 
 from jsp._base import checks, numerics
 from jsp._base.trees import Packing, PyTree, as_floats
+from jsp.structures import Structure
 from jsp.structures._binding import bind
+from jsp.structures._layout import Layout
 
 __all__ = ["Point", "StepRule", "classic", "custom", "fixed", "sparse"]
 
@@ -186,15 +188,17 @@ def polyak_step(
     f_hat: ArrayLike,
     *,
     damping: ArrayLike = 5.0,
+    structure: Structure | Layout | None = None,
 ) -> Array:
     """The step size γ = max(value − f_hat, 0) / (damping ‖HT_s(grad)‖²).
 
     Args:
         value: The loss.
         grad: Its gradient: an array or a pytree.
-        s: How many of the gradient's entries the norm counts.
+        s: How many of the gradient's units the norm counts.
         f_hat: The target loss.
         damping: Divides the step.
+        structure: What s counts; single entries by default. Free entries count too.
 
     Returns:
         γ, which is 0 where the denominator is.
@@ -214,8 +218,18 @@ def polyak_step(
         raise ValueError(f"value must be a scalar, got shape {jnp.shape(value)}")
     target = jnp.asarray(checks.finite("f_hat", f_hat), vector.dtype)
     gap = jnp.maximum(jnp.asarray(value, vector.dtype) - target, 0)
-    norm = bind(None, jax.tree.leaves(grad)).kept_norm(vector, checks.count("s", s))
+    if not isinstance(structure, Layout):  # The solver has bound its own already.
+        structure = bind(structure, grad if structure else jax.tree.leaves(grad))
+        s = structure.level("s", s)
+    norm = structure.kept_norm(vector, jnp.asarray(s))
     return _polyak(gap, norm, checks.positive("damping", damping))
+
+
+def reach(rule: StepRule | None) -> Any:
+    """The multiple of s largest units that a rule reads, or None if it may read all."""
+    if rule is None or rule.formula is _fixed:
+        return 1.0
+    return rule.settings[1] if rule.formula is _sparse else None
 
 
 def _polyak(gap: Array, norm: Array, damping: Array) -> Array:

@@ -146,7 +146,7 @@ def test_columns_are_centred_as_on_one_device(source):
     @jax.jit
     @functools.partial(jax.vmap, in_axes=(None, 0))
     def normal_product(design, coef):
-        eta = design.times_kept(coef, design.scratch())[0]
+        eta = design.times_sparse(coef)
         return design.correlate(eta * design.spread(jnp.ones((1, len(X))))[1])
 
     coefs, centred = np.eye(1000, dtype=np.float32)[[999, 1], None], X - shift

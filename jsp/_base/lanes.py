@@ -10,6 +10,8 @@ from jax.custom_batching import custom_vmap
 
 from jsp._base.trees import PyTree, select
 
+Product = Callable[[Any, Array], Array]
+
 
 @custom_vmap
 def highest(x: Array) -> Array:
@@ -33,6 +35,45 @@ def _own_condition(size: int, batched: list[bool], x: Array) -> tuple[Array, boo
     return x, batched[0]
 
 
+def where_due(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """`select`, for a condition that some lane is known to meet. Alone, it is free."""
+    return select(_in_each_lane(condition), chosen, otherwise)
+
+
+@custom_vmap
+def _total(x: Array) -> Array:
+    return x
+
+
+@_total.def_vmap
+def _total_of_lanes(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    return _total(jnp.sum(x, axis=0, dtype=x.dtype)), False
+
+
+def mean(counts: Array, where: Array) -> Array:
+    """The mean over the lanes that meet `where`, rounded down, which all then share."""
+    lanes = _total(where.astype(counts.dtype))
+    return _total(jnp.where(where, counts, 0)) // jnp.maximum(lanes, 1)
+
+
+def sharing(data: PyTree, own: Array) -> Array:
+    """The number of lanes that have the same `data`, and each an `own` array."""
+    return _sharing(*lax.stop_gradient((data, own)), jnp.int32(1))
+
+
+@custom_vmap
+def _sharing(data: PyTree, own: Array, count: Array) -> Array:
+    return count
+
+
+@_sharing.def_vmap
+def _sharing_lanes(
+    size: int, batched: list[Any], data: PyTree, own: Array, count: Array
+) -> tuple[Array, bool]:
+    is_shared = not any(jax.tree.leaves(batched[0]))
+    return _sharing(data, own, count * size if is_shared else count), False
+
+
 def when(condition: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """`compute()` if `condition` holds, skipped whenever no lane needs it.
 
@@ -41,13 +82,16 @@ def when(condition: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> 
     """
     return lax.cond(
         highest(condition),
-        lambda: select(_in_each_lane(condition), compute(), otherwise),
+        lambda: where_due(condition, compute(), otherwise),
         lambda: otherwise,
     )
 
 
-def share_matrix(product: Callable[[Any, Array], Array]) -> Callable[..., Array]:
-    """Make `product(matrix, rows)` serve all `vmap` lanes in one call, as more rows."""
+def share_matrix(product: Product, apart: Product | None = None) -> Product:
+    """Make `product(matrix, rows)` serve all `vmap` lanes in one call, as more rows.
+
+    Lanes that have matrices of their own use `apart`, if that is given.
+    """
     shared = custom_vmap(product)
 
     @shared.def_vmap
@@ -56,7 +100,7 @@ def share_matrix(product: Callable[[Any, Array], Array]) -> Callable[..., Array]
     ) -> tuple[Array, bool]:
         if any(jax.tree.leaves(batched[0])):
             axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
-            return jax.vmap(product, axes)(matrix, rows), True
+            return jax.vmap(apart or product, axes)(matrix, rows), True
         result = shared(matrix, rows.reshape(-1, rows.shape[-1]))
         return result.reshape(*rows.shape[:-1], result.shape[-1]), True
 

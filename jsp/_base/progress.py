@@ -1,11 +1,12 @@
-"""A one-line progress bar on standard error, and the notice that comes before it."""
+"""A progress bar on standard error, and the notice that comes before it."""
 
 import contextlib
 import contextvars
 import sys
 from collections.abc import Iterator
+from typing import Any
 
-_WIDTH = 30
+_FORMAT = "jsp {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}] {n}/{total} {unit}"
 _NOTICE = contextvars.ContextVar("notice", default="")
 
 
@@ -26,9 +27,34 @@ def announce_compiling() -> None:
         _NOTICE.set("")
 
 
-def draw_bar(done: int, total: int, unit: str, *, last: bool) -> None:
-    """Redraw the bar in place. It keeps no state, so compiled code can call it."""
-    filled = _WIDTH * min(done, total) // max(total, 1)
-    bar = "#" * filled + "." * (_WIDTH - filled)
-    end = "\n" if last else ""
-    print(f"\rjsp [{bar}] {done}/{total} {unit}", end=end, file=sys.stderr, flush=True)
+class Bar:
+    """A tqdm bar that opens at the first `show`, so it can follow the notice above.
+
+    After `finish` it opens anew, so one bar serves every call of a compiled program.
+    """
+
+    def __init__(self, total: int, unit: str, *, shown: bool = True) -> None:
+        self.total, self._unit, self._shown = total, unit, shown
+        self._open: Any = None
+
+    def show(self, done: Any) -> None:
+        if not self._shown:
+            return
+        if (bar := self._open) is not None:
+            bar.update(int(done) - bar.n)
+            return
+        from tqdm import tqdm  # Most programs never need it.
+
+        options = {"bar_format": _FORMAT, "mininterval": 0, "miniters": 1}
+        self._open = tqdm(
+            total=self.total, initial=int(done), unit=self._unit, **options
+        )
+
+    def finish(self, done: Any) -> None:
+        self.show(done)
+        self.close()
+
+    def close(self) -> None:
+        bar, self._open = self._open, None
+        if bar is not None:
+            bar.close()

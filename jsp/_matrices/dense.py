@@ -1,24 +1,22 @@
 """A dense design matrix, read where it lies: by sample or by feature."""
 
 import dataclasses
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from jsp._base import lanes
 from jsp._base.numerics import matmul
 from jsp._base.trees import take
-from jsp._matrices import supports
-from jsp._matrices.products import SMALL, Table, across, down
-from jsp._matrices.supports import Kept
+from jsp._matrices.products import SMALL, Table, across, down, summed
 from jsp._polyak import selection
 
 _FEW = 64  # Columns of a row-major X that are gathered afresh for a product.
 _COLUMN_COST = 32  # Gathering one takes as long as reading this many in a pass.
+_FUSED, _GATHERED = 8, 32  # Features summed at a time, for one vector and for several.
 
 
 @jax.tree_util.register_dataclass
@@ -45,6 +43,10 @@ class Dense:
     def stored(self) -> int:
         return self.array.size
 
+    @property
+    def pass_cost(self) -> int:
+        return self.stored
+
     def times(self, coef: Array) -> Array:
         if self.by_feature:
             product = matmul(coef, self.array)
@@ -60,16 +62,6 @@ class Dense:
         if self.stored <= SMALL and self.shift is None:
             return self.times(coef)
         return _times_sparse(self, coef)
-
-    def scratch(self) -> Kept | None:
-        if self.by_feature or not self.table().sliceable:
-            return None
-        return Kept.empty(*self.shape, self.dtype)
-
-    def times_kept(self, coef: Array, scratch: Any) -> tuple[Array, Any]:
-        if scratch is None:
-            return self.times_sparse(coef), None
-        return _times_kept(self, coef, scratch)
 
     def correlate(self, rows: Array) -> Array:
         return (across if self.by_feature else down)(self.table(), rows)
@@ -107,7 +99,7 @@ def _times_sparse(matrix: Dense, coef: Array) -> Array:
 def _times_used(matrix: Dense, coef: Array) -> Array:
     used, table = jnp.any(coef != 0, axis=0), matrix.table()
     if matrix.by_feature and matrix.stored > SMALL:
-        return supports.combine(table, coef, selection.enumerate_true(used))
+        return _times_features(table, coef, used)
     if not table.sliceable or matrix.shape[1] < _FEW * _COLUMN_COST:
         return _times_whole(matrix, coef)
     count, position = selection.enumerate_true(used)
@@ -119,26 +111,20 @@ def _times_used(matrix: Dense, coef: Array) -> Array:
     return lax.cond(count <= _FEW, gathered, lambda: _times_whole(matrix, coef))
 
 
-@custom_vmap
-def _times_kept(matrix: Dense, coef: Array, kept: Kept) -> tuple[Array, Kept]:
-    def whole() -> Array:
-        return _times_whole(matrix, coef)
+def _times_features(features: Table, coef: Array, used: Array) -> Array:
+    """The sum of the `used` rows of Xᵀ, weighted by each row of `coef`."""
+    count, position = selection.enumerate_true(used)
+    fused = len(coef) == 1 and features.sliceable
+    width = _FUSED if fused else _GATHERED
 
-    return lax.platform_dependent(
-        cpu=lambda: kept.times(matrix.table(), coef, whole),
-        default=lambda: (whole(), kept),
-    )
+    def chunk_sum(chunk: Array) -> Array:
+        indices = position(chunk * width + jnp.arange(width, dtype=jnp.int32))
+        values = take(coef.T, indices)
+        if not fused:
+            return matmul(values.T, features.gathered(indices))
+        # Written as a sum of slices, this reads the rows in place, in one kernel.
+        terms = (values[i, 0] * features.rows(indices[i], 1) for i in range(width))
+        return functools.reduce(jnp.add, terms)
 
-
-@_times_kept.def_vmap
-def _share_kept(
-    size: int, batched: list[Any], matrix: Dense, coef: Array, kept: Kept
-) -> tuple[Any, Any]:
-    """Lanes that share X share its kept columns. Others keep none."""
-    if any(jax.tree.leaves((batched[0], batched[2]))):
-        axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched[:2]))
-        product = jax.vmap(_times_whole, axes, axis_size=size)(matrix, coef)
-    else:
-        product, kept = _times_kept(matrix, coef.reshape(-1, coef.shape[-1]), kept)
-        product = product.reshape(*coef.shape[:-1], matrix.shape[0])
-    return (product, kept), (True, batched[2])
+    zero = jnp.zeros((len(coef), features.array.shape[1]), coef.dtype)
+    return summed((count + width - 1) // width, chunk_sum, zero)

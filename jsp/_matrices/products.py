@@ -5,6 +5,7 @@ Xᵀr in either layout of X. The forms for a CPU are those that XLA runs fastest
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -54,6 +55,12 @@ class Table:
             shift = part(shift, start, count)
         return Table(part(self.array, start, count), shift, self.squared).whole()
 
+    def gathered(self, indices: Array) -> Array:
+        """Those rows of a table whose shift is a column. Indices are clipped."""
+        shift = None if self.shift is None else self.shift.at[indices].get(mode="clip")
+        rows = self.array.at[indices].get(mode="clip")
+        return Table(rows, shift, self.squared).whole()
+
 
 def part(array: Array, start: Array, count: int, axis: int = 0) -> Array:
     """A slice, moved back if it would pass the end."""
@@ -75,7 +82,21 @@ def summed(count: Any, term: Callable[[Array], Array], zero: Array) -> Array:
     return jnp.add(*lax.fori_loop(np.int32(0), count, add, (zero, zero)))
 
 
-@lanes.share_matrix
+def _down_apart(table: Table, weights: Array) -> Array:
+    """`down`, in `vmap` lanes that each have a table of their own.
+
+    On a GPU, XLA turns a product with one row into a sum, and keeps transposed copies
+    of all the tables for it. A further row of zeros keeps it a product.
+    """
+
+    def padded(table: Table, weights: Array) -> Array:
+        return _down(table, jnp.pad(weights, ((0, 1), (0, 0))))[:-1]
+
+    elsewhere = padded if len(weights) == 1 else _down
+    return lax.platform_dependent(table, weights, cpu=_down_on_cpu, default=elsewhere)
+
+
+@functools.partial(lanes.share_matrix, apart=_down_apart)
 def down(table: Table, weights: Array) -> Array:
     """`weights @ table`."""
     return lax.platform_dependent(table, weights, cpu=_down_on_cpu, default=_down)

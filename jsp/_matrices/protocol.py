@@ -1,6 +1,6 @@
 """What a loss may ask of its matrix."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from jax import Array
@@ -20,6 +20,10 @@ class Design(Protocol):
         """The number of entries held."""
 
     @property
+    def pass_cost(self) -> int:
+        """The number of dense entries that take as long to read as all of X."""
+
+    @property
     def cheap_rows(self) -> bool:
         """Whether `correlate` takes many rows in little more time than one."""
 
@@ -28,16 +32,6 @@ class Design(Protocol):
 
     def times_sparse(self, coef: Array) -> Array:
         """The same, reading only the features that `coef` uses."""
-
-    def scratch(self) -> Any:
-        """A fresh pytree for `times_kept`, or None where nothing is worth keeping."""
-
-    def times_kept(self, coef: Array, scratch: Any) -> tuple[Array, Any]:
-        """`times_sparse`, for a support that changes little from one call to the next.
-
-        Pass each call the scratch that the last gave back. The product does not depend
-        on it, not even in the last bit.
-        """
 
     def correlate(self, rows: Array) -> Array:
         """Xᵀ times each row."""

@@ -85,32 +85,15 @@ class Sharded:
     def stored(self) -> int:
         return self.shape[0] * self.shape[1]
 
+    @property
+    def pass_cost(self) -> int:
+        return self.stored
+
     def times(self, coef: Array) -> Array:
         return self._over_samples(lambda X, c: X.times(self._own(c)), coef)
 
     def times_sparse(self, coef: Array) -> Array:
         return self._over_samples(lambda X, c: X.times_sparse(self._own(c)), coef)
-
-    def scratch(self) -> Any:
-        """Each device's own, stacked along a first axis."""
-        if self.tiling.by_feature:
-            return None
-        return self._on_blocks(
-            lambda X: _stacked(X.scratch()), (), (), self.tiling.by_device
-        )
-
-    def times_kept(self, coef: Array, scratch: Any) -> tuple[Array, Any]:
-        if scratch is None:
-            return self.times_sparse(coef), None
-        tiling = self.tiling
-
-        def total(block: Dense, coef: Array, scratch: Any) -> tuple[Array, Any]:
-            own = jax.tree.map(lambda leaf: leaf[0], scratch)
-            product, own = block.times_kept(self._own(coef), own)
-            return lax.psum(product, tiling.features), _stacked(own)
-
-        takes, gives = (P(), tiling.by_device), (tiling.by_sample, tiling.by_device)
-        return self._on_blocks(total, (coef, scratch), takes, gives)
 
     def correlate(self, rows: Array) -> Array:
         return self._over_features(Dense.correlate, rows)
@@ -195,10 +178,6 @@ class Sharded:
             out_specs=gives,
             check_vma=False,  # `Dense` is written for one device.
         )(self.blocks, self.shift, *operands)
-
-
-def _stacked(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
 def is_sharded(matrix: Any) -> bool:

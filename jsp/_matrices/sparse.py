@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,13 @@ from jax import Array, lax
 
 from jsp._base import lanes
 from jsp._base.trees import take
+from jsp._matrices.products import part
 from jsp._polyak import selection
 
 _COLUMN_CHUNK = 128
 _ENTRY_CHUNK = 2048
+_TERMS = 2**20  # Products of an entry with a row that are held at a time.
+_ENTRY_COST = 16  # A stored entry is gathered and scattered, which takes this long.
 LARGEST = np.iinfo(np.int32).max - _ENTRY_CHUNK
 
 
@@ -39,18 +41,16 @@ class Sparse:
     def stored(self) -> int:
         return self.data.size
 
+    @property
+    def pass_cost(self) -> int:
+        return _ENTRY_COST * self.stored
+
     def times(self, coef: Array) -> Array:
         terms = self.data[:, None] * coef.T[self.feature]
         return jax.ops.segment_sum(terms, self.sample, self.shape[0]).T
 
     def times_sparse(self, coef: Array) -> Array:
         return _times_sparse(self, coef)
-
-    def scratch(self) -> None:
-        return None
-
-    def times_kept(self, coef: Array, scratch: Any) -> tuple[Array, None]:
-        return self.times_sparse(coef), None
 
     def correlate(self, rows: Array) -> Array:
         return _correlate(self, rows)
@@ -89,6 +89,11 @@ class Sparse:
 
 @lanes.share_matrix
 def _times_sparse(matrix: Sparse, coef: Array) -> Array:
+    # On an accelerator, a loop whose length depends on data waits for the host.
+    return lax.platform_dependent(matrix, coef, cpu=_times_used, default=Sparse.times)
+
+
+def _times_used(matrix: Sparse, coef: Array) -> Array:
     count, position = selection.enumerate_true(jnp.any(coef != 0, axis=0))
 
     def add_columns(chunk: Array, total: Array) -> Array:
@@ -108,11 +113,20 @@ def _times_sparse(matrix: Sparse, coef: Array) -> Array:
 
 @lanes.share_matrix
 def _correlate(matrix: Sparse, rows: Array) -> Array:
-    def one_row(row: Array) -> Array:
-        terms = matrix.data * row.at[matrix.sample].get(mode="promise_in_bounds")
-        return jax.ops.segment_sum(
-            terms, matrix.feature, matrix.shape[1], indices_are_sorted=True
-        )
+    """The entries go in chunks, so that their terms for all rows take little memory."""
+    by_sample, stored = rows.T, matrix.stored
+    width = min(max(_TERMS // max(len(rows), 1), 1), stored)
 
-    # One at a time, so that the scratch space stays the size of X's non-zeros.
-    return lax.map(one_row, rows)
+    def add_chunk(chunk: Array, total: Array) -> Array:
+        data, sample, feature = (
+            part(each, chunk * width, width)
+            for each in (matrix.data, matrix.sample, matrix.feature)
+        )
+        # The last chunk is moved back, onto entries that were added already.
+        is_new = jnp.arange(width, dtype=jnp.int32) >= width - (stored - chunk * width)
+        terms = data[:, None] * by_sample.at[sample].get(mode="promise_in_bounds")
+        terms = jnp.where(is_new[:, None], terms, 0)
+        return total.at[feature].add(terms, indices_are_sorted=True, mode="drop")
+
+    zero = jnp.zeros((matrix.shape[1], len(rows)), rows.dtype)
+    return lax.fori_loop(np.int32(0), np.int32(-(-stored // width)), add_chunk, zero).T

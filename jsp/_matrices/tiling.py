@@ -40,10 +40,6 @@ class Tiling:
         return P(*reversed(axes)) if self.by_feature else P(*axes)
 
     @property
-    def by_device(self) -> P:
-        return P(self.rows + self.features)
-
-    @property
     def grid(self) -> tuple[int, int]:
         """The number of blocks of rows, and of features."""
         return len(self.counts), parts(self.mesh, self.features)

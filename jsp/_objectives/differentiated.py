@@ -31,6 +31,7 @@ class Differentiated:
     well_behaved = False
     has_root = False
     outputs = 1
+    design = None
 
     @functools.cached_property
     def work(self) -> int:

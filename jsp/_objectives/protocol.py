@@ -1,7 +1,7 @@
 """The protocol between solvers and losses."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
@@ -71,6 +71,10 @@ class Objective(Protocol):
     @property
     def has_root(self) -> bool:
         """Whether the Hessian comes from columns that a restriction can give."""
+
+    @property
+    def design(self) -> Any:
+        """X, if a restriction gives the same loss from its columns. Otherwise None."""
 
     def enter(self, x: Array) -> Array:
         """From the user's parameters to those that the other methods take.

@@ -42,6 +42,10 @@ class Penalised:
     def has_root(self) -> bool:
         return self.fit.has_root and self.penalty.form.by_entry
 
+    @property
+    def design(self) -> Any:
+        return self.fit.design
+
     def enter(self, x: Array) -> Array:
         return x
 
@@ -56,15 +60,6 @@ class Penalised:
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         return _added(self.fit.value_and_grad(x), self.penalty.value_and_grad(x))
-
-    def scratch(self) -> PyTree:
-        return self.fit.scratch()
-
-    def value_and_grad_with(
-        self, x: Array, scratch: PyTree
-    ) -> tuple[Array, Array, PyTree]:
-        value, grad, scratch = self.fit.value_and_grad_with(x, scratch)
-        return *_added((value, grad), self.penalty.value_and_grad(x)), scratch
 
     def hessian_diagonal(self, x: Array) -> Array:
         return self.fit.hessian_diagonal(x) + self.penalty.hessian_diagonal(x)

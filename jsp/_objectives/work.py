@@ -1,6 +1,7 @@
 """The cost of a function, read from its program."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ _FREE = names(
     "broadcast_in_dim convert_element_type copy iota reshape slice squeeze transpose"
 )
 _FACTORISATIONS = names("cholesky eig eigh lu qr schur svd triangular_solve")
+_UNPREDICTABLE = re.compile("callback|ffi_call|while")
 _BATCHED_SPEED = 8  # Of a matrix times many vectors at once, over one at a time.
 _TURNS = 10  # A guess, for a loop whose length depends on the data.
 
@@ -22,6 +24,19 @@ def work_of(function: Callable[..., Any], *examples: Any, batched: bool = False)
     """Roughly the multiplications in one evaluation, or in one of many made at once."""
     jaxpr = jax.make_jaxpr(function)(*examples).jaxpr
     return max(_work(jaxpr, _BATCHED_SPEED if batched else 1), 1)
+
+
+def is_predictable(function: Callable[..., Any], *examples: Any) -> bool:
+    """Whether `function` calls nothing outside JAX and has no open-ended loop."""
+
+    def is_known(jaxpr: core.Jaxpr) -> bool:
+        return all(
+            not _UNPREDICTABLE.search(equation.primitive.name)
+            and all(map(is_known, inner_programs(equation)))
+            for equation in jaxpr.eqns
+        )
+
+    return is_known(jax.make_jaxpr(function)(*examples).jaxpr)
 
 
 def _work(jaxpr: core.Jaxpr, speed: int) -> int:

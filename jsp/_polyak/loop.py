@@ -1,20 +1,172 @@
-"""The one loop that drives every solver."""
+"""The outer loop, which runs any solver a block at a time until it stops."""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jsp._base import lanes
-from jsp._base.progress import draw_bar
-from jsp._base.trees import PyTree, select
-from jsp._polyak.protocol import S, Solver, SplitsSteps, State, StepsWithScratch
+from jsp._base.progress import Bar
+from jsp._base.trees import PyTree
+from jsp._objectives.protocol import Objective
+from jsp._polyak.method import Method
 from jsp._polyak.solution import History, Status
 
-_BAR_UPDATES = 100  # A progress bar is redrawn at most this many times.
+_BAR_UPDATES = 100  # Compiled code redraws a progress bar at most this many times.
+
+# What a history holds of each point, or None for a run with no history.
+Record = Callable[[Array], PyTree] | None
+
+
+class State(Protocol):
+    """A pytree of arrays that holds all that a run needs to go on."""
+
+    @property
+    def x(self) -> Array:
+        """The current point, in the objective's coordinates."""
+
+    @property
+    def loss(self) -> Array: ...
+
+    @property
+    def best_x(self) -> Array:
+        """The point of lowest loss so far, among those that meet the constraints."""
+
+    @property
+    def best_loss(self) -> Array: ...
+
+    @property
+    def steps(self) -> Array: ...
+
+    @property
+    def step_size(self) -> Array: ...
+
+    @property
+    def status(self) -> Array:
+        """MAX_STEPS while the run can go on, since that is how it would end now."""
+
+
+S = TypeVar("S", bound=State)
+
+
+class Solver(Protocol[S]):
+    """A frozen dataclass of a problem and its settings. `s` is the sparsity level."""
+
+    @property
+    def objective(self) -> Objective: ...
+
+    @property
+    def method(self) -> Method: ...
+
+    def init(self, x: Array, s: Array) -> S:
+        """The state before the first step from `x`, which may be too dense."""
+
+    def cursor(self, state: S) -> Any:
+        """The first cursor: what one block hands to the next, and no user stores."""
+
+    def block(
+        self, state: S, cursor: Any, s: Array, most: Array, record: Record
+    ) -> tuple[S, Any, History | None]:
+        """Take at most `most` steps, or a part of one, and give an `entry` for each.
+
+        `most` is 0 in a `vmap` lane that has stopped, whose state must not change.
+        """
+
+    def grow(self, state: S, s: Array) -> S:
+        """A new run from a finished one's answer, with room for more units."""
+
+    def resume(self, state: S, s: Array) -> S:
+        """A stored state, with the status that it has under this solver's settings."""
+
+
+class Run(NamedTuple, Generic[S]):
+    """Where the loop has come to, and the number of blocks that it has run."""
+
+    state: S
+    cursor: Any
+    blocks: Array
+    history: History | None
+
+
+class Pause(NamedTuple):
+    """The loop returns once it has run this many blocks, or this many steps."""
+
+    blocks: Any
+    steps: Any
+
+
+def drive(
+    solver: Solver[S],
+    state: S,
+    s: Array,
+    max_steps: Any,
+    *,
+    cursor: Any = None,
+    pause: Pause | None = None,
+    record: Record = None,
+    entries: int = 0,
+    bar: Bar | None = None,
+) -> Run[S]:
+    """Take up to `max_steps` steps at level s. A history has `entries` rows.
+
+    A pause cuts no block short, so a run that goes on from its cursor takes the same
+    steps as one that never paused.
+    """
+
+    def done(run: Run[S]) -> Array:
+        return run.state.steps - state.steps
+
+    def left(run: Run[S]) -> Array:
+        return jnp.where(is_running(run.state), max_steps - done(run), 0)
+
+    def goes_on(run: Run[S]) -> Array:
+        due = left(run) > 0
+        if pause is not None:
+            due &= (run.blocks < pause.blocks) & (done(run) < pause.steps)
+        # All `vmap` lanes share the condition, or each block would copy the history.
+        return lanes.highest(due)
+
+    def next_block(run: Run[S]) -> Run[S]:
+        moved, cursor, rows = solver.block(run.state, run.cursor, s, left(run), record)
+        after = Run(moved, cursor, run.blocks + 1, run.history)
+        if bar is not None:
+            _redraw(bar, done(run), done(after))
+        if rows is None:
+            return after
+        history = _written(run.history, rows, done(run), done(after))
+        return after._replace(history=history)
+
+    cursor = solver.cursor(state) if cursor is None else cursor
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros((entries, *leaf.shape), leaf.dtype),
+        jax.eval_shape(lambda: entry(state, state, record)),
+    )
+    run = lax.while_loop(goes_on, next_block, Run(state, cursor, jnp.int32(0), blank))
+    if bar is not None:
+        jax.debug.callback(bar.finish, lanes.highest(done(run)))
+    if run.history is None or record is None:
+        return run
+    last = History(run.state.loss, jnp.zeros_like(run.state.loss), record(run.state.x))
+    return run._replace(history=_filled(run.history, last, done(run)))
+
+
+def entry(before: State, after: State, record: Record) -> History | None:
+    """One row of a history, for the step between two states."""
+    if record is None:
+        return None
+    recorded = jax.tree.map(jnp.asarray, record(before.x))
+    return History(before.loss, after.step_size, recorded)
+
+
+def single(
+    before: tuple[S, Any], after: tuple[S, Any], most: Array, record: Record
+) -> tuple[S, Any, History | None]:
+    """The block of a solver that moves from one state and cursor to the next."""
+    row = entry(before[0], after[0], record)
+    state, cursor = lanes.where_due(most > 0, after, before)
+    return state, cursor, jax.tree.map(lambda leaf: leaf[None], row)
 
 
 def status_of(finite: Array, loss: Array, f_hat: Any, converged: Array) -> Array:
@@ -31,140 +183,26 @@ def is_running(state: State) -> Array:
     return state.status == Status.MAX_STEPS.value
 
 
-class Pause(NamedTuple):
-    """What lets a run stop between any two turns, and go on in a later call.
-
-    Attributes:
-        walk: The part of a step that is under way: see `Solver.turn`.
-        turns: How many turns the run may still take; None for any number.
-    """
-
-    walk: Any
-    turns: Any
+def _written(history: Any, rows: History, start: Array, end: Array) -> History:
+    """`history` with the first of a block's `rows` in its rows from start to end."""
+    places = start + jnp.arange(len(rows.value), dtype=jnp.int32)
+    places = jnp.where(places < end, places, len(history.value))
+    return jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), history, rows)
 
 
-class _Carry(NamedTuple, Generic[S]):
-    state: S
-    pause: Pause
-    scratch: Any
+def _filled(history: History, last: History, start: Array) -> History:
+    """`history` with `last` in every row from `start` on."""
+
+    def fill(rows: Array, row: Array) -> Array:
+        index = lax.broadcasted_iota(jnp.int32, rows.shape, 0)
+        return jnp.where(index < start, rows, jnp.asarray(row)[None])
+
+    return jax.tree.map(fill, history, last)
 
 
-def drive(
-    solver: Solver[S],
-    state: S,
-    s: Array,
-    max_steps: Any,
-    record: Callable[[Array], PyTree] | None = None,
-    progress: bool = False,
-) -> tuple[S, History | None]:
-    """Take up to `max_steps` steps at level s, with a history if `record` is given.
-
-    `max_steps` may be traced, unless there is a history or a progress bar.
-    """
-    if record is not None:
-        return recorded(solver, state, s, max_steps, max_steps, record, progress)[:2]
-    if progress:
-        return _with_bar(solver, state, s, max_steps), None
-    return drive_until(solver, state, s, max_steps, None)[0], None
-
-
-def drive_until(
-    solver: Solver[S], state: S, s: Array, max_steps: Any, pause: Pause | None
-) -> tuple[S, Pause]:
-    """`drive`, which goes on from any `pause` and also ends when its turns run out."""
-    end = _advance(solver, _carry(solver, state, pause), s, state.steps, max_steps)
-    return end.state, end.pause
-
-
-def _with_bar(solver: Solver[S], state: S, s: Array, max_steps: int) -> S:
-    """`drive` in blocks of steps, with a progress bar that is drawn after each."""
-
-    def block(carry: _Carry[S], limit: Array) -> tuple[_Carry[S], None]:
-        after = _advance(solver, carry, s, state.steps, limit)
-        _report(state, carry.state, after.state, max_steps)
-        return after, None
-
-    limits = np.linspace(0, max_steps, min(max_steps, _BAR_UPDATES) + 1)[1:].round()
-    end, _ = lax.scan(block, _carry(solver, state), jnp.asarray(limits, jnp.int32))
-    _report(state, state, end.state, max_steps, last=True)
-    return end.state
-
-
-def recorded(
-    solver: Solver[S],
-    state: S,
-    s: Array,
-    max_steps: Any,
-    length: int,
-    record: Callable[[Array], PyTree],
-    progress: bool = False,
-    pause: Pause | None = None,
-) -> tuple[S, History, Pause]:
-    """`drive_until`, with a history of `length` entries that holds each `record(x)`.
-
-    Once every `vmap` lane has finished, the remaining entries cost only their copying.
-    """
-
-    def entry(both: tuple[_Carry[S], PyTree], limit: Array) -> tuple[Any, History]:
-        carry, last = both
-        after = _advance(solver, carry, s, state.steps, jnp.minimum(limit, max_steps))
-        if progress:
-            _report(state, carry.state, after.state, length)
-        moved = after.state.steps > carry.state.steps
-        step_size = jnp.where(moved, after.state.step_size, 0)
-        renewed = lanes.when(moved, lambda: record(after.state.x), last)
-        return (after, renewed), History(carry.state.loss, step_size, last)
-
-    start = _carry(solver, state, pause), jax.tree.map(jnp.asarray, record(state.x))
-    limits = jnp.arange(1, length + 1, dtype=jnp.int32)
-    (end, _), history = lax.scan(entry, start, limits)
-    if progress:
-        _report(state, state, end.state, length, last=True)
-    return end.state, history, end.pause
-
-
-def _carry(solver: Solver[S], state: S, pause: Pause | None = None) -> _Carry[S]:
-    if pause is None:
-        walk = solver.walk(state) if isinstance(solver, SplitsSteps) else None
-        pause = Pause(walk, None)
-    scratch = solver.scratch() if isinstance(solver, StepsWithScratch) else None
-    return _Carry(state, pause, scratch)
-
-
-def _advance(
-    solver: Solver[S], carry: _Carry[S], s: Array, first: Array, limit: Any
-) -> _Carry[S]:
-    """Go on until the run ends or pauses, or has taken `limit` steps since `first`."""
-
-    def may_go_on(carry: _Carry[S]) -> Array:
-        state, turns = carry.state, carry.pause.turns
-        allowed = is_running(state) & (state.steps - first < limit)
-        return allowed if turns is None else allowed & (turns > 0)
-
-    def turn(carry: _Carry[S]) -> _Carry[S]:
-        state, (walk, turns), scratch = carry
-        if scratch is not None and isinstance(solver, StepsWithScratch):
-            after, scratch = solver.step_with(state, scratch, s)
-            state = select(may_go_on(carry), after, state)
-        else:
-            state, walk = solver.turn(state, walk, s)
-        return _Carry(state, Pause(walk, None if turns is None else turns - 1), scratch)
-
-    if carry.scratch is None:
-        return lax.while_loop(may_go_on, turn, carry)
-    # All `vmap` lanes share one condition, or each would get a copy of the scratch.
-    return lax.while_loop(lambda carry: lanes.highest(may_go_on(carry)), turn, carry)
-
-
-def _report(
-    start: State, before: State, after: State, total: int, *, last: bool = False
-) -> None:
-    """Draw the bar if it has moved. Under `vmap` it shows the furthest lane."""
-    was, done = (lanes.highest(each.steps - start.steps) for each in (before, after))
-    stride = max(1, total // _BAR_UPDATES)
-
-    def draw(done: Any) -> None:
-        draw_bar(int(done), total, "steps", last=last)
-
-    due = last | (done // stride > was // stride)
-    lax.cond(due, lambda: jax.debug.callback(draw, done), lambda: None)
+def _redraw(bar: Bar, before: Array, after: Array) -> None:
+    """Move the bar, if it has far enough to go. It shows the furthest `vmap` lane."""
+    was, done = lanes.highest(before), lanes.highest(after)
+    stride = max(1, bar.total // _BAR_UPDATES)
+    due = done // stride > was // stride
+    lax.cond(due, lambda: jax.debug.callback(bar.show, done), lambda: None)

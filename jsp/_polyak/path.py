@@ -1,10 +1,10 @@
 """`path`: solve for many sizes, each starting from the answer for the one below."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -13,19 +13,25 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jsp._base import checks
+from jsp._base.progress import Bar
 from jsp._base.trees import PyTree
 from jsp._compile import announcing, program
 from jsp._polyak.calls import chunks, implicit
 from jsp._polyak.calls.faults import explained
 from jsp._polyak.calls.parameters import Parameters
-from jsp._polyak.calls.path_runs import Position, Runs, Stretch, draw_sizes
+from jsp._polyak.calls.path_runs import Position, Runs, Stretch
 from jsp._polyak.calls.problem import Problem, checked_problem
 from jsp._polyak.solution import Solution
-from jsp._polyak.solve import DEFAULTS, solve
+from jsp._polyak.solve import solve
 from jsp.structures._binding import bind
 from jsp.structures._layout import Layout
 
-_OPTIONS = DEFAULTS.keys() - {"f_hat", "history", "resume"}
+# The signature of `solve` is the one list of the options and their defaults.
+_OPTIONS = {
+    name: default
+    for name, default in (solve.__kwdefaults__ or {}).items()
+    if name not in ("history", "resume")
+}
 
 
 def path(
@@ -72,18 +78,25 @@ def path(
         >>> print(path(loss_fn, jnp.zeros(3), [1, 2, 3]).value.round(3))
         [5. 1. 0.]
     """
-    if unknown := sorted(options.keys() - _OPTIONS):
+    if unknown := sorted(options.keys() - _OPTIONS.keys()):
         raise TypeError(f"path() got an unexpected keyword argument {unknown[0]!r}")
-    given = {"loss_fn": loss_fn, "sizes": sizes, "f_hat": f_hat, "refit": refit}
-    call = SimpleNamespace(**DEFAULTS | given | options)
+    options = _OPTIONS | options | {"refit": refit}
     parameters = Parameters.of(theta0)
-    layout = bind(call.structure, parameters.floats)
-    problem, levels = checked_problem(call, parameters, layout, _levels(sizes, layout))
-    steps = np.int32(checks.static_count("max_steps", call.max_steps))
-    with announcing(call.progress, end=""), explained(problem):
-        eager = chunks.is_eager(problem, levels)
-        run = _path_in_chunks if eager else _path
-        solution = run(problem, levels, steps, bool(call.progress))
+    layout = bind(options.pop("structure"), parameters.floats)
+    max_steps, progress = options.pop("max_steps"), bool(options.pop("progress"))
+    problem, levels = checked_problem(
+        loss_fn,
+        parameters,
+        layout,
+        _levels(sizes, layout),
+        f_hat,
+        several=True,
+        **options,
+    )
+    steps = np.int32(checks.static_count("max_steps", max_steps))
+    with announcing(progress, end=""), explained(problem):
+        run = _path_in_chunks if chunks.is_eager(problem, levels) else _path
+        solution = run(problem, levels, steps, progress)
     return problem.returned(solution, parameters)
 
 
@@ -113,7 +126,8 @@ def _path(problem: Problem, sizes: Array, max_steps: Array, progress: bool) -> S
     """The whole path as one program, for a call under a transformation."""
 
     def whole(problem: Problem, sizes: Array, max_steps: Array) -> Solution:
-        runs = Runs(problem, problem.solver(), sizes, max_steps, progress)
+        bar = Bar(len(sizes), "sizes") if progress else None
+        runs = Runs(problem, problem.solver(), sizes, max_steps, bar)
         return runs.advance(Position.first(problem), None).solutions
 
     return _with_aux(problem, implicit.differentiable(whole)(problem, sizes, max_steps))
@@ -124,8 +138,8 @@ def _path_chunk(
     problem: Problem, sizes: Array, max_steps: Array, chunk: chunks.Chunk
 ) -> Stretch:
     solver = problem.solver()
-    limit = chunk.limit(problem.turn_work(solver))
-    stretch = Runs(problem, solver, sizes, max_steps, False).advance(chunk.carry, limit)
+    limit = chunk.limit(problem.block_work(solver))
+    stretch = Runs(problem, solver, sizes, max_steps).advance(chunk.carry, limit)
     return stretch._replace(solutions=_with_aux(problem, stretch.solutions))
 
 
@@ -134,19 +148,19 @@ def _path_in_chunks(
 ) -> Solution:
     count, pacer = len(sizes), chunks.Pacer(Position.first(problem))
     solutions, own = None, np.arange(count)
-    while True:
-        stretch = _path_chunk(problem, sizes, max_steps, pacer.chunk)
-        solved, done = np.asarray(stretch.solved), int(stretch.position.run) // 2
-        if solutions is None:
-            solutions = stretch.solutions
-        elif solved.any():
-            both = solutions, stretch.solutions
-            solutions = chunks.gathered(both, np.where(solved, count + own, own))
-        if progress:
-            draw_sizes(done, count)
-        if done == count:
-            return solutions
-        pacer.advance(stretch.position, int(stretch.turns))
+    with contextlib.closing(Bar(count, "sizes", shown=progress)) as bar:
+        while True:
+            stretch = _path_chunk(problem, sizes, max_steps, pacer.chunk)
+            solved, done = np.asarray(stretch.solved), int(stretch.position.run) // 2
+            if solutions is None:
+                solutions = stretch.solutions
+            elif solved.any():
+                both = solutions, stretch.solutions
+                solutions = chunks.gathered(both, np.where(solved, count + own, own))
+            bar.show(done)
+            if done == count:
+                return solutions
+            pacer.advance(stretch.position, int(stretch.blocks))
 
 
 def _with_aux(problem: Problem, solutions: Solution) -> Solution:

@@ -1,10 +1,10 @@
 """`solve`: minimise a loss with at most s non-zeros."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,23 +12,24 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jsp._base import checks
-from jsp._base.progress import draw_bar
+from jsp._base.progress import Bar
 from jsp._base.trees import PyTree
 from jsp._compile import Traced, announcing, program
-from jsp._polyak import loop
+from jsp._polyak import lookahead, loop
 from jsp._polyak.calls import chunks, functions, implicit
 from jsp._polyak.calls.faults import explained
 from jsp._polyak.calls.parameters import Parameters
 from jsp._polyak.calls.problem import Problem, checked_problem
 from jsp._polyak.calls.resume import opened, refuse_foreign, resumed
-from jsp._polyak.protocol import S, Solver
+from jsp._polyak.loop import S, Solver
 from jsp._polyak.solution import Solution, Status
 from jsp._polyak.thresholds import Threshold, reciprocal_threshold
 from jsp.steps import StepRule
 from jsp.structures import Structure
 from jsp.structures._binding import bind
 
-_RECORDED_STEPS = 64  # The most in one chunk, whose history has a fixed length.
+# A chunk with a history ends after this many steps, since that has a fixed length.
+_RECORDED_STEPS = 64
 _BAR_UPDATES = 20  # A progress bar is drawn after each chunk, and at least this often.
 
 
@@ -65,6 +66,10 @@ def solve(
     number compiles nothing. `max_s` fixes shapes, as does `max_steps` with `history`.
     Outside those transformations, Ctrl-C stops it within about a second.
 
+    On a wide X, a loss of the form g(Xθ) + h(θ) looks ahead: it takes the same steps
+    on a few columns, and checks about 30 with one pass over X. Those columns are sized
+    by s, so a much larger s compiles again unless `max_s` covers both.
+
     Args:
         loss_fn: A function of θ that returns a scalar, or a loss from `jsp.losses`.
         theta0: The start: any pytree, such as an Equinox module. Its real or complex
@@ -83,8 +88,9 @@ def solve(
             method, then swap units until no swap helps. Needs second derivatives.
             Past 1024 units, or 256 on a fast operator, it fits by conjugate gradients
             and moves the support by thresholded steps, with no restarts.
-        max_s: With `refit`, a static bound on s, to which a traced s is clipped. By
-            default it is s itself, so that each s compiles anew.
+        max_s: A static bound on s, up to which every s shares one program. With
+            `refit`, a traced s needs it and is clipped to it, and by default each s
+            compiles anew. Otherwise it only sizes the look-ahead's working set.
         effort: With `refit`, scales the number of restarts; 0 turns them off.
         seed: With `refit`, seeds the restarts.
         max_steps: The most steps to take in this call.
@@ -123,30 +129,38 @@ def solve(
         >>> print(solve(loss_fn, jnp.zeros(4), 2, refit=True).theta != 0)
         [False  True False  True]
     """
-    return solve_call(SimpleNamespace(**locals()))
-
-
-# The signature above is the one list of the solver's options.
-DEFAULTS: dict[str, Any] = {"f_hat": None} | (solve.__kwdefaults__ or {})
-
-
-def solve_call(call: SimpleNamespace) -> Solution:
-    """`solve` on a namespace of its arguments."""
-    parameters = Parameters.of(call.theta0)
-    layout = bind(call.structure, parameters.floats)
-    problem, s = checked_problem(call, parameters, layout, layout.level("s", call.s))
-    history = functions.traced_history(call.history, parameters)
-    steps = checks.static_count("max_steps", call.max_steps)
-    record = history if isinstance(history, Traced) else None
-    resume = None if call.resume is None else opened(call.resume, call.refit)
-    run = _Run(problem, s, np.int32(steps), resume, record)
-    has_history, progress = history is not False, bool(call.progress)
+    parameters = Parameters.of(theta0)
+    layout = bind(structure, parameters.floats)
+    problem, s = checked_problem(
+        loss_fn,
+        parameters,
+        layout,
+        layout.level("s", s),
+        f_hat,
+        args=args,
+        has_aux=has_aux,
+        threshold=threshold,
+        step=step,
+        refit=refit,
+        max_s=max_s,
+        effort=effort,
+        seed=seed,
+        tol=tol,
+        warmup=warmup,
+        resume=resume,
+    )
+    recorder = functions.traced_history(history, parameters)
+    steps = checks.static_count("max_steps", max_steps)
+    record = recorder if isinstance(recorder, Traced) else None
+    resume = None if resume is None else opened(resume, refit)
+    call = _Call(problem, s, np.int32(steps), resume, record)
+    has_history, progress = recorder is not False, bool(progress)
     with announcing(progress, end=""), explained(problem):
-        if chunks.is_eager(run):
-            solution = _solve_in_chunks(run, has_history, progress)
+        if chunks.is_eager(call):
+            solution = _solve_in_chunks(call, has_history, progress)
         else:
             watched = steps if has_history or progress else None
-            solution = _solve(run, _Watch(watched, has_history, progress))
+            solution = _solve(call, _Watch(watched, has_history, progress))
     if resume is not None:
         refuse_foreign(resume, solution.state)
     if record is not None and solution.history is not None:
@@ -156,7 +170,7 @@ def solve_call(call: SimpleNamespace) -> Solution:
     return problem.returned(solution, parameters)
 
 
-class _Run(NamedTuple):
+class _Call(NamedTuple):
     """The traced arguments of a solve."""
 
     problem: Problem
@@ -186,73 +200,83 @@ class _Watch:
 
 
 @program(static_argnames="watch")
-def _solve(run: _Run, watch: _Watch) -> Solution:
+def _solve(call: _Call, watch: _Watch) -> Solution:
     """The whole solve as one program, for a call under a transformation."""
 
     def whole(*arguments: Any) -> Solution:
-        run = _Run(*arguments)
-        solver = run.problem.solver()
-        steps = run.max_steps if watch.steps is None else watch.steps
-        record = functools.partial(run.recorded, solver) if watch.history else None
-        state, history = loop.drive(
-            solver, run.first_state(solver), run.s, steps, record, watch.progress
+        call = _Call(*arguments)
+        solver, entries = call.problem.solver(), watch.steps or 0
+        run = loop.drive(
+            solver,
+            call.first_state(solver),
+            call.s,
+            call.max_steps,
+            record=functools.partial(call.recorded, solver) if watch.history else None,
+            entries=entries,
+            bar=Bar(entries, "steps") if watch.progress else None,
         )
-        return run.problem.solution(solver, state, history)
+        return call.problem.solution(solver, run.state, run.history)
 
-    return _with_aux(run.problem, implicit.differentiable(whole)(*run))
+    return _with_aux(call.problem, implicit.differentiable(whole)(*call))
 
 
 @program(static_argnames="entries")
 def _solve_chunk(
-    run: _Run, chunk: chunks.Chunk, entries: int | None
+    call: _Call, chunk: chunks.Chunk, steps: Array, entries: int
 ) -> tuple[Solution, Any, Array]:
-    """One chunk of an eager solve, with a history of that many entries if any.
+    """One chunk of an eager solve, of about so many steps at most.
 
-    It also gives the step that it leaves under way, and the number of turns it took.
+    Its solution has a history of that many `entries`. It also gives its cursor, and
+    the number of blocks that it ran.
     """
-    solver, (carried, walk) = run.problem.solver(), chunk.carry
+    problem = call.problem
+    solver, (carried, cursor) = problem.solver(), chunk.carry
     # A copy, since the solver may cache arrays, and those of a branch must stay in it.
-    begin = functools.partial(run.first_state, copy.copy(solver))
-    state = lax.cond(chunk.first, begin, lambda: carried)
-    turns = chunk.limit(run.problem.turn_work(solver))
-    given, pause = (solver, state, run.s, run.max_steps), loop.Pause(walk, turns)
-    if entries is None:
-        (state, pause), history = loop.drive_until(*given, pause), None
-    else:
-        record = functools.partial(run.recorded, solver)
-        state, history, pause = loop.recorded(*given, entries, record, pause=pause)
-    solution = _with_aux(run.problem, run.problem.solution(solver, state, history))
-    return solution, pause.walk, turns - pause.turns
+    begin = functools.partial(call.first_state, copy.copy(solver))
+    run = loop.drive(
+        solver,
+        lax.cond(chunk.first, begin, lambda: carried),
+        call.s,
+        call.max_steps,
+        cursor=cursor,
+        pause=loop.Pause(chunk.limit(problem.block_work(solver)), steps),
+        record=functools.partial(call.recorded, solver) if entries else None,
+        entries=entries,
+    )
+    solution = _with_aux(problem, problem.solution(solver, run.state, run.history))
+    return solution, run.cursor, run.blocks
 
 
-def _solve_in_chunks(run: _Run, has_history: bool, progress: bool) -> Solution:
-    total = int(run.max_steps)
-    longest = min(total, _RECORDED_STEPS) if has_history else chunks.UNLIMITED
-    # The one spare entry describes the iterate at which the chunk ends.
-    entries = longest + 1 if has_history else None
+def _solve_in_chunks(call: _Call, has_history: bool, progress: bool) -> Solution:
+    total, problem = int(call.max_steps), call.problem
+    longest = _RECORDED_STEPS if has_history else chunks.UNLIMITED
+    # A chunk may overrun by a block. One more entry describes the iterate at its end.
+    entries = min(total + 1, longest + lookahead.LONG) if has_history else 0
     if progress:
         longest = min(longest, -(-total // _BAR_UPDATES))
-    pacer = chunks.Pacer((run.problem.blank_state(), run.problem.blank_walk()), longest)
+    pacer = chunks.Pacer((problem.blank_state(), problem.blank_cursor()))
+    before = 0 if call.resume is None else int(call.resume.steps)
     histories: list[Any] = []
     rows, done = [], 0
-    while True:
-        left = run._replace(max_steps=np.int32(total - done))
-        solution, walk, turns = _solve_chunk(left, pacer.chunk, entries)
-        before = 0 if run.resume is None else int(run.resume.steps)
-        taken = int(solution.steps) - before - done
-        done += taken
-        ended = done == total or int(solution.status) != Status.MAX_STEPS
-        if progress:
-            draw_bar(done, total, "steps", last=ended)
-        if entries is not None:
-            # After the last chunk, its spare entry fills the rest of the history.
-            own = np.arange(total - done + taken if ended else taken).clip(max=taken)
-            rows.append(len(histories) * entries + own)
-            histories.append(solution.history)
-        if ended:
-            break
-        pacer.advance((solution.state, walk), int(turns))
-    if entries is None:
+    with contextlib.closing(Bar(total, "steps", shown=progress)) as bar:
+        while True:
+            left = call._replace(max_steps=np.int32(total - done))
+            solution, cursor, blocks = _solve_chunk(
+                left, pacer.chunk, np.int32(longest), entries
+            )
+            taken = int(solution.steps) - before - done
+            done += taken
+            bar.show(done)
+            ended = done == total or int(solution.status) != Status.MAX_STEPS
+            if has_history:
+                # The last chunk's final entry fills the rest of the history.
+                own = np.arange(total - done + taken if ended else taken)
+                rows.append(len(histories) * entries + own.clip(max=taken))
+                histories.append(solution.history)
+            if ended:
+                break
+            pacer.advance((solution.state, cursor), int(blocks))
+    if not has_history:
         return solution
     history = chunks.gathered(histories, np.concatenate(rows))
     return dataclasses.replace(solution, history=history)

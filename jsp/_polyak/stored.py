@@ -8,7 +8,7 @@ import numpy as np
 
 from jsp._base import checks
 
-VERSION = 2  # Raise it with any change to a state, and migrate in `jsp._compat`.
+VERSION = 4  # Raise it with any change to a state, and migrate in `jsp._compat`.
 
 
 def refuse_newer(version: Any) -> None:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jsp._base.progress import draw_bar
+from jsp._base.progress import Bar
 from jsp.datasets import Dataset
 from jsp.experiments._runs import Grid, run_block
 
@@ -79,12 +79,8 @@ def run(
     by_seed, by_run = (NamedSharding(plan.mesh, P(axis)) for axis in ("seeds", "runs"))
     done = np.zeros((len(seeds), len(grid.levels)), bool)
     columns: dict[str, np.ndarray] = {}
-
-    def report() -> None:
-        if plan.counts_runs:
-            draw_bar(int(done.sum()), done.size, "runs", last=bool(done.all()))
-
-    report()
+    bar = Bar(done.size, "runs", shown=plan.counts_runs)
+    bar.show(0)
     for rows in _split(len(seeds), plan.seeds):
         data = _draw(make_data, np.array(seeds, np.int32)[rows], by_seed)
         for runs in _split(len(grid.levels), plan.runs):
@@ -94,8 +90,9 @@ def run(
                     columns[name] = np.empty((*done.shape, part.shape[-1]), part.dtype)
                 columns[name][np.ix_(rows, runs)] = part
             done[np.ix_(rows, runs)] = True
-            report()
+            bar.show(done.sum())
         del data  # Or two chunks would be held while the next is drawn.
+    bar.close()
     return columns
 
 

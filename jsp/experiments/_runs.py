@@ -13,9 +13,13 @@ from jax.sharding import PartitionSpec as P
 
 from jsp import steps
 from jsp._base import numerics
-from jsp._base.trees import Affine, PyTree
-from jsp._polyak import iteration, loop
+from jsp._base.progress import Bar
+from jsp._base.trees import Affine, Packing, PyTree
+from jsp._polyak import loop
+from jsp._polyak.calls import capacities
 from jsp._polyak.calls.problem import Problem
+from jsp._polyak.method import Method
+from jsp._polyak.working_set import Capacity
 from jsp._solvers.subset.slots import Slots
 from jsp.datasets import Dataset
 from jsp.experiments._losses import LossMaker
@@ -35,15 +39,27 @@ class Grid:
     levels: Any
     thresholds: Menu
     rules: Menu
+    reaches: Any  # Each run's `Method.reach`, with 0 for None. None if all are.
     make_loss: LossMaker
     layout: Layout
     slots: Slots | None  # None without refit.
+    capacity: Capacity | None  # None unless every run may look ahead.
     f_hat: Any
     tol: Any
     effort: Any
     aims_at_truth: bool = _static()
     max_steps: int = _static()
     history: bool = _static()
+
+
+class _RunMethod(Method):
+    """The method of one run among others, whose `reach` is 0 in place of None."""
+
+    def steepness(self, slope: Array, s: Array) -> Array:
+        sparse = super().steepness(slope, s)
+        if self.reach is None:
+            return sparse
+        return jnp.where(self.reach > 0, sparse, numerics.norm(slope))
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "progress"))
@@ -55,13 +71,19 @@ def run_block(
     def on_dataset(grid: Grid, data: Dataset, runs: Array) -> dict[str, Array]:
         (loss, start), truth = grid.make_loss(data), data.theta_star
         f_hat = loss(_like(start, truth)) if grid.aims_at_truth else grid.f_hat
+        capacity = grid.capacity and capacities.afforded(
+            grid.capacity, loss, Packing.of(start)
+        )
 
         def one(run: Array) -> dict[str, Array]:
             threshold = functools.partial(_threshold, grid.thresholds, run)
             rule = steps.custom(_step_size, grid.rules, run)
-            method = iteration.Method(threshold, rule, grid.layout)
+            reach = None if grid.reaches is None else grid.reaches[run]
+            method = _RunMethod(threshold, rule, grid.layout, reach)
             settings = f_hat, grid.tol, grid.effort, jnp.int32(0)
-            problem = Problem(loss, None, start, method, grid.slots, *settings)
+            problem = Problem(
+                loss, None, start, method, grid.slots, *settings, capacity=capacity
+            )
             return _run(grid, problem, truth, grid.levels[run], progress)
 
         return jax.vmap(one)(runs)
@@ -84,8 +106,10 @@ def _run(
         return _compare(truth, problem.theta(solver, x))
 
     start, record = problem.start(solver, s), compare if grid.history else None
-    state: Any
-    state, past = loop.drive(solver, start, s, grid.max_steps, record, progress)
+    bar = Bar(grid.max_steps, "steps") if progress else None
+    state, _, _, past = loop.drive(
+        solver, start, s, grid.max_steps, record=record, entries=grid.max_steps, bar=bar
+    )
     last = {**compare(state.x), "loss": state.loss}
     if past is None:
         columns = {"iteration": state.steps, **last, "step_size": state.step_size}

@@ -14,8 +14,8 @@ from jax import Array
 
 from jsp._base import checks
 from jsp._base.trees import Affine, Packing
-from jsp._polyak import iteration
-from jsp._polyak.calls import functions
+from jsp._polyak.calls import capacities, functions
+from jsp._polyak.method import Method, check_parts
 from jsp._polyak.solution import Status
 from jsp._polyak.thresholds import Threshold, reciprocal_threshold
 from jsp._solvers.subset.slots import Slots
@@ -120,12 +120,18 @@ def sweep(
             )
         layout, packing = bind(structure, theta), Packing.of(theta)
         capacity = layout.capacity(max(sizes))
+        methods = _methods(sizes, thresholds, steps, layout, packing)
+        reaches = np.array([method.reach or 0 for method in methods], np.int32)
+        looks_ahead = reaches.all() and not refit
         grid = Grid(
             np.array([s for s, _, _ in runs], np.int32),
-            *_menus(sizes, thresholds, steps, layout, packing),
+            Menu.of([method.threshold for method in methods]),
+            Menu.of([method.rule for method in methods]),
+            reaches if reaches.any() else None,
             make_loss,
             layout,
             Slots.of(layout, packing.size, capacity) if refit else None,
+            capacities.wanted(layout, sizes, None, reaches) if looks_ahead else None,
             None if f_hat is None or aims_at_truth else checks.finite("f_hat", f_hat),
             checks.nonnegative("tol", tol),
             checks.nonnegative("effort", effort),
@@ -140,28 +146,22 @@ def sweep(
     return _table(seeds, runs, columns)
 
 
-def _menus(
+def _methods(
     sizes: list[int],
     thresholds: Mapping[str, Threshold],
     steps: Mapping[str, StepRule],
     layout: Layout,
     packing: Packing,
-) -> tuple[Menu, Menu]:
-    """The operator and the step rule of each run, in the order of the runs."""
+) -> list[Method]:
+    """The method of each run, in the order of the runs."""
     x = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
     levels = np.array(sizes, np.int32)
-    given = [iteration.check_parts(each, None)[0] for each in thresholds.values()]
-    operators = [
-        functions.traced_operator(each, layout, x, s) for s in levels for each in given
+    given = [check_parts(each, None)[0] for each in thresholds.values()]
+    rules = [check_parts(None, each)[1] or sparse() for each in steps.values()]
+    return [
+        functions.traced_method(threshold, rule, layout, x, s)
+        for s, threshold, rule in itertools.product(levels, given, rules)
     ]
-    rules = [
-        functions.traced_rule(
-            iteration.check_parts(None, each)[1], layout, x, levels[0]
-        )
-        for each in steps.values()
-    ]
-    pairs = zip(*itertools.product(operators, rules), strict=True)
-    return Menu.of(next(pairs)), Menu.of(next(pairs))
 
 
 def _outside_any_mesh() -> AbstractContextManager[Any]:

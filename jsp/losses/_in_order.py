@@ -46,18 +46,15 @@ class _InOrder:
     def cheap_rows(self) -> bool:
         return self.padded.cheap_rows
 
+    @property
+    def pass_cost(self) -> int:
+        return self.padded.pass_cost
+
     def times(self, coef: Array) -> Array:
         return self.padded.times(coef)[:, self.slot]
 
     def times_sparse(self, coef: Array) -> Array:
         return self.padded.times_sparse(coef)[:, self.slot]
-
-    def scratch(self) -> Any:
-        return self.padded.scratch()
-
-    def times_kept(self, coef: Array, scratch: Any) -> tuple[Array, Any]:
-        product, scratch = self.padded.times_kept(coef, scratch)
-        return product[:, self.slot], scratch
 
     def correlate(self, rows: Array) -> Array:
         return self.padded.correlate(take(rows.T, self.sample).T)

@@ -6,8 +6,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base.trees import Packing, PyTree
+from jsp._base.trees import Packing
 from jsp._families.datafit import Rowwise
+from jsp._matrices import Design
 from jsp._objectives.derivatives import in_batches
 from jsp.losses._predictor import Model
 from jsp.losses._restricted import FEW_FREE, Columns, ManyFree
@@ -43,6 +44,12 @@ class LinearObjective:
     def has_root(self) -> bool:
         return self.model.datafit.separable
 
+    @property
+    def design(self) -> Design | None:
+        # A restriction does not round the parameters to a narrower dtype.
+        is_wide = all(dtype == self.packing.dtype for dtype in self.packing.dtypes)
+        return self.model.design if is_wide else None
+
     def enter(self, x: Array) -> Array:
         return self.model.recentred(x, 1)
 
@@ -64,17 +71,11 @@ class LinearObjective:
         trivial = count * design.stored * outputs <= _TRIVIAL_WORK
         return trivial or (design.cheap_rows and outputs == 1)
 
-    def _predict(
-        self, x: Array, scratch: PyTree = None
-    ) -> tuple[Array, Array, Array, PyTree]:
-        """The predictors, the coefficients, the free parameters and the new scratch."""
+    def _predict(self, x: Array) -> tuple[Array, Array, Array]:
+        """The predictors, the coefficients and the free parameters."""
         model = self.model
         coef, intercepts, free = model.placement.split(x.astype(model.dtype))
-        if scratch is None:
-            product = model.design.times_sparse(coef)
-        else:
-            product, scratch = model.design.times_kept(coef, scratch)
-        return model.predictors(product, intercepts), coef, free, scratch
+        return model.predictors(model.design.times_sparse(coef), intercepts), coef, free
 
     def _rounded(self, x: Array) -> Array:
         """The parameters that the user gets back, where their dtype is narrower."""
@@ -84,35 +85,26 @@ class LinearObjective:
         return self.enter(packing.pack(packing.unpack(self.leave(x))))
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
-        return self.value_and_grad_with(x, None)[:2]
-
-    def scratch(self) -> PyTree:
-        return self.model.design.scratch()
-
-    def value_and_grad_with(
-        self, x: Array, scratch: PyTree
-    ) -> tuple[Array, Array, PyTree]:
-        """With the columns that `scratch` keeps from one iteration to the next."""
         model = self.model
-        eta, coef, free, scratch = self._predict(self._rounded(x), scratch)
+        eta, coef, free = self._predict(self._rounded(x))
         slope, free_grad = model.datafit.gradient(eta, free)
         grad = model.design.correlate(slope) + model.ridge * coef
         grad = model.flatten(grad, slope, free_grad)
         value = model.value(eta, coef, free)
-        return value.astype(x.dtype), grad.astype(x.dtype), scratch
+        return value.astype(x.dtype), grad.astype(x.dtype)
 
     def hessian_diagonal(self, x: Array) -> Array:
         model, column_work = self.model, self.model.datafit.column_work
         if column_work is not None and x.size * column_work <= _TRIVIAL_WORK:
             each = jnp.arange(x.size, dtype=jnp.int32)
             return self.hessian_blocks(x, each[:, None])[:, 0, 0]
-        eta, _, free, _ = self._predict(x)
+        eta, _, free = self._predict(x)
         curvature, free_curvature = model.datafit.diagonal(eta, free)
         squares = model.design.correlate_squares(curvature) + model.ridge
         return model.flatten(squares, curvature, free_curvature).astype(x.dtype)
 
     def hessian_blocks(self, x: Array, members: Array) -> Array:
-        eta, _, free, _ = self._predict(x)
+        eta, _, free = self._predict(x)
         return in_batches(
             lambda indices: self._gathered(indices).hessian_at(eta, free),
             members,

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jsp._base import checks, numerics
+from jsp._base.trees import take
 from jsp._polyak import thresholds
 from jsp._polyak.thresholds import Threshold
-from jsp.structures._budgets import Budgets, Tabled
+from jsp.structures._budgets import Budgets, Shared, Tabled
 from jsp.structures._units import Blocks, Labelled, Units, factors
 
 
@@ -85,6 +86,17 @@ class Layout:
     def magnitudes(self, x: Array) -> Array:
         return self.units.magnitudes(self.counted(x))
 
+    def ranks(self, x: Array) -> Array:
+        """The number for each unit by which `threshold` chooses those that stay."""
+        return self.units.magnitudes(self._worth(x))
+
+    def _worth(self, x: Array) -> Array:
+        """The counted entries, less what their bounds would clip of their gain."""
+        counted = self.counted(x)
+        if self.box is None:
+            return counted
+        return _root_of_gain(counted, self.counted(self.clip(x)))
+
     def threshold(self, operator: Threshold, x: Array, s: Array) -> Array:
         """Apply `operator` within each budget, and clip to the bounds."""
 
@@ -96,9 +108,8 @@ class Layout:
         if self.box is None:
             return self._with_counted(x, self.units.threshold(shrink, counted))
         assert isinstance(self.units, Blocks | Labelled)
-        worth = _root_of_gain(counted, self.counted(self.clip(x)))
         # Clipping last leaves an entry that presses on its bound exactly there.
-        shrunk = counted * factors(self.units, shrink, worth)
+        shrunk = counted * factors(self.units, shrink, self._worth(x))
         return self.clip(self._with_counted(x, jnp.where(shrunk == 0, 0, shrunk)))
 
     def admits(self, x: Array, s: Array) -> Array:
@@ -130,6 +141,19 @@ class Layout:
             parts.append(self._with_counted(x, jnp.zeros(self.head, x.dtype)))
         norms = [numerics.norm(part.ravel()) for part in parts]
         return norms[0] if len(norms) == 1 else numerics.norm(jnp.stack(norms))
+
+    def subset(self, chosen: Array, count: int, entries: int) -> tuple[Array, "Layout"]:
+        """The head's entries in up to `count` chosen units, and the layout over them.
+
+        They are padded to `entries` with indices past the head. There is one budget.
+        """
+        assert isinstance(self.units, Blocks | Labelled)
+        indices, units = self.units.subset(chosen, count, entries)
+        free, box = jax.tree.map(
+            lambda each: take(each, indices) if jnp.ndim(each) else each,
+            (self.free, self.box),
+        )
+        return indices, Layout(units, Shared(count), free, box, entries)
 
 
 def levels(name: str, s: Any) -> Any:

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jsp._base import numerics
-from jsp._base.trees import as_complex, as_pairs
+from jsp._base.trees import as_complex, as_pairs, take
+from jsp._polyak import selection
 
 Shrink = Callable[[Array], Array]  # An operator with its s: one number per unit.
 
@@ -57,6 +58,15 @@ class Blocks:
     def totals(self, x: Array) -> Array:
         return x.reshape(self.count, self.width).sum(axis=1)
 
+    def most_entries(self, count: int) -> int:
+        """The entries of the `count` widest units."""
+        return count * self.width
+
+    def subset(self, chosen: Array, count: int, entries: int) -> tuple[Array, "Blocks"]:
+        """The entries of up to `count` units, padded to `entries`, and their units."""
+        indices = self.members(selection.first_true(chosen, count)).ravel()
+        return indices, Blocks(count, self.width)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -100,6 +110,24 @@ class Labelled:
 
     def totals(self, x: Array) -> Array:
         return jax.ops.segment_sum(x, self.unit_of, self.count)
+
+    def most_entries(self, count: int) -> int:
+        """The entries of the `count` widest units."""
+        return int(np.sort(np.diff(self.starts))[-count:].sum())
+
+    def subset(
+        self, chosen: Array, count: int, entries: int
+    ) -> tuple[Array, "Labelled"]:
+        """The entries of up to `count` units, padded to `entries`, and their units.
+
+        Those units have no `members`.
+        """
+        indices = selection.first_true(self.to_entries(chosen), entries)
+        place = jnp.cumsum(chosen, dtype=jnp.int32) - 1
+        unit_of = take(self.to_entries(place), indices)
+        return indices, Labelled(
+            unit_of, None, np.zeros(count + 1, np.int32), self.width
+        )
 
 
 def factors(units: Blocks | Labelled, shrink: Shrink, x: Array) -> Array:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental import sparse
-from lowering import faults, lowered
-from problems import least_squares, opaque_squares
+from lowering import faults, lowered, waits
+from problems import identity, least_squares, opaque_squares
 
 import jsp
 from jsp import losses, steps, structures
@@ -113,6 +113,61 @@ def test_lowers_for_tpu_and_cuda_without_callback_float64_or_low_precision(name)
     assert not faults(program)
 
 
+def wide(make, **options):
+    """Wide enough to look ahead, which `max_s` asks for."""
+    return lambda X, y: solve(make(jnp.tile(X, 8), y), max_s=3, **options)
+
+
+BLOCKS = {
+    name: PATHS[name]
+    for name in ("plain", "no target", "history", "groups", "sparse", "opaque")
+} | {
+    "vmap over s": sweep,
+    "ahead": wide(losses.squared, f_hat=0.0, history=jnp.sum),
+    "ahead, no target": wide(functools.partial(losses.logistic, intercept=True)),
+    "ahead, vmap": lambda X, y: jax.vmap(wide(losses.squared))(X[None], y[None]),
+}
+
+
+@pytest.mark.parametrize("platform", ["tpu", "cuda"])
+@pytest.mark.parametrize("name", BLOCKS)
+def test_a_block_never_waits_for_the_host(name, platform):
+    program = lowered(BLOCKS[name], shaped(N, D), shaped(N), platforms=[platform])
+    assert not faults(program)
+    assert not waits(program, within_scans=True)
+    if "ahead" in name:
+        assert re.search(rf"dot_general.* -> tensor<(1x)?32x{8 * D}xf32>", program)
+    if name != "opaque":  # That has a second, to leave a saddle.
+        assert waits(program).count("stablehlo.while") == 1
+
+
+def test_a_wait_would_be_seen():
+    program = lowered(PATHS["plain"], shaped(N, D), shaped(N), platforms=["cpu"])
+    assert set(waits(program, within_scans=True)) == {
+        "stablehlo.while",
+        "stablehlo.case",
+    }
+
+
+def test_a_costly_loss_gets_short_blocks():
+    def length(n):
+        """The rows that one block writes into the history."""
+        run = functools.partial(
+            jsp.solve, opaque_squares, np.zeros(D), 3, history=identity
+        )
+        program = lowered(
+            lambda *data: run(args=data), shaped(n, D), shaped(n), platforms=["cuda"]
+        )
+        return int(
+            re.search(rf"\(tensor<500x{D}xf32>, \S+ tensor<(\d+)x{D}xf32>\)", program)[
+                1
+            ]
+        )
+
+    assert length(N) == 10
+    assert 10 > length(2**20) > length(2**23) == 1
+
+
 def test_each_fault_would_be_seen(x64):
     def with_progress(X, y):
         return solve(losses.squared(X, y), progress=True)
@@ -127,7 +182,7 @@ def test_each_fault_would_be_seen(x64):
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])
 def test_choices_made_for_a_cpu_stay_there(platform):
     def program(platform):
-        loss = jax.eval_shape(tasks, shaped(N, D), shaped(N))
+        loss = jax.eval_shape(tasks, shaped(N, 8 * D), shaped(N))
         return lowered(solve, loss, platforms=[platform])
 
     cpu, accelerator = program("cpu"), program(platform)

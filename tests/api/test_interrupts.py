@@ -34,9 +34,9 @@ def test_the_result_does_not_depend_on_the_chunks(name, monkeypatch, compilation
     compilations.clear()
 
     class Short(chunks.Pacer):
-        def _begin(self, first, carry, turns):
-            made.append(turns)
-            super()._begin(first, carry, min(turns, 2))
+        def _begin(self, first, carry, blocks):
+            made.append(blocks)
+            super()._begin(first, carry, min(blocks, 2))
 
     monkeypatch.setattr(chunks, "Pacer", Short)
     jax.tree.map(np.testing.assert_array_equal, CALLS[name](), whole)
@@ -48,7 +48,7 @@ def test_a_chunk_can_end_within_a_restart(monkeypatch):
     stops = []
 
     class Single(chunks.Pacer):
-        def _begin(self, first, carry, turns):
+        def _begin(self, first, carry, blocks):
             stops.append(int(carry[0].steps))
             super()._begin(first, carry, 1)
 

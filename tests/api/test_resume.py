@@ -113,7 +113,7 @@ def test_a_newer_state_is_refused_however_it_comes(refit):
     )
     newer = state._replace(version=state.version + 1)
     for resume in newer, newer._asdict() | {"new_field": 0}:
-        with pytest.raises(ValueError, match="version 3, from a newer jsp"):
+        with pytest.raises(ValueError, match="version 5, from a newer jsp"):
             run(refit, resume=resume)
     with pytest.raises(ValueError, match="newer jsp"):
         pickle.loads(pickle.dumps(newer))

@@ -13,7 +13,7 @@ from problems import D, assert_close, design, planted, regression, support, trai
 
 import jsp
 from benchmarks import training
-from jsp._polyak.iteration import PolyakState
+from jsp._polyak.state import PolyakState
 from jsp._polyak.training import state as training_state
 from jsp.structures import entries
 

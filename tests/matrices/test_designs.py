@@ -20,7 +20,7 @@ from jsp._matrices import (
 )
 
 F32 = np.dtype(np.float32)
-N, D = 67, 2053  # Primes, and wide enough for columns to be gathered and kept.
+N, D = 67, 2053  # Primes, and wide enough for columns to be gathered.
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((N, D)).astype(F32)
 FAR = X.copy()
@@ -38,7 +38,6 @@ def sparse_coef(rows, count, seed=0):
 def operations(design, coef, rows, indices):
     return (
         design.times_sparse(coef),
-        design.times_kept(coef, design.scratch())[0],
         design.correlate(rows),
         design.correlate_squares(rows),
         design.columns(indices),
@@ -48,12 +47,12 @@ def operations(design, coef, rows, indices):
 def check(run, matrix, outputs):
     rows = RNG.standard_normal((outputs, N)).astype(F32)
     indices = np.int32([D - 1, 1, D, 7, 1])
-    for count in 20, 200:  # The second has no room among the kept columns.
+    for count in 20, 200:  # The second is too many columns to gather.
         coef = sparse_coef(outputs, count)
         found, shift = run(coef, rows, indices)
         A = matrix.astype(float) - np.asarray(shift, float)
         columns = np.c_[A, np.zeros(N)][:, indices].T
-        wanted = coef @ A.T, coef @ A.T, rows @ A, rows @ A**2, columns
+        wanted = coef @ A.T, rows @ A, rows @ A**2, columns
         jax.tree.map(close, found, wanted)
     return shift
 
@@ -159,44 +158,20 @@ def test_an_empty_bcoo_under_jit_is_a_zero_matrix():
     np.testing.assert_array_equal(product, np.zeros((1, 3)))
 
 
-@jax.jit
-def times_kept(design, coef, scratch):
-    return design.times_kept(coef, scratch)
-
-
-def test_what_is_kept_changes_no_bit_and_only_new_columns_enter():
-    design = as_design(jax.device_put(X), F32)
-    scratch = fresh = design.scratch()
-    for seed, count in enumerate([30, 30, 60, 200, 30, 5, 60]):
-        coef = sparse_coef(1, count, seed % 4)
-        product, after = times_kept(design, coef, scratch)
-        close(product, coef @ X.T)
-        np.testing.assert_array_equal(product, times_kept(design, coef, fresh)[0])
-        missing = np.setdiff1d(np.flatnonzero(coef), scratch.feature)
-        entered = np.asarray(after.feature)[after.feature != scratch.feature]
-        assert sorted(entered) == ([] if count > N else missing.tolist())
-        scratch = after
-
-
-@pytest.mark.parametrize("axis", [None, 0], ids=["one X", "an X for each"])
-def test_lanes_never_multiply_the_kept_columns(axis):
-    def lane(A, coef):
-        design = as_design(A, F32)
-        return design.times_kept(coef, design.scratch())
-
-    matrices = np.stack([X, X if axis is None else -X])
-    coefs = np.stack([sparse_coef(1, 20, seed) for seed in range(2)])
-    run = jax.jit(jax.vmap(lane, (axis, 0), (0, None)))
-    product, _ = run(X if axis is None else matrices, coefs)
-    close(product, coefs @ matrices.swapaxes(1, 2))
-
-
 def by_lane(X, y):
     def solve(s):
         loss = jsp.losses.squared(X, y)
         return jsp.solve(loss, loss.zeros(), s).theta
 
     return jax.vmap(solve)(jnp.arange(1, 5))
+
+
+def by_many_lanes(X, y):
+    """A working set for each would take more memory than X."""
+    loss = jsp.losses.squared(X, y)
+    return jax.vmap(lambda s: jsp.solve(loss, loss.zeros(), s, 0.0).theta)(
+        jnp.arange(64)
+    )
 
 
 def with_intercept(X, y, **options):
@@ -212,7 +187,8 @@ def own_loss(X, y):
 
 
 @pytest.mark.parametrize(
-    "solve", [by_lane, own_loss, functools.partial(with_intercept, refit=True)]
+    "solve",
+    [by_lane, by_many_lanes, own_loss, functools.partial(with_intercept, refit=True)],
 )
 def test_a_solve_on_a_gigabyte_needs_little_memory_beside_it(solve):
     shapes = [

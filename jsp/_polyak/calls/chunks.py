@@ -1,8 +1,8 @@
 """Running an eager solve as several short calls of one program, so that Ctrl-C works.
 
 Nothing can stop a compiled loop once it has started. So the program takes a limited
-number of turns and hands back its state, and Python calls it again. The iterates do not
-depend on where the chunks end.
+number of blocks and hands back its state, and Python calls it again. The iterates do
+not depend on where the chunks end.
 """
 
 import time
@@ -17,9 +17,8 @@ from jax import Array
 from jsp._base.trees import PyTree
 from jsp._compile import runs_at_once
 
-# Shorter chunks would slow a solve down, since each gathers its kept columns afresh.
-_SECONDS = 0.5
-# A chunk is at most this many times longer than the last, since turns can grow dearer.
+_SECONDS = 0.5  # The time that a chunk is meant to take.
+# A chunk is at most this many times longer than the last, since blocks can grow dearer.
 _MAX_GROWTH = 8
 _FIRST_WORK = 2**32  # The multiplications that a CPU makes in about `_SECONDS`.
 UNLIMITED = np.iinfo(np.int32).max
@@ -31,17 +30,17 @@ class Chunk(NamedTuple):
     Attributes:
         first: Whether the run is yet to start. `carry` then only gives the shapes.
         carry: What the last chunk handed back.
-        turns: The most turns to take. A turn is a step, or one round of a restart.
+        blocks: The most blocks to run.
     """
 
     first: Any
     carry: Any
-    turns: Any
+    blocks: Any
 
-    def limit(self, turn_work: int | None) -> Array:
-        """The first chunk has no timing to go by, so it goes by the work of a turn."""
-        guess = 1 if turn_work is None else max(_FIRST_WORK // turn_work, 1)
-        return jnp.where(self.first, jnp.minimum(self.turns, guess), self.turns)
+    def limit(self, block_work: int | None) -> Array:
+        """The first chunk has no timing to go by, so it goes by the work of a block."""
+        guess = 1 if block_work is None else max(_FIRST_WORK // block_work, 1)
+        return jnp.where(self.first, jnp.minimum(self.blocks, guess), self.blocks)
 
 
 def is_eager(*arguments: PyTree) -> bool:
@@ -52,18 +51,17 @@ def is_eager(*arguments: PyTree) -> bool:
 class Pacer:
     """Makes each chunk of a run, from the time that the one before it took."""
 
-    def __init__(self, blank: PyTree, most_turns: int = UNLIMITED) -> None:
-        self._most_turns = most_turns
-        self._begin(True, blank, most_turns)
+    def __init__(self, blank: PyTree) -> None:
+        self._begin(True, blank, UNLIMITED)
 
-    def advance(self, carry: PyTree, turns_taken: int) -> None:
+    def advance(self, carry: PyTree, blocks_run: int) -> None:
         seconds = time.perf_counter() - self._began
         growth = _SECONDS / max(seconds, _SECONDS / _MAX_GROWTH)
-        turns = min(max(round(growth * turns_taken), 1), self._most_turns)
-        self._begin(False, jax.tree.map(_unplaced, carry), turns)
+        blocks = min(max(round(growth * blocks_run), 1), UNLIMITED)
+        self._begin(False, jax.tree.map(_unplaced, carry), blocks)
 
-    def _begin(self, first: bool, carry: PyTree, turns: int) -> None:
-        self.chunk = Chunk(np.bool_(first), carry, np.int32(turns))
+    def _begin(self, first: bool, carry: PyTree, blocks: int) -> None:
+        self.chunk = Chunk(np.bool_(first), carry, np.int32(blocks))
         self._began = time.perf_counter()
 
 

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsp._base import checks
 from jsp._base.trees import Packing, PyTree
 from jsp._compile import Traced, is_ours, jaxprs, trace
-from jsp._polyak import iteration
+from jsp._polyak import lookahead
 from jsp._polyak.calls.parameters import Parameters
+from jsp._polyak.method import Method, point
 from jsp._polyak.thresholds import Threshold
 from jsp.losses import Loss
 from jsp.losses._dispatch import prepared
-from jsp.steps import Point, StepRule
+from jsp.steps import Point, StepRule, reach
 from jsp.structures._layout import Layout
 
 
@@ -52,14 +54,13 @@ def traced_history(history: Any, parameters: Parameters) -> bool | Traced:
 
 
 def traced_method(
-    threshold: Threshold, rule: StepRule, layout: Layout, x: Any, s: Any
-) -> iteration.Method:
+    threshold: Threshold, rule: StepRule | None, layout: Layout, x: Any, s: Any
+) -> Method:
     """A method that can be passed to `jit`, for a flat vector shaped like `x`."""
-    return iteration.Method(
-        traced_operator(threshold, layout, x, s),
-        traced_rule(rule, layout, x, s),
-        layout,
-    )
+    operator = traced_operator(threshold, layout, x, s)
+    replayed = None if rule is None else traced_rule(rule, layout, x, s)
+    reads_few = operator.function is not None and lookahead.serves(layout)
+    return Method(operator, replayed, layout, reach(rule) if reads_few else None)
 
 
 @jax.tree_util.register_dataclass
@@ -67,23 +68,29 @@ def traced_method(
 class Operator:
     """A thresholding operator as a pytree.
 
-    One of jsp's own is held as `function`. A user's is traced once for each length of
-    vector that the structure will pass to it.
+    One of jsp's own is held as `function`, with the `keywords` that were bound to it. A
+    user's is traced once for each length of vector that the structure will pass to it.
     """
 
     traces: tuple[Traced, ...]
+    keywords: dict[str, Any]
     function: Threshold | None = dataclasses.field(metadata={"static": True})
 
     def __call__(self, x: Array, s: Array) -> Array:
         if self.function is not None:
-            return self.function(x, s)
+            return self.function(x, s, **self.keywords)
         return next(each for each in self.traces if each.takes(x, s))(x, s)
 
 
 def traced_operator(threshold: Threshold, layout: Layout, x: Any, s: Any) -> Operator:
     """Trace an operator. If it fails on a traced s, retry with a Python integer."""
     if is_ours(threshold):
-        return Operator((), threshold)
+        return Operator((), {}, threshold)
+    if isinstance(threshold, functools.partial) and is_ours(threshold.func):
+        # Tracing checks the keywords while they are still concrete.
+        trace(threshold, jax.ShapeDtypeStruct((1,), x.dtype), _outline(0))
+        keywords = {k: checks.finite(k, v) for k, v in threshold.keywords.items()}
+        return Operator((), keywords, threshold.func)
 
     def with_known_level(values: Array, _: Array) -> Array:
         return threshold(values, min(int(s), values.size))
@@ -97,7 +104,7 @@ def traced_operator(threshold: Threshold, layout: Layout, x: Any, s: Any) -> Ope
         return trace(with_known_level, *example)
 
     examples = _operator_inputs.eval_shape(layout, x, _outline(s))
-    return Operator(tuple(map(traced, examples)), None)
+    return Operator(tuple(map(traced, examples)), {}, None)
 
 
 def traced_rule(rule: StepRule, layout: Layout, x: Any, s: Any) -> StepRule:
@@ -107,7 +114,7 @@ def traced_rule(rule: StepRule, layout: Layout, x: Any, s: Any) -> StepRule:
 
     def formula(gap: Array, slope: Array, s: Array, count: Array, *rest: Any) -> Any:
         layout, function, *settings = rest
-        return function(iteration.point(layout, gap, slope, s, count), *settings)
+        return function(point(layout, gap, slope, s, count), *settings)
 
     gap, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (x.dtype, np.int32))
     rest = layout, rule.formula, *rule.settings

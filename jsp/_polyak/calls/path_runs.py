@@ -1,4 +1,4 @@
-"""The runs of a path, as one loop that can stop and go on between any two turns.
+"""The runs of a path, as one loop that can stop and go on between any two blocks.
 
 Each size has two runs: a warm one from the answer for the size below, and then one
 alone, from `theta0`. A run that is not needed is skipped. All runs share one compiled
@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array, lax
 
 from jsp._base import lanes
-from jsp._base.progress import draw_bar
+from jsp._base.progress import Bar
 from jsp._base.trees import select
 from jsp._polyak import loop
 from jsp._polyak.calls.problem import Problem
-from jsp._polyak.protocol import Solver
+from jsp._polyak.loop import Solver
 from jsp._polyak.solution import Solution
 from jsp._solvers.subset import tuning
 from jsp._solvers.subset.search import Search
@@ -33,20 +33,20 @@ class Position(NamedTuple):
         run: 2i for the warm run of the i-th smallest size, and 2i + 1 for the other.
         begun: Whether that run has begun.
         state: Its solver's state, if so.
-        walk: The step that it has under way.
+        cursor: Its solver's cursor.
         best: The best finished run of this size, or else of the size below.
     """
 
     run: Any
     begun: Any
     state: Any
-    walk: Any
+    cursor: Any
     best: Any
 
     @classmethod
     def first(cls, problem: Problem) -> "Position":
         blank = problem.blank_state()
-        return cls(np.int32(0), np.False_, blank, problem.blank_walk(), blank)
+        return cls(np.int32(0), np.False_, blank, problem.blank_cursor(), blank)
 
     @property
     def sizes_done(self) -> Any:
@@ -58,13 +58,13 @@ class Stretch(NamedTuple):
 
     Attributes:
         position: Where it stopped.
-        turns: How many turns it took. A run that takes none counts as one.
+        blocks: How many blocks it ran. A run that needs none counts as one.
         solutions: One for each size, in the caller's order.
         solved: Which of those it finished. The others mean nothing.
     """
 
     position: Position
-    turns: Array
+    blocks: Array
     solutions: Solution
     solved: Array
 
@@ -75,23 +75,25 @@ class Runs:
     solver: Solver[Any]
     sizes: Array
     max_steps: Array  # Of each run.
-    progress: bool
+    bar: Bar | None = None
 
     def advance(self, position: Position, limit: Array | None) -> Stretch:
-        """Go on from `position` for `limit` turns, or with None to the end."""
+        """Go on from `position` for `limit` blocks, or with None to the end."""
         count, order = len(self.sizes), self._order()
 
         def goes_on(stretch: Stretch) -> Array:
             unfinished = stretch.position.sizes_done < count
-            return unfinished if limit is None else unfinished & (stretch.turns < limit)
+            return (
+                unfinished if limit is None else unfinished & (stretch.blocks < limit)
+            )
 
         def extend(stretch: Stretch) -> Stretch:
-            left = None if limit is None else limit - stretch.turns
+            left = None if limit is None else limit - stretch.blocks
             index = stretch.position.sizes_done
-            after, turns = self._run(stretch.position, self.sizes[order], left)
+            after, blocks = self._run(stretch.position, self.sizes[order], left)
             solved = after.sizes_done > index
-            if self.progress:
-                draw = functools.partial(jax.debug.callback, draw_sizes, total=count)
+            if self.bar is not None:
+                draw = functools.partial(jax.debug.callback, self.bar.show)
                 lax.cond(solved, draw, lambda _: None, after.sizes_done)
             solutions = jax.tree.map(
                 lambda rows, row: rows.at[order[index]].set(row),
@@ -99,14 +101,17 @@ class Runs:
                 self._solution(after.best),
             )
             solved = stretch.solved.at[order[index]].set(solved)
-            return Stretch(after, stretch.turns + turns, solutions, solved)
+            return Stretch(after, stretch.blocks + blocks, solutions, solved)
 
         blank = jax.tree.map(
             lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype),
             jax.eval_shape(self._solution, position.best),
         )
         start = Stretch(position, jnp.int32(0), blank, jnp.zeros(count, bool))
-        return lax.while_loop(goes_on, extend, start)
+        end = lax.while_loop(goes_on, extend, start)
+        if self.bar is not None:
+            jax.debug.callback(self.bar.finish, end.position.sizes_done)
+        return end
 
     def _order(self) -> Array:
         rows = self.sizes.reshape(len(self.sizes), -1)
@@ -121,7 +126,7 @@ class Runs:
     def _run(
         self, at: Position, sizes: Array, limit: Array | None
     ) -> tuple[Position, Array]:
-        """Up to `limit` turns of the current run, and their number. `sizes` rise."""
+        """Up to `limit` blocks of the current run, and their number. `sizes` rise."""
         index, alone = at.sizes_done, at.run % 2 == 1
         s = sizes[index]
         nested = (index > 0) & jnp.all(sizes[index - 1] <= s)
@@ -137,20 +142,27 @@ class Runs:
                 lambda: at.state,
             )
             state = lax.switch(jnp.where(at.begun, 2, at.run % 2), starts)
-            steps = self.max_steps - state.steps
-            state, left = loop.drive_until(solver(), state, s, steps, pause)
-            return state, pause if limit is None else left
+            run = loop.drive(
+                solver(),
+                state,
+                s,
+                self.max_steps - state.steps,
+                cursor=None if limit is None else cursor,
+                pause=None if limit is None else loop.Pause(limit, self.max_steps),
+            )
+            return run.state, cursor if limit is None else run.cursor, run.blocks
 
-        # With no limit each run ends in one call, so no step is left under way.
-        pause = None if limit is None else loop.Pause(at.walk, limit)
-        state, left = lanes.when(needed, stepped, (at.state, pause))
-        walk, taken = (at.walk, 1) if left is None else (left.walk, limit - left.turns)
+        # With no limit each run ends in one call, so no cursor needs to be kept.
+        cursor = select(at.begun, at.cursor, self.problem.blank_cursor())
+        state, cursor, taken = lanes.when(
+            needed, stepped, (at.state, cursor, jnp.int32(0))
+        )
         running = loop.is_running(state) & (state.steps < self.max_steps)
         ends = ~lanes.highest(needed & running)
         beaten = alone & nested & ~(state.best_loss <= at.best.best_loss)
         best = select(ends & needed & ~beaten, state, at.best)
-        after = Position(at.run + ends.astype(jnp.int32), ~ends, state, walk, best)
-        return after, jnp.maximum(taken, 1)
+        after = Position(at.run + ends.astype(jnp.int32), ~ends, state, cursor, best)
+        return after, jnp.maximum(lanes.highest(taken), 1)
 
     def _leaves_doubt(self, warm: Any, index: Array) -> Array:
         """Whether a size is to be solved alone as well, given its warm run's state.
@@ -179,7 +191,3 @@ class Runs:
             effort=jnp.where(alone, effort, 0),
             screens_below=jnp.where(alone | is_last | (effort > 1), jnp.inf, below),
         )
-
-
-def draw_sizes(done: Any, total: int) -> None:
-    draw_bar(int(done), int(total), "sizes", last=int(done) == int(total))

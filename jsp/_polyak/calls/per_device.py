@@ -5,7 +5,7 @@ solution's derivative needs that record. So the loss is traced twice, once for e
 """
 
 import dataclasses
-from types import SimpleNamespace
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +13,6 @@ import jax
 from jsp._base import varying
 from jsp._base.trees import PyTree
 from jsp._compile import Traced
-from jsp._polyak.calls import functions
 from jsp._polyak.calls.parameters import Parameters
 from jsp.losses import Loss
 
@@ -36,14 +35,11 @@ def differing_axes(
 
 
 def traced(
-    call: SimpleNamespace, parameters: Parameters, axes: frozenset[Any]
+    trace: Callable[[Parameters], tuple[Loss | Traced, Traced | None]],
+    parameters: Parameters,
+    axes: frozenset[Any],
 ) -> tuple[Parameters, Loss | Traced, Traced | None, Loss | Traced]:
     """The parameters, the loss and its aux with the checks on, and the loss without."""
-
-    def trace(parameters: Parameters) -> tuple[Loss | Traced, Traced | None]:
-        has_aux = bool(call.has_aux)
-        return functions.traced_loss(call.loss_fn, parameters, call.args, has_aux)
-
     # Were θ the same on all devices, JAX would sum its gradient over them.
     own = dataclasses.replace(parameters, floats=varying.along(axes, parameters.floats))
     loss, aux = trace(own)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from types import SimpleNamespace
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,19 +15,28 @@ from jsp._base.trees import Packing, PyTree
 from jsp._compile import Traced
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
-from jsp._polyak import iteration, loop
-from jsp._polyak.calls import functions, per_device
+from jsp._objectives.work import is_predictable
+from jsp._polyak import blocks, loop
+from jsp._polyak.algorithm import Descent
+from jsp._polyak.calls import capacities, functions, per_device
 from jsp._polyak.calls.parameters import Parameters
-from jsp._polyak.descent import Descent, DescentState
-from jsp._polyak.protocol import S, Solver
+from jsp._polyak.control import Control
+from jsp._polyak.lookahead import LookAhead, Pace
+from jsp._polyak.loop import S, Solver
+from jsp._polyak.method import Method, check_parts
 from jsp._polyak.solution import History, Solution
+from jsp._polyak.state import DescentState, PolyakState
+from jsp._polyak.thresholds import Threshold
+from jsp._polyak.working_set import Capacity
 from jsp._solvers.pursuit.solver import Pursuit
 from jsp._solvers.subset.search import Search
 from jsp._solvers.subset.slots import Slots
 from jsp._solvers.subset.state import SearchState, Walk
 from jsp.losses import Loss
 from jsp.losses._dispatch import objective_for, route
+from jsp.steps import StepRule
 from jsp.structures._layout import Layout
+from jsp.structures._units import Spectrum
 
 # A refit uses dense Hessians up to these sizes. Each swap rewrites a matrix of the
 # support's order, and factorises one of the order of a unit for each candidate.
@@ -50,13 +59,14 @@ class Problem:
     loss: Loss | Traced
     aux: Traced | None
     theta0: PyTree  # As `loss` takes it.
-    method: iteration.Method
+    method: Method
     slots: Slots | None  # None without refit.
     f_hat: Any
     tol: Any
     effort: Any
     seed: Any
     warmup: Any = None  # None where it is known to be 0.
+    capacity: Capacity | None = None  # That of a working set, if the run looks ahead.
     unchecked_loss: Loss | Traced | None = None  # Under `shard_map`: see `per_device`.
 
     @property
@@ -66,21 +76,25 @@ class Problem:
     def solver(self) -> Solver[Any]:
         objective = objective_for(self.loss, self.packing)
         if self.slots is None:
-            return self._descent(objective)
+            length = blocks.length_for(self._step_work(objective))
+            if self.capacity is None:
+                return Descent(objective, self._control, length)
+            return LookAhead(objective, self._control, length, capacity=self.capacity)
         if _is_large(self.slots, objective):
             return Pursuit(objective, self.method, self.f_hat)
         settings = self.f_hat, self.effort, self.seed
         return Search(objective, self.method, self.slots, *settings)
 
-    def _descent(self, objective: Objective) -> Descent:
-        return Descent(objective, self.method, self.f_hat, self.tol, self.warmup)
+    @property
+    def _control(self) -> Control:
+        return Control(self.method, self.f_hat, self.tol, self.warmup)
 
     def start(self, solver: Solver[S], s: Array) -> S:
         """The solver's first state. A refit starts from the end of any warm-up."""
         x = solver.objective.enter(self.packing.pack(self.theta0))
         if self.slots is not None and self.warmup is not None:
-            descent = self._descent(solver.objective)
-            end = loop.drive(descent, descent.init(x, s), s, self.warmup)[0]
+            descent = Descent(solver.objective, self._control)
+            end = loop.drive(descent, descent.init(x, s), s, self.warmup).state
             x = jnp.where(self.warmup > 0, end.best_x, x)
         return solver.init(x, s)
 
@@ -93,7 +107,7 @@ class Problem:
         shared |= {"loss": real, "first_loss": real, "status": count}
         own: dict[str, Any]
         if self.slots is None:
-            polyak = iteration.PolyakState._make([count, real, real, real, real])
+            polyak = PolyakState._make([count, real, real, real, real])
             own = {"best_x": x, "best_loss": real, "idle": count, "polyak": polyak}
             return DescentState(**shared, **own)
         own = {"start": x, "diagonal": x, "distinct": real, "step_size": real}
@@ -101,21 +115,31 @@ class Problem:
         own["irregular"] = np.False_
         return SearchState(**shared, **own)
 
-    def blank_walk(self) -> Walk | None:
-        """That of a run with no step under way, made without tracing the solver."""
+    def blank_cursor(self) -> Walk | Pace | None:
+        """A tree shaped like the solver's cursor, made without tracing the solver."""
         state = self.blank_state()
-        if isinstance(state, DescentState):
-            return None
-        return Walk.to(state, np.int32(0), np.float32(0))
+        if isinstance(state, SearchState):
+            return Walk.to(state, np.int32(0), np.float32(0))
+        return None if self.capacity is None else Pace()
 
-    def turn_work(self, solver: Solver[Any]) -> int | None:
-        """Roughly the multiplications in a turn. None if the loss may do anything."""
+    def _step_work(self, objective: Objective) -> int | None:
+        """Roughly the multiplications in a step, or None if there may be any number."""
+        if isinstance(objective, Differentiated) and not is_predictable(
+            objective.value_and_grad, objective.like
+        ):
+            return None
+        work, size = objective.work, self.packing.size
+        if isinstance(units := self.method.layout.units, Spectrum):
+            work += _WORK_PER_ENTRY * size * units.count
+        return work + _WORK_PER_ENTRY * (size + work // size) + _WORK_PER_STEP
+
+    def block_work(self, solver: Solver[Any]) -> int | None:
+        """Roughly the multiplications in a block. None if the loss may do anything."""
         if isinstance(solver.objective, Differentiated):
             return None
-        work, size = solver.objective.work, self.packing.size
-        gradient = work + _WORK_PER_ENTRY * (size + work // size) + _WORK_PER_STEP
+        gradient = self._step_work(solver.objective) or 1
         if self.slots is None:
-            return gradient
+            return gradient * blocks.length_for(gradient)
         if isinstance(solver, Pursuit):
             return _GRADIENTS_PER_STEP * gradient
         # A round reads X about once for each parameter, and factorises their Hessian.
@@ -158,38 +182,56 @@ def _is_large(slots: Slots, objective: Objective) -> bool:
 
 
 def checked_problem(
-    call: SimpleNamespace, parameters: Parameters, layout: Layout, levels: Any
+    loss_fn: Callable[..., Any],
+    parameters: Parameters,
+    layout: Layout,
+    levels: Any,
+    f_hat: Any,
+    *,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    threshold: Threshold,
+    step: StepRule | None,
+    refit: bool,
+    max_s: Any,
+    effort: Any,
+    seed: Any,
+    tol: Any,
+    warmup: Any,
+    resume: Any = None,
+    several: bool = False,
 ) -> tuple[Problem, Any]:
-    """The problem in `call`, which holds the arguments of `solve`, and its levels.
+    """The problem that these arguments of `solve` pose, and its levels.
 
-    `levels` has been checked: `call.s`, or a path's sizes along a leading axis.
+    `levels` has been checked. It is s, or if `several` a path's sizes on a first axis.
     """
-    threshold, rule = iteration.check_parts(call.threshold, call.step)
-    if not isinstance(call.has_aux, bool | np.bool_):
-        raise TypeError(f"has_aux must be True or False, got {call.has_aux!r}")
+    threshold, rule = check_parts(threshold, step)
+    if not isinstance(has_aux, bool | np.bool_):
+        raise TypeError(f"has_aux must be True or False, got {has_aux!r}")
     packing, slots = Packing.of(parameters.leaves), None
-    several = hasattr(call, "sizes")
-    if call.refit:
-        levels, capacity = _bounded(levels, call.max_s, layout, several)
-        slots = Slots.of(layout, packing.size, capacity)
-    warmup = checks.count("warmup", call.warmup)
+    if refit:
+        levels, most = _bounded(levels, max_s, layout, several)
+        slots = Slots.of(layout, packing.size, most)
+    warmup = checks.count("warmup", warmup)
     if not checks.is_traced(warmup) and warmup == 0:
         warmup = None
     numbers = (
-        None if call.f_hat is None else checks.finite("f_hat", call.f_hat),
-        checks.nonnegative("tol", call.tol),
-        checks.nonnegative("effort", call.effort),
-        _seed(call.seed),
+        None if f_hat is None else checks.finite("f_hat", f_hat),
+        checks.nonnegative("tol", tol),
+        checks.nonnegative("effort", effort),
+        _seed(seed),
         warmup,
     )
-    has_aux = bool(call.has_aux)
-    loss, aux = functions.traced_loss(call.loss_fn, parameters, call.args, has_aux)
+    trace = functools.partial(
+        functions.traced_loss, loss_fn, args=args, has_aux=bool(has_aux)
+    )
+    loss, aux = trace(parameters)
     unchecked_loss = None
     if varying.in_shard_map():
-        settings = levels, layout, rule.settings, numbers, call.resume
+        settings = levels, layout, rule, numbers, resume
         if axes := per_device.differing_axes(parameters, loss, settings):
             parameters, loss, aux, unchecked_loss = per_device.traced(
-                call, parameters, axes
+                trace, parameters, axes
             )
     theta0 = parameters.floats if isinstance(loss, Loss) else parameters.leaves
     x = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
@@ -197,7 +239,17 @@ def checked_problem(
     if several or warmup is not None:  # The operator then meets more than one level.
         s = jax.ShapeDtypeStruct(levels.shape[1:] if several else s.shape, np.int32)
     method = functions.traced_method(threshold, rule, layout, x, s)
-    return Problem(loss, aux, theta0, method, slots, *numbers, unchecked_loss), levels
+    capacity = None
+    if not refit and method.reach is not None:
+        as_run = loss if unchecked_loss is None else varying.unmarked(unchecked_loss)
+        wanted = capacities.wanted(layout, levels, max_s, method.reach)
+        capacity = capacities.afforded(
+            wanted, as_run, Packing.of(theta0), max_s is not None
+        )
+    problem = Problem(
+        loss, aux, theta0, method, slots, *numbers, capacity, unchecked_loss
+    )
+    return problem, levels
 
 
 def _bounded(levels: Any, max_s: Any, layout: Layout, several: bool) -> tuple[Any, int]:

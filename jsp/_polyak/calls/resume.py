@@ -11,9 +11,8 @@ from jax import Array
 from jsp import _compat
 from jsp._base import checks
 from jsp._polyak import stored
-from jsp._polyak.descent import DescentState
-from jsp._polyak.iteration import PolyakState
 from jsp._polyak.solution import Status
+from jsp._polyak.state import DescentState, PolyakState
 from jsp._solvers.subset.state import SearchState
 
 _EXPECTED = "resume must be the state of a solution of this problem"
@@ -58,6 +57,7 @@ def resumed(solver: Any, fresh: Any, state: Any, s: Array) -> Any:
             **{p: objective.enter(getattr(state, p)) for p in points}
         )
         state = state._replace(gradient=objective.value_and_grad(state.x)[1])
+    state = _compat.state_from_version_2(state, solver.method, s)
     loss = objective.value_and_grad(state.best_x)[0]
     slack = _OF_LOSS * jnp.abs(loss) + _OF_FALL * jnp.abs(state.first_loss - loss)
     foreign = ~(jnp.abs(loss - state.best_loss) <= slack)

@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 
 from jsp._base import checks
 from jsp._base.trees import Packing, PyTree
-from jsp._polyak import iteration
 from jsp._polyak.calls.functions import traced_method
-from jsp._polyak.iteration import PolyakState
+from jsp._polyak.method import check_parts
+from jsp._polyak.state import PolyakState
 from jsp._polyak.thresholds import Threshold
 from jsp._polyak.training import loop_inputs
 from jsp._polyak.training.updates import along_gradient, along_scaled
@@ -98,7 +98,7 @@ def sparse_polyak(
         >>> print(optax.apply_updates(params, updates))
         [0. 1. 0.]
     """
-    operator, rule = iteration.check_parts(threshold, step)
+    operator, rule = check_parts(threshold, step)
     target = None if f_hat is None else checks.finite("f_hat", f_hat)
     constant = None if callable(s) else check_level(structure, loop_inputs.rounded(s))
     scaling = _checked_scaling(precondition)
@@ -108,7 +108,7 @@ def sparse_polyak(
         packing = Packing.of(params)
         if packing.size:
             bind(structure, params).level("s", 0 if constant is None else constant)
-        polyak = iteration.init(packing.dtype)
+        polyak = PolyakState.first(packing.dtype)
         if scaling is None:
             return polyak
         # The orientation is 0 until the first direction shows it.

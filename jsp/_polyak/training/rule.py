@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsp._base.trees import select
-from jsp._polyak import iteration
-from jsp._polyak.iteration import CLIMB_LIMIT, Method, PolyakState
+from jsp._polyak import algorithm
+from jsp._polyak.method import Method
+from jsp._polyak.state import CLIMB_LIMIT, PolyakState
 from jsp._polyak.target import next_radius
 from jsp._polyak.training.directions import Heading
 from jsp._polyak.training.state import (
@@ -90,8 +91,8 @@ def step(
     gap = aim.gap
     if heading.max_distance < math.inf:
         gap = jnp.minimum(gap, heading.max_distance * scale(x) * heading.rate)
-    moved, size = iteration.move(
-        method, x, heading.direction, gap, s, state.count, heading.slope
+    moved, size = algorithm.step(
+        method, x, gap, heading.direction, s, 0.0, state.count, heading.slope
     )
 
     growth = _uphill_growth(x, moved, rose=value > state.baseline)

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsp._base import numerics
-from jsp._polyak.iteration import PolyakState
+from jsp._polyak.state import PolyakState
 
 # This much evidence shows that the losses are noisy. No one observation gives as much.
 CONCLUSIVE_EVIDENCE = 5.0

@@ -6,9 +6,9 @@ from jax import Array
 
 from jsp._base.trees import Packing, PyTree
 from jsp._compile import program
-from jsp._polyak.iteration import Method, PolyakState
-from jsp._polyak.training import directions
-from jsp._polyak.training import rule
+from jsp._polyak.method import Method
+from jsp._polyak.state import PolyakState
+from jsp._polyak.training import directions, rule
 from jsp.structures._layout import Layout
 
 

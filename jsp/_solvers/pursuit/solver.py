@@ -22,7 +22,9 @@ from jsp._base import lanes, numerics
 from jsp._base.trees import select
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
-from jsp._polyak import iteration, loop, selection, start
+from jsp._polyak import loop, selection, start
+from jsp._polyak.method import Method
+from jsp._polyak.solution import History
 from jsp._polyak.start import Point
 from jsp._polyak.thresholds import hard_threshold
 from jsp._solvers.pursuit.fit import Fit, Goal
@@ -50,11 +52,11 @@ class Pursuit:
     """
 
     objective: Objective
-    method: iteration.Method
+    method: Method
     f_hat: Array | None
 
     def init(self, x: Array, s: Array) -> SearchState:
-        admit = functools.partial(iteration.admit, self.method, s=s)
+        admit = functools.partial(self.method.admit, s=s)
         x, loss, gradient = start.first_point(
             self.objective, self.method.layout, admit, x, self.f_hat
         )
@@ -75,7 +77,22 @@ class Pursuit:
         reopens = (state.phase == DONE) & has_room
         return self._with_status(select(reopens, reopened, state))
 
-    def turn(self, state: SearchState, walk: Any, s: Array) -> tuple[SearchState, Any]:
+    def cursor(self, state: SearchState) -> None:
+        return None
+
+    def block(
+        self,
+        state: SearchState,
+        cursor: Any,
+        s: Array,
+        most: Array,
+        record: loop.Record,
+    ) -> tuple[SearchState, Any, History | None]:
+        return loop.single(
+            (state, cursor), (self._step(state, s), cursor), most, record
+        )
+
+    def _step(self, state: SearchState, s: Array) -> SearchState:
         layout, final = self.method.layout, state.phase == EXACT
         most = layout.limits(s).sum(dtype=jnp.int32)
         k = jnp.where(state.restart > 0, jnp.minimum(state.restart, most), most)
@@ -118,7 +135,7 @@ class Pursuit:
             restart=k,
             steps=state.steps + 1,
         )
-        return self._with_status(state), walk
+        return self._with_status(state)
 
     def _diagonal(self, x: Array) -> Array:
         diagonal = self.objective.hessian_diagonal(x)

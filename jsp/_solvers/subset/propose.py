@@ -5,31 +5,32 @@ from jax import Array
 
 from jsp._base import draws
 from jsp._objectives.protocol import Objective
-from jsp._polyak import iteration, loop, target
-from jsp._polyak.descent import Descent
+from jsp._polyak import algorithm, loop, target
+from jsp._polyak.control import Control
+from jsp._polyak.method import Method
 
 DESCENT_STEPS, _DESCENT_TOL = 500, 1e-6  # Those of a plain `solve`.
 
 
 def polyak_step(
-    method: iteration.Method, x: Array, gradient: Array, s: Array
+    method: Method, x: Array, gradient: Array, s: Array
 ) -> tuple[Array, Array]:
     """The first iterate of Algorithm 1 with no target, and its step size."""
     depth = target.first_depth(x, gradient)
-    return iteration.move(method, x, gradient, depth, s, jnp.int32(0))
+    return algorithm.step(method, x, depth, gradient, s, 0.0, jnp.int32(0))
 
 
 def descent(
     objective: Objective,
-    method: iteration.Method,
+    method: Method,
     start: Array,
     s: Array,
     f_hat: Array | None,
 ) -> Array:
     """What a plain `solve` returns. It needs neither smoothness nor convexity."""
-    solver = Descent(objective, method, f_hat, jnp.asarray(_DESCENT_TOL, start.dtype))
-    end, _ = loop.drive(solver, solver.init(start, s), s, DESCENT_STEPS)
-    return end.best_x
+    control = Control(method, f_hat, jnp.asarray(_DESCENT_TOL, start.dtype))
+    solver = algorithm.Descent(objective, control)
+    return loop.drive(solver, solver.init(start, s), s, DESCENT_STEPS).state.best_x
 
 
 def survivors(filled: Array, seed: Array, restart: Array) -> Array:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsp._base import draws, lanes
-from jsp._polyak import iteration, selection
+from jsp._polyak import selection
+from jsp._polyak.method import Method
 from jsp._solvers.subset import phases, propose, rounding, tuning
 from jsp._solvers.subset.budget import Budget
 from jsp._solvers.subset.curvature import Curvature
@@ -29,7 +30,7 @@ class Round:
     """
 
     curvature: Curvature
-    method: iteration.Method
+    method: Method
     seed: Array
     screens_below: Array | float
     additions: Array

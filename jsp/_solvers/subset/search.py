@@ -1,4 +1,4 @@
-"""The refit solver. A turn is one round, and a step is one round or a whole restart."""
+"""The refit solver. A block is one round, and a step is a round or a whole restart."""
 
 import dataclasses
 import functools
@@ -10,7 +10,9 @@ from jax import Array
 from jsp._base import lanes, numerics
 from jsp._base.trees import select
 from jsp._objectives.protocol import Objective
-from jsp._polyak import iteration, loop, start
+from jsp._polyak import loop, start
+from jsp._polyak.method import Method
+from jsp._polyak.solution import History
 from jsp._solvers.subset import phases, propose, tuning
 from jsp._solvers.subset.budget import Budget
 from jsp._solvers.subset.curvature import Curvature
@@ -30,7 +32,7 @@ class Search:
     """
 
     objective: Objective
-    method: iteration.Method
+    method: Method
     slots: Slots
     f_hat: Array | None
     effort: Array
@@ -38,7 +40,7 @@ class Search:
     screens_below: Array | float = math.inf
 
     def init(self, x: Array, s: Array) -> SearchState:
-        admit = functools.partial(iteration.admit, self.method, s=s)
+        admit = functools.partial(self.method.admit, s=s)
         x, loss, gradient = start.first_point(
             self.objective, self.method.layout, admit, x, self.f_hat
         )
@@ -75,10 +77,15 @@ class Search:
             status=loop.status_of(finite, state.loss, self.f_hat, done)
         )
 
-    def walk(self, state: SearchState) -> Walk:
+    def cursor(self, state: SearchState) -> Walk:
         return Walk.to(state, jnp.int32(0), jnp.float32(0))
 
-    def turn(
+    def block(
+        self, state: SearchState, walk: Walk, s: Array, most: Array, record: loop.Record
+    ) -> tuple[SearchState, Walk, History | None]:
+        return loop.single((state, walk), self._round(state, walk, s), most, record)
+
+    def _round(
         self, state: SearchState, walk: Walk, s: Array
     ) -> tuple[SearchState, Walk]:
         here = select(walk.rounds > 0, walk.end(state), state)

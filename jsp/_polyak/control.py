@@ -1,4 +1,4 @@
-"""Algorithm 1 as a solver: the core iteration, the best iterate and when to stop.
+"""What surrounds Algorithm 1's step: the best iterate, the target, and when to stop.
 
 A run converges after `PATIENCE` steps in a row that make no progress. With f̂, that is
 all that is added to the paper's iteration. Without f̂ there are two more rules.
@@ -10,7 +10,8 @@ all that is added to the paper's iteration. Without f̂ there are two more rules
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,9 @@ from jax import Array
 from jsp._base.numerics import ROUNDINGS, largest_magnitudes, rounding
 from jsp._base.trees import select
 from jsp._objectives.protocol import Objective
-from jsp._polyak import iteration, loop, start, stored, target, warmup
+from jsp._polyak import loop, start, stored, target, warmup
+from jsp._polyak.method import Method
+from jsp._polyak.state import DescentState, PolyakState
 from jsp._polyak.streaks import FREEZE_AFTER, MAX_RETRIES, PATIENCE, Streaks, extended
 
 # A step that moves θ by more than this share of its size counts as progress even if the
@@ -30,61 +33,22 @@ _LARGE_MOVE = 0.1
 _SMALL_REMAINDER = 0.1
 
 
-class DescentState(NamedTuple):
-    """What Algorithm 1 remembers between steps. Saved checkpoints fix these fields.
+class Aim(NamedTuple):
+    """The arguments of the next step.
 
     Attributes:
-        version: The stored format.
-        x: The current iterate. During a warm-up it has more than s units.
-        loss: The loss at `x`.
-        gradient: The gradient at `x`.
-        best_x: The iterate of lowest loss, among those with at most s units.
-        best_loss: The loss at `best_x`.
-        first_loss: The loss at the thresholded start.
-        idle: The packed `streaks`.
-        status: A `Status`.
-        polyak: The step count, the last step size and the solver's own target.
+        value: The loss. Without f̂ it is measured from the solver's own target.
+        f_hat: The target, on the same scale.
+        grad: The gradient, which is zero off a frozen support.
+        s: The sparsity level, which is higher during a warm-up.
+        radius: That of the solver's own target.
     """
 
-    version: Array
-    x: Array
-    loss: Array
-    gradient: Array
-    best_x: Array
-    best_loss: Array
-    first_loss: Array
-    idle: Array
-    status: Array
-    polyak: iteration.PolyakState
-
-    @property
-    def steps(self) -> Array:
-        return self.polyak.count
-
-    @property
-    def step_size(self) -> Array:
-        return self.polyak.step_size
-
-    @property
-    def streaks(self) -> Streaks:
-        return Streaks.unpack(self.idle)
-
-    def with_streaks(self, streaks: Streaks) -> "DescentState":
-        return self._replace(idle=streaks.pack())
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return stored.load, (type(self), self._asdict())
-
-
-@runtime_checkable
-class _KeepsColumns(Protocol):
-    """An objective on Xθ, which can keep the support's columns of X in a scratch."""
-
-    def scratch(self) -> Any: ...
-
-    def value_and_grad_with(
-        self, x: Array, scratch: Any
-    ) -> tuple[Array, Array, Any]: ...
+    value: Array
+    f_hat: Array
+    grad: Array
+    s: Array
+    radius: Array
 
 
 class _Change(NamedTuple):
@@ -105,24 +69,20 @@ class _Change(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Descent:
+class Control:
     """A `tol` of 0 turns off convergence and freezing. `warmup` counts steps."""
 
-    objective: Objective
-    method: iteration.Method
+    method: Method
     f_hat: Array | None
     tol: Array
     warmup: Array | None = None
 
-    def init(self, x: Array, s: Array) -> DescentState:
-        def admit(x: Array) -> Array:
-            return iteration.admit(self.method, x, s)
-
-        layout = self.method.layout
-        best = now = start.first_point(self.objective, layout, admit, x, self.f_hat)
+    def first_state(self, objective: Objective, x: Array, s: Array) -> DescentState:
+        layout, admit = self.method.layout, functools.partial(self.method.admit, s=s)
+        best = now = start.first_point(objective, layout, admit, x, self.f_hat)
         if self.warmup is not None:
             x = layout.clip(x)
-            dense = start.Point(x, *self.objective.value_and_grad(x))
+            dense = start.Point(x, *objective.value_and_grad(x))
             now = select((self.warmup > 0) & ~layout.admits(x, s), dense, best)
         state = DescentState(
             version=jnp.int32(stored.VERSION),
@@ -134,35 +94,47 @@ class Descent:
             first_loss=best.loss,
             idle=jnp.int32(0),
             status=jnp.int32(0),
-            polyak=iteration.init(x.dtype),
+            polyak=PolyakState.first(x.dtype),
         )
-        return self._with_status(state)
+        return self.with_status(state)
 
-    def grow(self, state: DescentState, s: Array) -> DescentState:
-        fresh = self.init(state.best_x, s)
-        # Evaluated anew, the same point's loss can differ in its last bit.
-        return fresh._replace(best_loss=jnp.minimum(fresh.loss, state.best_loss))
+    def aim(self, state: DescentState, s: Array) -> Aim:
+        x, loss, polyak = state.x, state.loss, state.polyak
+        layout, grad = self.method.layout, self.heading(state)
+        if self.warmup is not None:
+            s = warmup.level(layout, s, state.steps + 1, self.warmup)
+        if self.f_hat is not None:
+            return Aim(loss, jnp.asarray(self.f_hat, x.dtype), grad, s, polyak.radius)
+        last, best = polyak.last_loss, polyak.best_loss
+        radius = target.next_radius(polyak.radius, x, loss, last, best)
+        depth = radius * self.method.steepness(layout.movable(grad, x), s)
+        gap = loss - jnp.fmin(best, loss) + depth
+        return Aim(gap, jnp.zeros_like(gap), grad, s, radius)
 
-    def resume(self, state: DescentState, s: Array) -> DescentState:
-        return self._with_status(state)
+    def heading(self, state: DescentState) -> Array:
+        """The gradient that the next step follows."""
+        if self.f_hat is not None:
+            return state.gradient
+        return jnp.where(self.is_frozen(state) & (state.x == 0), 0, state.gradient)
 
-    def scratch(self) -> Any:
-        objective = self.objective
-        return objective.scratch() if isinstance(objective, _KeepsColumns) else None
+    def redirect(self, state: DescentState, x: Array) -> Array:
+        """The point after `x`'s step: the best iterate, when its support is frozen."""
+        if self.f_hat is not None:
+            return x
+        return jnp.where(self._freezes_now(state), state.best_x, x)
 
-    def turn(
-        self, state: DescentState, walk: Any, s: Array
-    ) -> tuple[DescentState, Any]:
-        return self.step_with(state, None, s)[0], walk
-
-    def step_with(
-        self, state: DescentState, scratch: Any, s: Array
-    ) -> tuple[DescentState, Any]:
-        x, polyak = self._next_iterate(state, s)
-        if scratch is not None and isinstance(self.objective, _KeepsColumns):
-            loss, gradient, scratch = self.objective.value_and_grad_with(x, scratch)
-        else:
-            loss, gradient = self.objective.value_and_grad(x)
+    def after_step(
+        self,
+        state: DescentState,
+        aim: Aim,
+        step_size: Array,
+        x: Array,
+        loss: Array,
+        gradient: Array,
+    ) -> DescentState:
+        """The state once a step from `state` has come to `x`."""
+        lowest = jnp.fmin(state.polyak.best_loss, state.loss)
+        polyak = PolyakState(state.steps + 1, lowest, state.loss, aim.radius, step_size)
         after = state._replace(x=x, loss=loss, gradient=gradient, polyak=polyak)
         after = self._with_best(after)
 
@@ -175,37 +147,23 @@ class Descent:
             after = select(change.finite, after, self._recovered(state, after, change))
         if self.warmup is not None:
             after = select(after.steps == self.warmup, _with_new_target(after), after)
-        return self._with_status(after), scratch
+        return self.with_status(after)
 
-    def _next_iterate(
-        self, state: DescentState, s: Array
-    ) -> tuple[Array, iteration.PolyakState]:
-        if self.warmup is not None:
-            s = warmup.level(self.method.layout, s, state.steps + 1, self.warmup)
-        gradient = state.gradient
-        if self.f_hat is None:
-            gradient = jnp.where(self._is_frozen(state) & (state.x == 0), 0, gradient)
-        x, polyak = iteration.step(
-            self.method, state.polyak, state.x, state.loss, gradient, s, self.f_hat
-        )
-        if self.f_hat is None:
-            # The support that is frozen is the best iterate's, so go back there.
-            x = jnp.where(self._freezes_now(state), state.best_x, x)
-        return x, polyak
-
-    def _is_frozen(self, state: DescentState) -> Array:
+    def is_frozen(self, state: DescentState) -> Array | np.bool_:
+        if self.f_hat is not None:
+            return np.False_
         return (self.tol > 0) & (state.streaks.same_support == FREEZE_AFTER)
 
     def _freezes_now(self, state: DescentState) -> Array:
         return (self.tol > 0) & (state.streaks.same_support == FREEZE_AFTER - 1)
 
-    def _warms_up(self, state: DescentState) -> Array | np.bool_:
+    def warms_up(self, state: DescentState) -> Array | np.bool_:
         """Whether this state's iterate may still have more than s units."""
         return np.False_ if self.warmup is None else state.steps < self.warmup
 
     def _with_best(self, state: DescentState) -> DescentState:
         better = ~(state.loss >= state.best_loss) & jnp.isfinite(state.loss)
-        better &= ~self._warms_up(state)
+        better &= ~self.warms_up(state)
         return state._replace(
             best_x=jnp.where(better, state.x, state.best_x),
             best_loss=jnp.where(better, state.loss, state.best_loss),
@@ -228,7 +186,7 @@ class Descent:
 
         # The solver's own target always lies below the loss, so at a minimum θ keeps
         # bouncing a little. That is no progress either.
-        frozen = self._is_frozen(before)
+        frozen = self.is_frozen(before)
         no_gain = after.best_loss >= before.best_loss - rounding(after.loss)
         bounces = no_gain & (after.loss <= self._within_tol(after.best_loss, after))
         stalls = self._stalls(change, flat | (frozen & bounces))
@@ -264,8 +222,8 @@ class Descent:
         # At the very edge no step is short enough. A support that is not frozen yet may
         # have a minimum inside the domain, so it is frozen first.
         at_edge = change.move <= ROUNDINGS * rounding(change.size)
-        frozen = self._is_frozen(before)
-        freezes = at_edge & (self.tol > 0) & ~frozen & ~self._warms_up(before)
+        frozen = self.is_frozen(before)
+        freezes = at_edge & (self.tol > 0) & ~frozen & ~self.warms_up(before)
         converges = at_edge & frozen & _has_little_left(before, self.method)
 
         radius = jnp.where(at_edge, 0, radius)  # It starts again from its first value.
@@ -281,7 +239,7 @@ class Descent:
         goes_on = jnp.where(at_edge, freezes | converges, may_retry)
         return select(goes_on, inside, outside)
 
-    def _with_status(self, state: DescentState) -> DescentState:
+    def with_status(self, state: DescentState) -> DescentState:
         """Set the status from the rest of the state and this call's settings."""
         x, gradient = state.x, state.gradient
         slope = self.method.layout.movable(gradient, x)
@@ -296,20 +254,20 @@ class Descent:
             goal = jnp.where(stalled, self._within_tol(goal, state), goal)
         # An iterate below the best one has too many units, and must not end the run.
         loss = jnp.maximum(state.loss, state.best_loss)
-        stationary = (steepest == 0) & (state.loss == loss) & ~self._warms_up(state)
+        stationary = (steepest == 0) & (state.loss == loss) & ~self.warms_up(state)
         status = loop.status_of(finite, loss, goal, stalled | stationary)
         return state._replace(status=status)
 
 
 def _with_new_target(state: DescentState) -> DescentState:
     """Forget the losses of the warm-up, which s units cannot reach."""
-    polyak = iteration.init(state.x.dtype)
+    polyak = PolyakState.first(state.x.dtype)
     return state._replace(
         polyak=polyak._replace(count=state.steps, step_size=state.step_size)
     )
 
 
-def _has_little_left(state: DescentState, method: iteration.Method) -> Array:
+def _has_little_left(state: DescentState, method: Method) -> Array:
     """Whether a convex loss would fall little, if each entry moved by its own size.
 
     Poisson's loss with the identity link is an example: it is often least where the

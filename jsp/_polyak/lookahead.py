@@ -1,0 +1,192 @@
+"""Algorithm 1 on a working set of columns, with one pass over X to check many steps.
+
+A step reads only the largest entries of the gradient. So a block of steps runs on the
+support and the steepest other units, as if the rest did not exist. One product of X
+with all the steps' residuals then gives their whole gradients. The steps are kept up to
+the first that a unit outside would have changed, so they are Algorithm 1's own.
+
+Any working set is therefore safe, and a poor one only costs time. Where checks keep
+failing the blocks shorten, and then give way to plain steps for a while.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsp._base import lanes
+from jsp._base.trees import select
+from jsp._objectives.protocol import Objective
+from jsp._polyak import blocks
+from jsp._polyak.algorithm import Descent
+from jsp._polyak.control import Control
+from jsp._polyak.loop import Record
+from jsp._polyak.solution import History
+from jsp._polyak.state import DescentState
+from jsp._polyak.working_set import Capacity, WorkingSet
+from jsp.structures._budgets import Shared
+from jsp.structures._layout import Layout
+from jsp.structures._units import Blocks, Labelled
+
+# The iterates that one product checks, in a long block and in a short one. A block has
+# one step fewer. On a CPU the products take as long as about three passes, and two.
+LONG, _SHORT = 32, 8
+_WIDE = 256  # A θ with fewer entries leaves too little outside a working set.
+# A working set is at least this many times smaller than X.
+_SMALLER = 4
+# A block that keeps fewer steps than this has cost more than plain steps would.
+_WORTHWHILE = 4
+# After more such blocks in a row than this, one block of plain steps is taken for each
+# further one, up to the limit. Trying again then adds a few percent to the time.
+_PATIENCE, _LONGEST_WAIT = 2, 4
+
+
+class Pace(NamedTuple):
+    """How the next blocks are to run. All `vmap` lanes share it.
+
+    Attributes:
+        short: Whether the next block that looks ahead is a short one.
+        misses: How many such blocks in a row were not worthwhile.
+        wait: How many blocks of plain steps come first.
+    """
+
+    short: Any = np.False_
+    misses: Any = np.int32(0)
+    wait: Any = np.int32(0)
+
+    def after(self, kept: Array) -> "Pace":
+        """The pace after a block that looked ahead, and kept so many steps."""
+        misses = jnp.where(kept < _WORTHWHILE, self.misses + 1, 0)
+        wait = jnp.clip(misses - _PATIENCE, 0, _LONGEST_WAIT)
+        return Pace(kept < _SHORT - 1, misses, wait)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LookAhead(Descent):
+    """`Descent`, with blocks that look ahead wherever that pays."""
+
+    capacity: Capacity
+
+    def cursor(self, state: DescentState) -> Any:
+        return jax.tree.map(jnp.asarray, Pace())
+
+    def block(
+        self, state: DescentState, pace: Any, s: Array, most: Array, record: Record
+    ) -> tuple[DescentState, Any, History | None]:
+        def plain() -> tuple[DescentState, Pace, History | None]:
+            end, _, history = Descent.block(self, state, None, s, most, record)
+            waited = pace._replace(wait=jnp.maximum(pace.wait - 1, 0))
+            return end, waited, blocks.padded(history, LONG)
+
+        def ahead() -> tuple[DescentState, Pace, History | None]:
+            length = jnp.where(pace.short, _SHORT, LONG) - 1
+            end, failed, history = self._ahead(
+                state, s, jnp.minimum(most, length), record
+            )
+            kept = jnp.where(failed, end.steps - state.steps, length)
+            return end, pace.after(lanes.mean(kept, most > 0)), history
+
+        # The number of lanes is a constant, so XLA drops a branch that cannot pay.
+        sharing = lanes.sharing(self.objective.design, state.x)
+        pays = sharing <= most_lanes(self.objective, self.capacity, state.x.size)
+        warms_up = lanes.highest((most > 0) & self.control.warms_up(state))
+        return lax.cond(pays & (pace.wait == 0) & ~warms_up, ahead, plain)
+
+    def _ahead(
+        self, state: DescentState, s: Array, most: Array, record: Record
+    ) -> tuple[DescentState, Array, History | None]:
+        """The state after the steps that pass the check, and whether any failed it."""
+        within = self._working_set(state)
+        restricted: Any = self.objective.restrict(within.indices)
+        method = dataclasses.replace(self.method, layout=within.layout)
+        control = dataclasses.replace(self.control, method=method, warmup=None)
+        start = state._replace(
+            x=within.gather(state.x),
+            gradient=within.gather(state.gradient),
+            best_x=within.gather(state.best_x),
+        )
+        whole = functools.partial(within.scatter, like=state.x)
+        _, history, trail = blocks.scan(
+            functools.partial(Descent(restricted, control).iterate, s=s),
+            start,
+            most,
+            LONG,
+            None if record is None else lambda z: record(whole(z)),
+            trail=True,
+            short=_SHORT,
+        )
+
+        def check(rows: int) -> tuple[Array, Array]:
+            """How many steps pass, and the whole gradient after them."""
+            states = jax.tree.map(lambda leaf: leaf[:rows], trail)
+            gradients = jax.vmap(restricted.full_grad)(states.x)
+            outside = jax.vmap(within.steepest_outside)(gradients)
+            passes = _passes(control, states, outside, s) & within.complete
+            kept = jnp.argmin(jnp.append(passes, False))
+            return kept, gradients[kept]
+
+        is_short = lanes.highest(most) < _SHORT
+        kept, gradient = lax.cond(is_short, lambda: check(_SHORT), lambda: check(LONG))
+        last = jax.tree.map(lambda leaf: leaf[kept], trail)
+        improved = last.best_loss < state.best_loss
+        best_x = jnp.where(improved, whole(last.best_x), state.best_x)
+        end = last._replace(x=whole(last.x), gradient=gradient, best_x=best_x)
+        # A point may be stationary within the set, and not in the whole.
+        end = select(kept > 0, self.control.with_status(end), state)
+        return end, (kept == 0) | (last.steps < trail.steps.max()), history
+
+    def _working_set(self, state: DescentState) -> WorkingSet:
+        layout, used = self.method.layout, state.x != 0
+        if self.control.f_hat is None:  # The run may go back to its best iterate.
+            used |= state.best_x != 0
+        slope = layout.movable(state.gradient, state.x)
+        return WorkingSet.around(layout, self.capacity, used, slope)
+
+
+def _passes(control: Control, states: DescentState, outside: Array, s: Array) -> Array:
+    """For the step from each of `states` to the next: would the whole have taken it?
+
+    `outside` is the steepest slope outside the working set at each state.
+    """
+    layout, reach = control.method.layout, control.method.reach
+
+    def is_unchanged(state: DescentState, gamma: Array, outside: Array) -> Array:
+        grad = control.heading(state)
+        outside = jnp.where(control.is_frozen(state), 0, outside)
+        # γ stands if the units that its norm counts are all in the set.
+        slopes = layout.magnitudes(layout.movable(grad, state.x))
+        steeper = jnp.sum(slopes >= outside, dtype=jnp.int32)
+        # The threshold stands if the s units kept and the largest dropped are, too.
+        ranks = layout.ranks(state.x - gamma * grad)
+        larger = jnp.sum(ranks > gamma * outside, dtype=jnp.int32)
+        counted = jnp.asarray(reach, jnp.int32) * jnp.minimum(s, slopes.size + 1)
+        return (outside == 0) | ((steeper >= counted) & (larger > s))
+
+    before = jax.tree.map(lambda leaf: leaf[:-1], states)
+    unchanged = jax.vmap(is_unchanged)(before, states.step_size[1:], outside[:-1])
+    # A step to a gradient that is not finite is left to the plain iteration.
+    return unchanged & (states.steps[1:] > before.steps) & jnp.isfinite(outside[1:])
+
+
+def serves(layout: Layout) -> bool:
+    """Whether a structure has working sets, and enough entries to gain by one."""
+    has_subsets = isinstance(layout.units, Blocks | Labelled)
+    is_wide = layout.head >= _WIDE
+    return has_subsets and isinstance(layout.budgets, Shared) and is_wide
+
+
+def most_lanes(objective: Objective, capacity: Capacity, size: int) -> int:
+    """How many runs that share X can look ahead side by side. It may be 0.
+
+    Each step reads a run's own columns twice, and each check writes its own gradients.
+    Both must stay well below a pass over X, in time and in memory.
+    """
+    design = objective.design
+    if design is None:
+        return 0
+    own = _SMALLER * capacity.entries * design.shape[0] + LONG * size // 2
+    return design.pass_cost // own

@@ -1,0 +1,96 @@
+"""What Algorithm 1 remembers between steps. Saved checkpoints fix these fields."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsp._polyak import stored
+from jsp._polyak.streaks import Streaks
+
+# Training stops once θ has grown a thousandfold through steps that raised the loss.
+CLIMB_LIMIT = math.log(1000)
+
+
+class PolyakState(NamedTuple):
+    """What the iteration remembers between steps.
+
+    Saved checkpoints fix these five fields. The attributes below are what `solve` keeps
+    in them. `sparse_polyak` needs more, and `training/state.py` says how it packs that
+    into the same five.
+
+    Attributes:
+        count: The number of steps taken.
+        best_loss: The lowest loss seen.
+        last_loss: The loss where the last step began.
+        radius: Without f̂, the target lies this many times `Method.steepness` below
+            the best loss.
+        step_size: The last γ.
+    """
+
+    count: Array  # type: ignore[assignment]
+    best_loss: Array
+    last_loss: Array
+    radius: Array
+    step_size: Array
+
+    @classmethod
+    def first(cls, dtype: np.dtype) -> "PolyakState":
+        floats = (np.array(value, dtype) for value in (np.inf, np.inf, 0, 0))
+        return cls(*map(jnp.asarray, (np.int32(0), *floats)))
+
+    @property
+    def diverged(self) -> Array:
+        """Whether training has stopped because θ ran away while the loss rose."""
+        # Flax NNX wraps each field in a variable, which is a pytree of one leaf.
+        (radius,) = jax.tree.leaves(self.radius)
+        return radius <= -CLIMB_LIMIT
+
+
+class DescentState(NamedTuple):
+    """The state of a run of `solve` without `refit`.
+
+    Attributes:
+        version: The stored format.
+        x: The current iterate. During a warm-up it has more than s units.
+        loss: The loss at `x`.
+        gradient: The gradient at `x`.
+        best_x: The iterate of lowest loss, among those with at most s units.
+        best_loss: The loss at `best_x`.
+        first_loss: The loss at the thresholded start.
+        idle: The packed `streaks`.
+        status: A `Status`.
+        polyak: The step count, the last step size and the solver's own target.
+    """
+
+    version: Array
+    x: Array
+    loss: Array
+    gradient: Array
+    best_x: Array
+    best_loss: Array
+    first_loss: Array
+    idle: Array
+    status: Array
+    polyak: PolyakState
+
+    @property
+    def steps(self) -> Array:
+        return self.polyak.count
+
+    @property
+    def step_size(self) -> Array:
+        return self.polyak.step_size
+
+    @property
+    def streaks(self) -> Streaks:
+        return Streaks.unpack(self.idle)
+
+    def with_streaks(self, streaks: Streaks) -> "DescentState":
+        return self._replace(idle=streaks.pack())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored.load, (type(self), self._asdict())

@@ -1,0 +1,108 @@
+"""The few entries of θ on which a block of steps runs while it looks ahead."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsp._base import checks, numerics
+from jsp._base.trees import take
+from jsp._polyak import selection
+from jsp.structures._layout import Layout
+from jsp.structures._units import Blocks, Labelled
+
+# A set has at least this many entries, or an eighth of θ if that is fewer. Half as many
+# are spare, for units that become the steepest in the course of a block.
+_FEWEST_ENTRIES, _LEAST_SHARE = 128, 8
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Capacity:
+    """The size of a working set, in units and in their entries."""
+
+    units: int
+    entries: int
+
+    @classmethod
+    def of(cls, layout: Layout, s: int, reach: int) -> "Capacity":
+        """Room for the support, the steepest `reach` × s units, free units and spares.
+
+        It is rounded up to 2ᵏ or 1.5 × 2ᵏ units, so that similar s share a program.
+        """
+        units = _units(layout)
+        entries = min(_FEWEST_ENTRIES, layout.head // _LEAST_SHARE)
+        fewest = -(-entries * units.count // layout.head)
+        needed = (1 + reach) * s + max(s // 4, fewest // 2) + _free_units(layout)
+        needed = max(needed, fewest, 4)
+        step = 2 ** ((needed - 1).bit_length() - 2)
+        count = min(-(-needed // step) * step, units.count)
+        return cls(count, units.most_entries(count))
+
+
+@dataclasses.dataclass(frozen=True)
+class WorkingSet:
+    """Some units, with all free entries and intercepts.
+
+    Attributes:
+        whole: The structure over all of θ.
+        layout: The structure over the set.
+        chosen: A mask of the units in the set.
+        indices: Its entries of the flat vector, in order, so that ties fall as they do
+            in the whole. Padding is out of range.
+        complete: Whether there was room for every unit that had to be in it.
+    """
+
+    whole: Layout
+    layout: Layout
+    chosen: Array
+    indices: Array
+    complete: Array
+
+    @classmethod
+    def around(
+        cls, whole: Layout, capacity: Capacity, used: Array, slope: Array
+    ) -> "WorkingSet":
+        """The units with an entry in the mask `used`, and the steepest of the rest."""
+        head = used[: whole.head]
+        head = head if whole.free is None else head | whole.free
+        needed = _units(whole).totals(head.astype(jnp.int32)) > 0
+        scores = jnp.where(needed, jnp.inf, whole.magnitudes(slope))
+        chosen = selection.largest(scores, capacity.units)
+        indices, layout = whole.subset(chosen, capacity.units, capacity.entries)
+        indices = jnp.where(indices < whole.head, indices, slope.size)
+        tail = jnp.arange(whole.head, slope.size, dtype=jnp.int32)
+        complete = jnp.all(chosen | ~needed)
+        return cls(whole, layout, chosen, jnp.concatenate([indices, tail]), complete)
+
+    def gather(self, x: Array) -> Array:
+        return take(x, self.indices)
+
+    def scatter(self, z: Array, like: Array) -> Array:
+        """The vector shaped `like` that is `z` in the set, and zero outside."""
+        return jnp.zeros_like(like).at[self.indices].set(z, mode="drop")
+
+    def steepest_outside(self, gradient: Array) -> Array:
+        """The largest slope of a unit outside, or NaN if any entry is not finite."""
+        slope = self.whole.movable(gradient, jnp.zeros_like(gradient))
+        slopes = self.whole.magnitudes(slope + 0 * gradient)  # 0 × ∞ is NaN.
+        outside, zero = numerics.largest_magnitudes(
+            jnp.where(self.chosen, 0, slopes), 0 * slopes
+        )
+        return outside + zero
+
+
+def _units(layout: Layout) -> Blocks | Labelled:
+    assert isinstance(layout.units, Blocks | Labelled)
+    return layout.units
+
+
+def _free_units(layout: Layout) -> int:
+    """The number of units with a free entry, as far as is known before tracing."""
+    free: Any = layout.free
+    if free is None or checks.is_traced(free):
+        return 0
+    return min(int(np.count_nonzero(free)), layout.units.count)
