@@ -170,3 +170,8 @@ def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
 def take(x: Array, indices: Array) -> Array:
     """Rows of `x`, with zeros for the indices out of range that stand for padding."""
     return jnp.asarray(x).at[indices].get(mode="fill", fill_value=0)
+
+
+def embedded(values: Array, indices: Array, size: int) -> Array:
+    """The inverse of `take`: a vector that is zero except at `indices`."""
+    return jnp.zeros(size, values.dtype).at[indices].set(values, mode="drop")

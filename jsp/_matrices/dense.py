@@ -11,6 +11,7 @@ from jax import Array, lax
 from jsp._base import lanes
 from jsp._base.numerics import matmul
 from jsp._base.trees import take
+from jsp._matrices import products
 from jsp._matrices.products import SMALL, Table, across, down, summed
 from jsp._polyak import selection
 
@@ -73,7 +74,7 @@ class Dense:
         if self.by_feature:
             columns = take(self.array, indices)
         else:
-            columns = self.array.at[:, indices].get(mode="fill", fill_value=0).T
+            columns = products.columns(Table(self.array), indices)
         if self.shift is None:
             return columns
         return columns - take(self.shift, indices)[:, None]

@@ -18,11 +18,12 @@ from jsp._base import lanes
 from jsp._base.numerics import matmul
 
 SMALL = 2**16  # Up to this many entries, no form is faster than the plainest.
-_CACHED = 2**22  # Up to this many, a plain product of one vector is as fast as any.
+CACHED = 2**22  # Up to this many, a plain product of one vector is as fast as any.
 _LONG_ROW = 2**14  # So it is from this many in a row.
 _BLOCK = 2**18  # Entries that stay in a CPU's cache, and that XLA still splits in two.
 _BLOCKS = 8  # At least, so that a block takes little memory beside the array.
 _FOLDED = 8  # Blocks that one fused kernel adds up.
+_TRANSPOSED = 256  # Rows from which columns are gathered at a time.
 _VECTOR = 16  # XLA's CPU products are up to twice as fast in multiples of this.
 
 
@@ -108,6 +109,21 @@ def across(table: Table, vectors: Array) -> Array:
     return lax.platform_dependent(table, vectors, cpu=_across_on_cpu, default=_across)
 
 
+def columns(table: Table, indices: Array) -> Array:
+    """Those columns of a plain table, as rows. An index out of range gives zeros."""
+
+    def gather(table: Table, indices: Array) -> Array:
+        return table.array.at[:, indices].get(mode="fill", fill_value=0).T
+
+    def by_blocks(table: Table, indices: Array) -> Array:
+        """A block is transposed while it is in the cache, which halves the time."""
+        return _across_by_blocks(table, indices, _TRANSPOSED, gather)
+
+    if not table.sliceable or len(table.array) * len(indices) <= _BLOCK:
+        return gather(table, indices)
+    return lax.platform_dependent(table, indices, cpu=by_blocks, default=gather)
+
+
 def _down(table: Table, weights: Array) -> Array:
     if table.plain or not table.sliceable:
         return matmul(weights, table.whole())
@@ -121,7 +137,7 @@ def _across(table: Table, vectors: Array) -> Array:
 
 
 def _down_on_cpu(table: Table, weights: Array) -> Array:
-    fast = table.array.size <= _CACHED or table.array.shape[1] >= _LONG_ROW
+    fast = table.array.size <= CACHED or table.array.shape[1] >= _LONG_ROW
     if len(weights) == 1 and table.sliceable and not (table.plain and fast):
         return _down_folded(table, weights)
     if table.plain or not table.sliceable:
@@ -183,7 +199,7 @@ def _across_by_blocks(table: Table, vectors: Array, height: int, product: Any) -
         own = product(Table(table.rows(block * height, height)), vectors)
         return lax.dynamic_update_slice_in_dim(result, own, block * height, 1)
 
-    return _repeat(-(-length // height), put_block, (len(vectors), length), vectors)
+    return _repeat(-(-length // height), put_block, (len(vectors), length), table.array)
 
 
 def _unused(weights: Array, start: Array, count: int) -> Array:

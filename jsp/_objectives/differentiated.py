@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsp._base.trees import take
+from jsp._base.trees import embedded, take
 from jsp._objectives import dependence, probes
 from jsp._objectives.derivatives import hessian_product, in_batches
 from jsp._objectives.protocol import Restriction
@@ -31,7 +31,6 @@ class Differentiated:
     well_behaved = False
     has_root = False
     outputs = 1
-    design = None
 
     @functools.cached_property
     def work(self) -> int:
@@ -122,8 +121,7 @@ class _Embedded:
     indices: Array
 
     def _embed(self, z: Array) -> Array:
-        zeros = jnp.zeros(self.whole.like.shape, z.dtype)
-        return zeros.at[self.indices].set(z, mode="drop")
+        return embedded(z, self.indices, self.whole.like.size)
 
     def value_and_grad(self, z: Array) -> tuple[Array, Array]:
         value, grad = self.whole.value_and_grad(self._embed(z))

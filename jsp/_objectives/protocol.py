@@ -1,7 +1,7 @@
 """The protocol between solvers and losses."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
 
@@ -45,6 +45,27 @@ class Restriction(Protocol):
         """The whole Hessian's rows at the indices."""
 
 
+class OnColumns(Protocol):
+    """A loss on Xθ as a function of z, the values at a few indices of a sparse θ."""
+
+    def evaluate(self, z: Array) -> tuple[Array, Array, Any]:
+        """The value, the gradient in z, and a residual that `gradient` can take."""
+
+    def gradient(self, residual: Any) -> Array:
+        """The gradient at every other index, as a whole vector. It reads all of X."""
+
+
+@runtime_checkable
+class OnMatrix(Protocol):
+    """An objective that spends its time on products with one matrix."""
+
+    @property
+    def design(self) -> Any:
+        """X, or None if `on_columns` would not give the same loss."""
+
+    def on_columns(self, indices: Array) -> OnColumns: ...
+
+
 class Objective(Protocol):
     """A loss over the flat parameter vector."""
 
@@ -71,10 +92,6 @@ class Objective(Protocol):
     @property
     def has_root(self) -> bool:
         """Whether the Hessian comes from columns that a restriction can give."""
-
-    @property
-    def design(self) -> Any:
-        """X, if a restriction gives the same loss from its columns. Otherwise None."""
 
     def enter(self, x: Array) -> Array:
         """From the user's parameters to those that the other methods take.

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base.trees import PyTree, take
+from jsp._base.trees import PyTree, embedded, take
 from jsp._objectives.differentiated import Differentiated
-from jsp._objectives.protocol import Restriction, Root, Roots
+from jsp._objectives.protocol import OnColumns, Restriction, Root, Roots
 
 
 def _added(first: PyTree, second: PyTree) -> PyTree:
@@ -73,6 +73,27 @@ class Penalised:
             self, indices, self.fit.restrict(indices), self.penalty.restrict(indices)
         )
 
+    def on_columns(self, indices: Array) -> OnColumns:
+        return _BothOnColumns(self.fit.on_columns(indices), self.penalty, indices)
+
+
+@dataclasses.dataclass(frozen=True)
+class _BothOnColumns:
+    """A penalty may couple the entries, so the residual holds its whole gradient."""
+
+    fit: OnColumns
+    penalty: Differentiated
+    indices: Array
+
+    def evaluate(self, z: Array) -> tuple[Array, Array, Any]:
+        value, grad, residual = self.fit.evaluate(z)
+        x = embedded(z, self.indices, self.penalty.like.size)
+        extra, slope = self.penalty.value_and_grad(x)
+        return value + extra, grad + take(slope, self.indices), (residual, slope)
+
+    def gradient(self, residual: Any) -> Array:
+        return self.fit.gradient(residual[0]) + residual[1]
+
 
 @dataclasses.dataclass(frozen=True)
 class _Both:
@@ -91,7 +112,7 @@ class _Both:
         penalty, roots = self.whole.penalty, self.fit.roots(z)
         if roots is None or not self.whole.has_root:
             return None
-        x = jnp.zeros(penalty.like.shape, z.dtype).at[self.indices].set(z, mode="drop")
+        x = embedded(z, self.indices, penalty.like.size)
         diagonal = penalty.hessian_diagonal(x)
 
         def at(indices: Array) -> Root:

@@ -8,6 +8,8 @@ paper leaves open, such as when to stop and what to do without f̂, is in `contr
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -58,14 +60,17 @@ class Descent:
     def method(self) -> Method:
         return self.control.method
 
-    def iterate(self, state: DescentState, s: Array) -> DescentState:
+    def iterate(
+        self, evaluate: Callable[[Array], Any], s: Array, state: DescentState
+    ) -> tuple[DescentState, Any]:
+        """One step. `evaluate` gives the loss, its gradient and any further outputs."""
         aim = self.control.aim(state, s)
         theta, gamma = step(
             self.method, state.x, aim.value, aim.grad, aim.s, aim.f_hat, state.steps
         )
         theta = self.control.redirect(state, theta)
-        value, grad = self.objective.value_and_grad(theta)
-        return self.control.after_step(state, aim, gamma, theta, value, grad)
+        value, grad, *more = evaluate(theta)
+        return self.control.after_step(state, aim, gamma, theta, value, grad), more
 
     def block(
         self,
@@ -75,12 +80,11 @@ class Descent:
         most: Array,
         record: loop.Record,
     ) -> tuple[DescentState, None, History | None]:
+        iterate = functools.partial(self.iterate, self.objective.value_and_grad, s)
         if self.block_length == 1:
-            after = self.iterate(state, s), cursor
-            return loop.single((state, cursor), after, most, record)
-        iterate = functools.partial(self.iterate, s=s)
+            return loop.single((state, None), (iterate(state)[0], None), most, record)
         block = blocks.scan(iterate, state, most, self.block_length, record)
-        return block.end, cursor, block.history
+        return block.end, None, block.history
 
     def cursor(self, state: DescentState) -> None:
         return None

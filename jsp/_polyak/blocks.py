@@ -28,11 +28,19 @@ _MOST_WORK = 2**30
 
 
 class Block(NamedTuple, Generic[S]):
-    """What a scan gives. Row t of `history` and `trail` is from before step t."""
+    """What a scan gives. All but `end` have a row for each step.
+
+    Attributes:
+        end: The last state.
+        history: What `record` asked for.
+        outputs: What each step gave beside its state.
+        trail: The state after each step, if that was asked for.
+    """
 
     end: S
     history: History | None
-    trail: Any  # The states, if they were asked for.
+    outputs: Any
+    trail: Any
 
 
 def length_for(step_work: int | None) -> int:
@@ -41,7 +49,7 @@ def length_for(step_work: int | None) -> int:
 
 
 def scan(
-    iterate: Callable[[S], S],
+    iterate: Callable[[S], tuple[S, PyTree]],
     state: S,
     most: Array,
     length: int,
@@ -52,43 +60,42 @@ def scan(
 ) -> Block[S]:
     """Apply `iterate` up to `most` times, and at most `length`, while the run lasts.
 
-    If `most` is below `short`, an accelerator scans only that far, and the other rows
-    of the result are zero.
+    If `most` is within `short`, an accelerator scans only that far. Rows past the steps
+    that were taken mean nothing, except that the trail counts no further step.
     """
 
     @jax.jit  # So that all forms of the scan share one trace of it.
-    def step(state: S) -> tuple[S, History | None]:
-        after = iterate(state)
-        return after, entry(state, after, record)
+    def step(state: S) -> tuple[S, PyTree]:
+        after, output = iterate(state)
+        return after, (entry(state, after, record), output)
 
-    def discarding(state: S, due: Array) -> tuple[S, History | None]:
+    def discarding(state: S, due: Array) -> tuple[S, PyTree]:
         after, row = step(state)
         return select(due, after, state), row
 
-    def skipping(state: S, due: Array) -> tuple[S, History | None]:
+    def skipping(state: S, due: Array) -> tuple[S, PyTree]:
         blank = jax.tree.map(jnp.zeros_like, step.eval_shape(state)[1])
         return lanes.when(due, lambda: step(state), (state, blank))
 
-    def run(advance: Callable[..., Any], rows: int) -> tuple[S, Any]:
-        def body(state: S, t: Array) -> tuple[S, Any]:
+    def run(advance: Callable[..., Any], rows: int) -> tuple[S, PyTree]:
+        def body(state: S, t: Array) -> tuple[S, PyTree]:
             after, row = advance(state, is_running(state) & (t < most))
-            return after, (row, _packed(state) if trail else None)
+            return after, (*row, _packed(after) if trail else None)
 
         end, outputs = lax.scan(body, state, jnp.arange(rows, dtype=jnp.int32))
         return end, padded(outputs, length)
 
-    def on_accelerator() -> tuple[S, Any]:
+    def on_accelerator() -> tuple[S, PyTree]:
         whole = functools.partial(run, discarding, length)
         if short is None:
             return whole()
-        return lax.cond(
-            lanes.highest(most) < short, lambda: run(discarding, short), whole
-        )
+        is_short = lanes.highest(most) <= short
+        return lax.cond(is_short, lambda: run(discarding, short), whole)
 
-    end, (history, states) = lax.platform_dependent(
+    end, (history, outputs, states) = lax.platform_dependent(
         cpu=lambda: run(skipping, length), default=on_accelerator
     )
-    return Block(end, history, _unpacked(states, state) if trail else None)
+    return Block(end, history, outputs, _unpacked(states, state) if trail else None)
 
 
 def padded(rows: PyTree, length: int) -> PyTree:

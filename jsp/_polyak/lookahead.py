@@ -19,8 +19,9 @@ import numpy as np
 from jax import Array, lax
 
 from jsp._base import lanes
-from jsp._base.trees import select
-from jsp._objectives.protocol import Objective
+from jsp._base.trees import PyTree, embedded, select
+from jsp._matrices import Design
+from jsp._objectives.protocol import OnMatrix
 from jsp._polyak import blocks
 from jsp._polyak.algorithm import Descent
 from jsp._polyak.control import Control
@@ -32,14 +33,14 @@ from jsp.structures._budgets import Shared
 from jsp.structures._layout import Layout
 from jsp.structures._units import Blocks, Labelled
 
-# The iterates that one product checks, in a long block and in a short one. A block has
-# one step fewer. On a CPU the products take as long as about three passes, and two.
+# The steps in a long block and in a short one. On a CPU, checking them takes as long as
+# two to four passes over X, and as one or two.
 LONG, _SHORT = 32, 8
 _WIDE = 256  # A θ with fewer entries leaves too little outside a working set.
 # A working set is at least this many times smaller than X.
 _SMALLER = 4
 # A block that keeps fewer steps than this has cost more than plain steps would.
-_WORTHWHILE = 4
+_WORTHWHILE = 3
 # After more such blocks in a row than this, one block of plain steps is taken for each
 # further one, up to the limit. Trying again then adds a few percent to the time.
 _PATIENCE, _LONGEST_WAIT = 2, 4
@@ -62,7 +63,7 @@ class Pace(NamedTuple):
         """The pace after a block that looked ahead, and kept so many steps."""
         misses = jnp.where(kept < _WORTHWHILE, self.misses + 1, 0)
         wait = jnp.clip(misses - _PATIENCE, 0, _LONGEST_WAIT)
-        return Pace(kept < _SHORT - 1, misses, wait)
+        return Pace(kept < _SHORT, misses, wait)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -70,6 +71,11 @@ class LookAhead(Descent):
     """`Descent`, with blocks that look ahead wherever that pays."""
 
     capacity: Capacity
+
+    @property
+    def _on_matrix(self) -> OnMatrix:
+        assert isinstance(self.objective, OnMatrix)
+        return self.objective
 
     def cursor(self, state: DescentState) -> Any:
         return jax.tree.map(jnp.asarray, Pace())
@@ -83,7 +89,7 @@ class LookAhead(Descent):
             return end, waited, blocks.padded(history, LONG)
 
         def ahead() -> tuple[DescentState, Pace, History | None]:
-            length = jnp.where(pace.short, _SHORT, LONG) - 1
+            length = jnp.where(pace.short, _SHORT, LONG)
             end, failed, history = self._ahead(
                 state, s, jnp.minimum(most, length), record
             )
@@ -91,8 +97,9 @@ class LookAhead(Descent):
             return end, pace.after(lanes.mean(kept, most > 0)), history
 
         # The number of lanes is a constant, so XLA drops a branch that cannot pay.
-        sharing = lanes.sharing(self.objective.design, state.x)
-        pays = sharing <= most_lanes(self.objective, self.capacity, state.x.size)
+        design = self._on_matrix.design
+        sharing = lanes.sharing(design, state.x)
+        pays = sharing <= most_lanes(design, self.capacity, state.x.size)
         warms_up = lanes.highest((most > 0) & self.control.warms_up(state))
         return lax.cond(pays & (pace.wait == 0) & ~warms_up, ahead, plain)
 
@@ -101,7 +108,7 @@ class LookAhead(Descent):
     ) -> tuple[DescentState, Array, History | None]:
         """The state after the steps that pass the check, and whether any failed it."""
         within = self._working_set(state)
-        restricted: Any = self.objective.restrict(within.indices)
+        columns = self._on_matrix.on_columns(within.indices)
         method = dataclasses.replace(self.method, layout=within.layout)
         control = dataclasses.replace(self.control, method=method, warmup=None)
         start = state._replace(
@@ -109,9 +116,14 @@ class LookAhead(Descent):
             gradient=within.gather(state.gradient),
             best_x=within.gather(state.best_x),
         )
-        whole = functools.partial(within.scatter, like=state.x)
-        _, history, trail = blocks.scan(
-            functools.partial(Descent(restricted, control).iterate, s=s),
+        whole = functools.partial(embedded, indices=within.indices, size=state.x.size)
+
+        def evaluate(z: Array) -> tuple[Array, Array, Any, Array]:
+            value, grad, residual = columns.evaluate(z)
+            return value, grad, residual, jnp.isfinite(value)
+
+        end, history, (residuals, finite), trail = blocks.scan(
+            functools.partial(Descent(self.objective, control).iterate, evaluate, s),
             start,
             most,
             LONG,
@@ -120,24 +132,35 @@ class LookAhead(Descent):
             short=_SHORT,
         )
 
-        def check(rows: int) -> tuple[Array, Array]:
-            """How many steps pass, and the whole gradient after them."""
-            states = jax.tree.map(lambda leaf: leaf[:rows], trail)
-            gradients = jax.vmap(restricted.full_grad)(states.x)
-            outside = jax.vmap(within.steepest_outside)(gradients)
-            passes = _passes(control, states, outside, s) & within.complete
-            kept = jnp.argmin(jnp.append(passes, False))
-            return kept, gradients[kept]
+        def gradients_after(count: int) -> Array:
+            some = jax.vmap(columns.gradient)(_rows(residuals, slice(count)))
+            return blocks.padded(some.astype(state.x.dtype), LONG)
 
-        is_short = lanes.highest(most) < _SHORT
-        kept, gradient = lax.cond(is_short, lambda: check(_SHORT), lambda: check(LONG))
-        last = jax.tree.map(lambda leaf: leaf[kept], trail)
+        gradients = lax.cond(
+            lanes.highest(most) <= _SHORT,
+            lambda: gradients_after(_SHORT),
+            lambda: gradients_after(LONG),
+        )
+        outside = jax.vmap(within.steepest_outside)(gradients)
+        first = start, within.steepest_outside(state.gradient)
+        before, steepest = jax.tree.map(_shifted, first, (trail, outside))
+        stands = jax.vmap(functools.partial(_stands, control, s))(
+            before, steepest, trail
+        )
+        # A step out of the loss's domain is left to the plain iteration.
+        passes = stands & finite & jnp.isfinite(outside) & within.complete
+        kept = jnp.argmin(jnp.append(passes, False))
+
+        last, gradient = _rows((trail, gradients), kept - 1)
         improved = last.best_loss < state.best_loss
-        best_x = jnp.where(improved, whole(last.best_x), state.best_x)
-        end = last._replace(x=whole(last.x), gradient=gradient, best_x=best_x)
+        last = last._replace(
+            x=whole(last.x),
+            gradient=gradient.at[within.indices].set(last.gradient, mode="drop"),
+            best_x=jnp.where(improved, whole(last.best_x), state.best_x),
+        )
         # A point may be stationary within the set, and not in the whole.
-        end = select(kept > 0, self.control.with_status(end), state)
-        return end, (kept == 0) | (last.steps < trail.steps.max()), history
+        last = select(kept > 0, self.control.with_status(last), state)
+        return last, last.steps < end.steps, history
 
     def _working_set(self, state: DescentState) -> WorkingSet:
         layout, used = self.method.layout, state.x != 0
@@ -147,29 +170,39 @@ class LookAhead(Descent):
         return WorkingSet.around(layout, self.capacity, used, slope)
 
 
-def _passes(control: Control, states: DescentState, outside: Array, s: Array) -> Array:
-    """For the step from each of `states` to the next: would the whole have taken it?
+def _stands(
+    control: Control,
+    s: Array,
+    before: DescentState,
+    outside: Array,
+    after: DescentState,
+) -> Array:
+    """Whether a step was taken, and the whole problem would have taken it too.
 
-    `outside` is the steepest slope outside the working set at each state.
+    `outside` is the steepest slope outside the working set, at `before`.
     """
-    layout, reach = control.method.layout, control.method.reach
+    layout, grad, gamma = (
+        control.method.layout,
+        control.heading(before),
+        after.step_size,
+    )
+    outside = jnp.where(control.is_frozen(before), 0, outside)
+    # γ stands if the units that its norm counts are all in the set.
+    slopes = layout.magnitudes(layout.movable(grad, before.x))
+    counted = jnp.int32(control.method.reach) * jnp.minimum(s, slopes.size + 1)
+    same_size = jnp.sum(slopes >= outside, dtype=jnp.int32) >= counted
+    # The operator's result stands if the s units kept and the largest dropped are too.
+    ranks = layout.ranks(before.x - gamma * grad)
+    same_cut = jnp.sum(ranks > gamma * outside, dtype=jnp.int32) > s
+    return (after.steps > before.steps) & ((outside == 0) | (same_size & same_cut))
 
-    def is_unchanged(state: DescentState, gamma: Array, outside: Array) -> Array:
-        grad = control.heading(state)
-        outside = jnp.where(control.is_frozen(state), 0, outside)
-        # γ stands if the units that its norm counts are all in the set.
-        slopes = layout.magnitudes(layout.movable(grad, state.x))
-        steeper = jnp.sum(slopes >= outside, dtype=jnp.int32)
-        # The threshold stands if the s units kept and the largest dropped are, too.
-        ranks = layout.ranks(state.x - gamma * grad)
-        larger = jnp.sum(ranks > gamma * outside, dtype=jnp.int32)
-        counted = jnp.asarray(reach, jnp.int32) * jnp.minimum(s, slopes.size + 1)
-        return (outside == 0) | ((steeper >= counted) & (larger > s))
 
-    before = jax.tree.map(lambda leaf: leaf[:-1], states)
-    unchanged = jax.vmap(is_unchanged)(before, states.step_size[1:], outside[:-1])
-    # A step to a gradient that is not finite is left to the plain iteration.
-    return unchanged & (states.steps[1:] > before.steps) & jnp.isfinite(outside[1:])
+def _rows(tree: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _shifted(first: Array, rows: Array) -> Array:
+    return jnp.concatenate([first[None], rows[:-1]])
 
 
 def serves(layout: Layout) -> bool:
@@ -179,14 +212,11 @@ def serves(layout: Layout) -> bool:
     return has_subsets and isinstance(layout.budgets, Shared) and is_wide
 
 
-def most_lanes(objective: Objective, capacity: Capacity, size: int) -> int:
+def most_lanes(design: Design, capacity: Capacity, size: int) -> int:
     """How many runs that share X can look ahead side by side. It may be 0.
 
     Each step reads a run's own columns twice, and each check writes its own gradients.
     Both must stay well below a pass over X, in time and in memory.
     """
-    design = objective.design
-    if design is None:
-        return 0
     own = _SMALLER * capacity.entries * design.shape[0] + LONG * size // 2
     return design.pass_cost // own

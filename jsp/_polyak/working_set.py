@@ -81,10 +81,6 @@ class WorkingSet:
     def gather(self, x: Array) -> Array:
         return take(x, self.indices)
 
-    def scatter(self, z: Array, like: Array) -> Array:
-        """The vector shaped `like` that is `z` in the set, and zero outside."""
-        return jnp.zeros_like(like).at[self.indices].set(z, mode="drop")
-
     def steepest_outside(self, gradient: Array) -> Array:
         """The largest slope of a unit outside, or NaN if any entry is not finite."""
         slope = self.whole.movable(gradient, jnp.zeros_like(gradient))

@@ -119,5 +119,8 @@ class LinearObjective:
             return ManyFree(self._gathered(indices[tail:]))
         return self._gathered(indices)
 
+    def on_columns(self, indices: Array) -> Columns:
+        return dataclasses.replace(self._gathered(indices), mostly_zero=True)
+
     def _gathered(self, indices: Array) -> Columns:
         return Columns.of(self.model, self.packing.size, indices)

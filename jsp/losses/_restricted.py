@@ -7,6 +7,9 @@ from jax import Array
 
 from jsp._base.numerics import matmul
 from jsp._families.arrays import one_hot
+from jsp._families.datafit import Pair
+from jsp._matrices import Dense
+from jsp._matrices.products import CACHED
 from jsp._objectives.derivatives import in_batches
 from jsp._objectives.protocol import Root, Roots
 from jsp.losses._predictor import Model
@@ -19,7 +22,8 @@ class Columns:
     """Parameter p multiplies `columns[p]` in the predictor of `output[p]`.
 
     Or, where `picks[p]` is not all zero, it is the free parameter that this marks.
-    The free parameters are measured from `base`, if that is given.
+    The free parameters are measured from `base`, if that is given. `mostly_zero` says
+    that most parameters are zero, so that predicting need not read their columns.
     """
 
     model: Model
@@ -30,6 +34,7 @@ class Columns:
     picks: Array
     penalised: Array
     base: Array | None = None
+    mostly_zero: bool = False
 
     @classmethod
     def of(cls, model: Model, size: int, indices: Array) -> "Columns":
@@ -53,7 +58,11 @@ class Columns:
     def predict(self, z: Array) -> tuple[Array, Array]:
         """The predictors and the free parameters."""
         z = z.astype(self.model.dtype)
-        product = matmul(self._selector().T * z[None], self.columns)
+        coef = self._selector().T * z[None]
+        if self.mostly_zero and self.columns.size > CACHED:
+            product = Dense(self.columns).times_sparse(coef)
+        else:
+            product = matmul(coef, self.columns)
         free = jnp.sum(z[:, None] * self.picks, axis=0)
         free = free if self.base is None else self.base + free
         return self.model.predictors(product, z[:0]), free
@@ -62,11 +71,21 @@ class Columns:
         return jnp.where(self.penalised, z, 0).astype(self.model.dtype)
 
     def value_and_grad(self, z: Array) -> tuple[Array, Array]:
+        return self.evaluate(z)[:2]
+
+    def evaluate(self, z: Array) -> tuple[Array, Array, Pair]:
+        """The value, the gradient, and the datafit's gradient as the residual."""
         model, (eta, free), coef = self.model, self.predict(z), self._penalised(z)
         slope, free_grad = model.datafit.gradient(eta, free)
         grad = jnp.sum(matmul(self.columns, slope.T) * self._selector(), axis=1)
         grad += model.ridge * coef + jnp.sum(self.picks * free_grad[None], axis=1)
-        return model.value(eta, coef, free).astype(z.dtype), grad.astype(z.dtype)
+        value = model.value(eta, coef, free)
+        return value.astype(z.dtype), grad.astype(z.dtype), (slope, free_grad)
+
+    def gradient(self, residual: Pair) -> Array:
+        """The gradient with respect to every parameter, less the ridge's."""
+        model, (slope, free_grad) = self.model, residual
+        return model.flatten(model.design.correlate(slope), slope, free_grad)
 
     def hessian(self, z: Array) -> Array:
         return self.hessian_at(*self.predict(z)).astype(z.dtype)
@@ -91,8 +110,7 @@ class Columns:
 
     def full_grad(self, z: Array) -> Array:
         model = self.model
-        slope, free_grad = model.datafit.gradient(*self.predict(z))
-        grad = model.flatten(model.design.correlate(slope), slope, free_grad)
+        grad = self.gradient(model.datafit.gradient(*self.predict(z)))
         ridge = model.ridge * self._penalised(z)
         return grad.at[self.indices].add(ridge, mode="drop").astype(z.dtype)
 

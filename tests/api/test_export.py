@@ -165,7 +165,7 @@ def test_a_costly_loss_gets_short_blocks():
         )
 
     assert length(N) == 10
-    assert 10 > length(2**20) > length(2**23) == 1
+    assert 10 > length(2**18) > length(2**23) == 1
 
 
 def test_each_fault_would_be_seen(x64):

@@ -238,7 +238,7 @@ def test_with_no_target_a_run_converges_to_the_fit_on_its_support(kept):
     support = np.flatnonzero(solution.theta)
     assert set(np.flatnonzero(TRUTH)) <= set(support)
     close(solution.value, reference.least_squares(X, Y, support))
-    assert kept()[-1] == lookahead.LONG - 1
+    assert kept()[-1] == lookahead.LONG
 
 
 def test_a_run_stops_at_the_step_that_reaches_its_target(kept):
@@ -269,7 +269,7 @@ def test_what_may_read_the_whole_gradient_runs_plainly(options, kept):
     assert not kept()
 
 
-def test_a_callback_that_refuses_vmap_runs_plainly(kept):
+def test_a_loss_whose_callback_refuses_vmap(kept):
     def on_host(function, eta):
         return jax.pure_callback(
             function, jax.ShapeDtypeStruct(eta.shape, eta.dtype), eta
@@ -285,7 +285,23 @@ def test_a_callback_that_refuses_vmap_runs_plainly(kept):
     )
     solution = solve(lambda t: halved_squares(X @ t - Y).mean(), 0.0, theta0=0 * TRUTH)
     check(solution, squares())
-    assert not kept()
+    assert kept()
+
+
+def test_steps_out_of_the_domain_are_taken_back(kept):
+    """The loss is infinite past a wall, where its slope is still finite."""
+
+    def loss_fn(theta, X):
+        eta = X @ theta
+        return jnp.mean((eta - Y) ** 2) / 2 + jnp.where(abs(eta).max() > 3, jnp.inf, 0)
+
+    ahead, plain = (
+        solve(f, None, theta0=0 * TRUTH, max_steps=40)
+        for f in (lambda t: loss_fn(t, X), lambda t: loss_fn(t[::-1], X[:, ::-1]))
+    )
+    assert (np.diff(plain.history.value) == 0).any()
+    jax.tree.map(close, ahead.history, plain.history)
+    assert kept()
 
 
 def test_a_level_above_max_s_is_still_exact():

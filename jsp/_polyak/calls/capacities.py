@@ -8,12 +8,12 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jsp._base import checks
 from jsp._base.trees import Packing
 from jsp._compile import Traced
+from jsp._objectives.protocol import OnMatrix
 from jsp._polyak import lookahead
 from jsp._polyak.working_set import Capacity
 from jsp.losses import Loss
@@ -54,13 +54,7 @@ def _afforded(
     capacity: Capacity, loss: Loss | Traced, packing: Packing, smallest: int
 ) -> Capacity | None:
     objective = objective_for(loss, packing)
-    lanes = lookahead.most_lanes(objective, capacity, packing.size)
-    if not lanes or objective.design.pass_cost < smallest:
+    if not isinstance(objective, OnMatrix) or (design := objective.design) is None:
         return None
-    if not objective.well_behaved:
-        restricted = objective.restrict(jnp.zeros(1, jnp.int32))
-        try:  # The check needs `vmap`, which a callback may refuse.
-            jax.vmap(restricted.value_and_grad)(jnp.zeros((2, 1), packing.dtype))
-        except NotImplementedError:
-            return None
-    return capacity
+    pays = lookahead.most_lanes(design, capacity, packing.size) > 0
+    return capacity if pays and design.pass_cost >= smallest else None
