@@ -1,6 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
-# Further requirements for the test environment, such as PIN=jax==0.7.0
+# Further requirements for the test environment, such as PIN=jax==0.7.0 or PIN='jax[cuda12]'
 PIN ?=
 # Arguments for pytest or a benchmark, such as ARGS=--quick
 ARGS ?=
@@ -10,7 +10,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 EXTRAS := .[sklearn,plot,checkpoint]
 
-.PHONY: demo test lint docs bench bench-peers bench-estimators bench-first-fits bench-pruning paper
+.PHONY: demo test lint docs bench bench-device bench-peers bench-estimators bench-first-fits bench-pruning paper
 
 demo: $(VENV)/.base
 	$(BIN)/python -m examples.demo
@@ -30,6 +30,9 @@ docs: $(VENV)/.docs
 
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+bench-device: $(VENV)/.base
+	$(BIN)/python -m benchmarks.device $(ARGS)
 
 bench-peers: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.peers $(ARGS)

@@ -1,6 +1,6 @@
 """One loss three ways: built in, through `losses.custom`, and as a plain function.
 
-python -m benchmarks.plain_functions [--quick] [--case NAME] [--section NAME]
+python -m benchmarks.plain_functions [--quick] [--case NAME]
 """
 
 import argparse
@@ -63,36 +63,14 @@ def refit(name: str, quick: bool) -> Iterator[Row]:
     )
 
 
-def iteration(name: str, quick: bool) -> Iterator[Row]:
-    """Algorithm 1 on a plain function, against the fastest single pass over X."""
-    case, (X, y, _) = problem(name, quick)
-    zeros, args = np.zeros(case.d, np.float32), (jnp.asarray(X), y)
-
-    def run(max_steps: int) -> jsp.Solution:
-        options = {"args": args, "tol": 0, "max_steps": max_steps}
-        return jsp.solve(plain(case.family), zeros, case.k, 0.0, **options)
-
-    figure = f"{name}: an iteration on a plain function, over a pass"
-    yield tools.against_reference(figure, run, tools.fastest_pass(X), 1.35)
-
-
 def main() -> None:
-    sections = "refit", "iteration"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="use small problems")
     parser.add_argument("--case", choices=cases.PLAIN_CASES, action="append")
-    parser.add_argument("--section", choices=sections, action="append")
     options = parser.parse_args()
     os.environ["JSP_CACHE"] = "0"  # A cold call compiles.
-    wanted, quick, rows = options.section or sections, options.quick, []
-    everything = list(cases.PLAIN_CASES)
-    if "refit" in wanted:
-        for name in options.case or everything[: 2 if quick else None]:
-            rows += refit(name, quick)
-    if "iteration" in wanted:
-        for name in options.case or everything[-1 if quick else -2 :]:
-            rows += iteration(name, quick)
-    print(tools.table(rows))
+    names = options.case or list(cases.PLAIN_CASES)[: 2 if options.quick else None]
+    print(tools.table(row for name in names for row in refit(name, options.quick)))
 
 
 if __name__ == "__main__":

@@ -84,9 +84,11 @@ def _compare(n: int, d: int, s: int, splits: tuple[str, ...], refit: bool) -> li
                 for each in (loss, whole)
             ]
             rows.append(tools.time_row(f"{label}: a refit", *interleaved(fits), 1.3))
-        program = jax.jit(lambda loss: tools.run(loss, s)()).lower(loss).compile()
+        # The classic rule does not look ahead, so the loop holds just one plain step.
+        plain = jax.jit(lambda loss: tools.run(loss, s, step=jsp.steps.classic())())
+        program = plain.lower(loss).compile()
         sent = sum(c.size for c in collectives(program.as_text()) if c.repeated)
         model = modelled_bytes(n, d, *((2, 1) if split == "rows" else (1, 2)))
         sizes = f"{sent:,} B", f"{model:,} B"
-        rows.append(Row(f"{label}: exchanged per iteration", *sizes, sent / model))
+        rows.append(Row(f"{label}: exchanged per plain step", *sizes, sent / model))
     return rows

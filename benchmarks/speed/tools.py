@@ -15,7 +15,7 @@ from jsp._base.snapshots import aligned_empty, snapshot
 
 Call = Callable[[], Any]
 
-_STEPS = 10, 50
+_STEPS = 200
 _FORMS = (
     lambda A, u, v: A @ v,
     lambda A, u, v: u @ A,
@@ -81,20 +81,16 @@ def run(loss: Any, s: int, **options: Any) -> Callable[..., jsp.Solution]:
 def per_iteration(
     runs: Sequence[Callable[..., jsp.Solution]], others: Sequence[Call] = ()
 ) -> list[Timing]:
-    """The time of one iteration of each run, then of one call of each of `others`.
+    """The mean time of a step of each run, then the time of a call of each of `others`.
 
-    A long run less a short one leaves out all that is done once per call.
+    The first steps cost the most, since the look-ahead's blocks are then short.
     """
-    calls = [blocking(run, max_steps=steps) for run in runs for steps in _STEPS]
-    timings = interleaved([*calls, *others])
-    iterations = []
-    for short, long in zip(*(timings[i : len(calls) : 2] for i in (0, 1)), strict=True):
-        steps = int(long.result.steps) - int(short.result.steps)
-        if steps <= 0:
-            raise RuntimeError(f"the run ended too soon to be timed: {long.result}")
-        warm = (long.warm - short.warm) / steps
-        iterations.append(Timing(short.cold, warm, long.result))
-    return iterations + timings[len(calls) :]
+    calls = [blocking(run, max_steps=_STEPS) for run in runs]
+    timings = interleaved([*calls, *others], repeats=3)
+    steps = [
+        t._replace(warm=t.warm / int(t.result.steps)) for t in timings[: len(runs)]
+    ]
+    return steps + timings[len(runs) :]
 
 
 def fastest(calls: Sequence[Call]) -> Call:
