@@ -19,9 +19,9 @@ import numpy as np
 from jax import Array, lax
 
 from jsp._base import lanes
-from jsp._base.trees import PyTree, embedded, select
+from jsp._base.trees import PyTree, select
 from jsp._matrices import Design
-from jsp._objectives.protocol import OnMatrix
+from jsp._objectives.protocol import OnColumns, OnMatrix
 from jsp._polyak import blocks
 from jsp._polyak.algorithm import Descent
 from jsp._polyak.control import Control
@@ -90,9 +90,8 @@ class LookAhead(Descent):
 
         def ahead() -> tuple[DescentState, Pace, History | None]:
             length = jnp.where(pace.short, _SHORT, LONG)
-            end, failed, history = self._ahead(
-                state, s, jnp.minimum(most, length), record
-            )
+            steps = jnp.minimum(most, length)
+            end, failed, history = self._ahead(state, s, steps, record)
             kept = jnp.where(failed, end.steps - state.steps, length)
             return end, pace.after(lanes.mean(kept, most > 0)), history
 
@@ -111,12 +110,7 @@ class LookAhead(Descent):
         columns = self._on_matrix.on_columns(within.indices)
         method = dataclasses.replace(self.method, layout=within.layout)
         control = dataclasses.replace(self.control, method=method, warmup=None)
-        start = state._replace(
-            x=within.gather(state.x),
-            gradient=within.gather(state.gradient),
-            best_x=within.gather(state.best_x),
-        )
-        whole = functools.partial(embedded, indices=within.indices, size=state.x.size)
+        start = within.restricted(state)
 
         def evaluate(z: Array) -> tuple[Array, Array, Any, Array]:
             value, grad, residual = columns.evaluate(z)
@@ -127,37 +121,21 @@ class LookAhead(Descent):
             start,
             most,
             LONG,
-            None if record is None else lambda z: record(whole(z)),
+            None if record is None else lambda z: record(within.scatter(z)),
             trail=True,
             short=_SHORT,
         )
-
-        def gradients_after(count: int) -> Array:
-            some = jax.vmap(columns.gradient)(_rows(residuals, slice(count)))
-            return blocks.padded(some.astype(state.x.dtype), LONG)
-
-        gradients = lax.cond(
-            lanes.highest(most) <= _SHORT,
-            lambda: gradients_after(_SHORT),
-            lambda: gradients_after(LONG),
-        )
+        gradients = _gradients(columns, residuals, most).astype(state.x.dtype)
         outside = jax.vmap(within.steepest_outside)(gradients)
         first = start, within.steepest_outside(state.gradient)
-        before, steepest = jax.tree.map(_shifted, first, (trail, outside))
-        stands = jax.vmap(functools.partial(_stands, control, s))(
-            before, steepest, trail
-        )
+        before = jax.tree.map(_shifted, first, (trail, outside))
+        stands = jax.vmap(functools.partial(_stands, control, s))(trail, *before)
         # A step out of the loss's domain is left to the plain iteration.
         passes = stands & finite & jnp.isfinite(outside) & within.complete
         kept = jnp.argmin(jnp.append(passes, False))
 
         last, gradient = _rows((trail, gradients), kept - 1)
-        improved = last.best_loss < state.best_loss
-        last = last._replace(
-            x=whole(last.x),
-            gradient=gradient.at[within.indices].set(last.gradient, mode="drop"),
-            best_x=jnp.where(improved, whole(last.best_x), state.best_x),
-        )
+        last = within.widened(last, gradient, state)
         # A point may be stationary within the set, and not in the whole.
         last = select(kept > 0, self.control.with_status(last), state)
         return last, last.steps < end.steps, history
@@ -170,22 +148,30 @@ class LookAhead(Descent):
         return WorkingSet.around(layout, self.capacity, used, slope)
 
 
+def _gradients(columns: OnColumns, residuals: PyTree, most: Array) -> Array:
+    """The whole gradient after each of a block's steps, from one product with X."""
+
+    def first(count: int) -> Array:
+        gradients = jax.vmap(columns.gradient)(_rows(residuals, slice(count)))
+        return blocks.padded(gradients, LONG)
+
+    is_short = lanes.highest(most) <= _SHORT
+    return lax.cond(is_short, lambda: first(_SHORT), lambda: first(LONG))
+
+
 def _stands(
     control: Control,
     s: Array,
+    after: DescentState,
     before: DescentState,
     outside: Array,
-    after: DescentState,
 ) -> Array:
     """Whether a step was taken, and the whole problem would have taken it too.
 
     `outside` is the steepest slope outside the working set, at `before`.
     """
-    layout, grad, gamma = (
-        control.method.layout,
-        control.heading(before),
-        after.step_size,
-    )
+    layout, grad = control.method.layout, control.heading(before)
+    gamma = after.step_size
     outside = jnp.where(control.is_frozen(before), 0, outside)
     # γ stands if the units that its norm counts are all in the set.
     slopes = layout.magnitudes(layout.movable(grad, before.x))

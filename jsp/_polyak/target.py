@@ -1,9 +1,10 @@
 """The target loss that the solver sets itself when f̂ is not given.
 
-It aims radius · ‖g‖ below the best loss so far: the most that a convex loss can fall
-within that distance. A depth that did not shrink with ‖g‖ would throw θ far away
-whenever it came close to a minimum. Only differences of losses and the gradient enter,
-so the loss's scale, offset and sign do not matter.
+The target lies radius × ‖g‖ below the best loss so far, where the norm is that of
+`Method.steepness`. A convex loss can fall no further within that distance. A depth that
+did not shrink with g would throw θ far away whenever it came close to a minimum. Only
+differences of losses and the gradient enter, so the loss's scale, offset and sign do
+not matter.
 """
 
 import jax.numpy as jnp

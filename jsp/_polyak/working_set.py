@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from jsp._base import checks, numerics
-from jsp._base.trees import take
+from jsp._base.trees import embedded, take
 from jsp._polyak import selection
+from jsp._polyak.state import DescentState
 from jsp.structures._layout import Layout
 from jsp.structures._units import Blocks, Labelled
 
@@ -54,6 +55,7 @@ class WorkingSet:
         indices: Its entries of the flat vector, in order, so that ties fall as they do
             in the whole. Padding is out of range.
         complete: Whether there was room for every unit that had to be in it.
+        size: The length of the flat vector.
     """
 
     whole: Layout
@@ -61,6 +63,7 @@ class WorkingSet:
     chosen: Array
     indices: Array
     complete: Array
+    size: int
 
     @classmethod
     def around(
@@ -76,10 +79,34 @@ class WorkingSet:
         indices = jnp.where(indices < whole.head, indices, slope.size)
         tail = jnp.arange(whole.head, slope.size, dtype=jnp.int32)
         complete = jnp.all(chosen | ~needed)
-        return cls(whole, layout, chosen, jnp.concatenate([indices, tail]), complete)
+        indices = jnp.concatenate([indices, tail])
+        return cls(whole, layout, chosen, indices, complete, slope.size)
 
-    def gather(self, x: Array) -> Array:
-        return take(x, self.indices)
+    def scatter(self, z: Array) -> Array:
+        """The flat vector that is `z` in the set, and zero outside."""
+        return embedded(z, self.indices, self.size)
+
+    def restricted(self, state: DescentState) -> DescentState:
+        """`state`, with only the set's entries of its vectors."""
+        vectors = "x", "gradient", "best_x"
+        parts: Any = {
+            name: take(getattr(state, name), self.indices) for name in vectors
+        }
+        return state._replace(**parts)
+
+    def widened(
+        self, state: DescentState, gradient: Array, before: DescentState
+    ) -> DescentState:
+        """The whole form of a state that some steps on the set made from `before`.
+
+        `gradient` gives the entries outside. The best iterate may lie outside, too.
+        """
+        improved = state.best_loss < before.best_loss
+        return state._replace(
+            x=self.scatter(state.x),
+            gradient=gradient.at[self.indices].set(state.gradient, mode="drop"),
+            best_x=jnp.where(improved, self.scatter(state.best_x), before.best_x),
+        )
 
     def steepest_outside(self, gradient: Array) -> Array:
         """The largest slope of a unit outside, or NaN if any entry is not finite."""
