@@ -1,6 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
-# Further requirements for the test environment, such as PIN=jax==0.7.0 or PIN='jax[cuda12]'
+# Further requirements for the test environment, such as PIN=jax==0.7.0 or PIN='"jax[cuda12]"'
 PIN ?=
 # Arguments for pytest or a benchmark, such as ARGS=--quick
 ARGS ?=

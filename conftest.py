@@ -23,6 +23,11 @@ def pytest_addoption(parser):
         help="compile with XLA's optimiser on, as users do",
     )
     parser.addoption(
+        "--on-device",
+        action="store_true",
+        help="run on the device that JAX finds, and not on the CPU",
+    )
+    parser.addoption(
         "--slow",
         action="store_true",
         default="JSP_SLOW_TESTS" in os.environ,
@@ -43,6 +48,12 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_configure(config):
     _keep_to_own_cores()
+    if not config.getoption("--on-device"):
+        # Many tests are of the CPU's cache and rounding, and each worker would claim
+        # most of a GPU's memory. `test_accelerator.py` runs others on the device.
+        os.environ.setdefault("JSP_TEST_PLATFORMS", os.environ.get("JAX_PLATFORMS", ""))
+        os.environ["JAX_PLATFORMS"] = "cpu"  # For child processes.
+        jax.config.update("jax_platforms", "cpu")
     # Splitting a program between threads takes more work in all, and changes no result.
     flags = [
         os.environ.get("XLA_FLAGS", ""),

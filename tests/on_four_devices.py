@@ -153,6 +153,16 @@ def test_columns_are_centred_as_on_one_device(source):
     close(normal_product(design, coefs), coefs @ centred.T @ centred, atol=1e-3)
 
 
+@pytest.mark.parametrize("split", SPLITS)
+def test_looking_ahead_takes_the_plain_steps_and_gathers_no_x(split):
+    X, y = data()
+    loss = jsp.losses.squared(place(X, mesh(), **SPLITS[split][0]), y)
+    solution, text = compiled(functools.partial(fit, max_s=S), loss)
+    close(solution.theta, on_one_device(False).theta)
+    assert f"f32[32,{D}]" in text  # The gradients of a block.
+    assert max(each.size for each in collectives(text)) < X.nbytes / 4
+
+
 def test_a_frame_of_mixed_or_nullable_columns_is_placed():
     frame = pd.DataFrame({"a": [True, False], "b": pd.array([2, 3], "Int64"), "c": 0.5})
     close(place(frame, mesh(), rows="a") @ np.ones(3), [3.5, 3.5])

@@ -163,3 +163,9 @@ def test_polyak_step_sums_half_precision_in_float32():
     skip_unless_compiled(jnp.float16)
     grad = jnp.full(4096, 300, jnp.float16)
     assert_close(jsp.polyak_step(1e9, grad, 4096, 0.0), 1e9 / (5 * 4096 * 300**2))
+
+
+def test_polyak_step_counts_the_units_of_a_structure():
+    groups = jsp.structures.groups([0, 0, 1, 2], free=[False, False, False, True])
+    size = jsp.polyak_step(52.0, [3.0, -4.0, 4.5, 1.0], 1, 0.0, structure=groups)
+    np.testing.assert_allclose(size, 52 / (5 * (3**2 + 4**2 + 1**2)), rtol=1e-6)

@@ -127,3 +127,12 @@ def test_interleaved_calls_take_turns():
 def test_an_isolated_call_says_why_it_failed(function, argument, limit, message):
     with pytest.raises(measure.Failure, match=message):
         measure.isolated(function, argument, limit=limit)
+
+
+def test_the_device_table_compares_like_with_like():
+    from benchmarks import device
+
+    (row,) = device.results(quick=True, names=["levels"])
+    np.testing.assert_allclose(row.ours.result, row.reference.result, rtol=1e-3)
+    assert len(set(np.asarray(row.ours.result))) == 4
+    assert "| 4 levels: " in device.table([row, device.Result("large", note="no room")])

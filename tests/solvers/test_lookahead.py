@@ -14,6 +14,7 @@ from problems import design, identity, standardised
 import jsp
 from jsp import Status, losses, steps, structures
 from jsp._polyak import lookahead
+from jsp._polyak.calls import capacities
 
 pytestmark = pytest.mark.usefixtures("x64", "optimised")
 
@@ -409,3 +410,45 @@ def test_real_data_take_few_passes_for_the_plain_steps(name, real_data, kept):
     close(solution.history.recorded[:60], wanted[0], rtol=1e-5, atol=1e-7)
     assert sum(kept()) >= 450
     assert len(kept()) <= 40
+
+
+def test_a_state_of_version_2_keeps_its_target():
+    """Its radius was a multiple of the whole gradient's norm."""
+    loss = losses.squared(X, Y)
+    state = solve(loss, None, max_steps=5, history=False).state
+    value, grad = reference.squared(X, Y)(np.asarray(state.x))
+    assert value < state.polyak.best_loss  # So the radius now grows by half.
+    sparse = np.linalg.norm(reference.hard(grad, S))
+    for version, norm in (2, np.linalg.norm(grad)), (4, sparse):
+        stored = state._replace(version=np.int32(version))
+        after = solve(loss, None, max_steps=1, history=False, resume=stored).state
+        close(after.step_size, 1.5 * state.polyak.radius * norm / (5 * sparse**2))
+        assert after.version == 4
+
+
+def test_a_sweep_takes_the_steps_of_solve(monkeypatch, kept):
+    """Its runs look ahead only if all can, which changes no run's own target."""
+    monkeypatch.setattr(capacities, "_SMALLEST_ON_CPU", 0)
+    make = functools.partial(jsp.datasets.linear, n=N, d=D, s_star=4)
+    data, rules = make(jax.random.key(0)), {"sparse": steps.sparse()}
+    for extra in {}, {"classic": steps.classic()}:
+        options = {"f_hat": None, "max_steps": 12, "progress": False}
+        found = jsp.experiments.sweep(make, [0], [S], steps=rules | extra, **options)
+        assert bool(kept()) == (not extra)
+        for name, rule in (rules | extra).items():
+            alone = solve(data.loss(), None, step=rule, max_steps=13, history=True)
+            close(found["loss"][found["step"] == name], alone.history.value)
+        kept()
+        _kept.clear()
+
+
+def test_similar_levels_share_a_program_and_max_s_covers_the_rest(compilations):
+    loss = losses.squared(
+        np.tile(X, (24, 1)), np.tile(Y, 24)
+    )  # Large enough by itself.
+    for options, levels in ({}, (3, 1, 32)), ({"max_s": 90}, (3, 90)):
+        jsp.solve(loss, loss.zeros(), levels[0], 0.0, max_steps=2, **options)
+        compilations.clear()
+        for s in levels[1:]:
+            jsp.solve(loss, loss.zeros(), s, 0.0, max_steps=2, **options)
+        assert not compilations

@@ -54,7 +54,7 @@ def saved_run(name, way, restore):
 
 
 @pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("name", [name for name in RUNS if name != "own_target"])
+@pytest.mark.parametrize("name", RUNS)
 def test_a_state_resumes_to_the_iterates_of_the_release(name, way, restore):
     state, step, end = saved_run(name, way, restore)
     found = version_3.outcome(run(name, 1, state))
@@ -67,15 +67,6 @@ def test_a_state_resumes_to_the_iterates_of_the_release(name, way, restore):
     assert_close(found["theta"], end["theta"], atol=1e-3)
     if end["status"] == jsp.Status.REACHED_TARGET:
         assert abs(found["all_steps"] - end["all_steps"]) <= 3
-
-
-@pytest.mark.parametrize("way", WAYS)
-def test_a_state_with_the_solvers_own_target_ends_no_worse(way, restore):
-    state, step, end = saved_run("own_target", way, restore)
-    assert run("own_target", 1, state).state.steps == step["all_steps"]
-    solution = run("own_target", 500, state)
-    assert np.count_nonzero(solution.theta) <= S
-    assert solution.value <= end["value"] * (1 + 1e-3)
 
 
 @pytest.mark.parametrize("way", ["pickle", "template"])
