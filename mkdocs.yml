@@ -109,6 +109,7 @@ nav:
           - gallery/3_feature_selection.md
           - gallery/4_optax_network.md
           - gallery/5_pruning.md
+          - gallery/6_your_device.md
       - Examples:
           - Planted features: gallery/demo.md
           - A piecewise-constant signal: gallery/piecewise.md

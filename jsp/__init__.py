@@ -17,7 +17,7 @@ from jsp.steps import polyak_step
 if TYPE_CHECKING:
     from jsp._polyak.training.optimiser import sparse_polyak
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BestSubset",

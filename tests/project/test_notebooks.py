@@ -30,7 +30,7 @@ def test_notebook_runs_and_draws(file, request):
 
 
 def test_notebooks_start_alike_and_store_no_output():
-    assert len(NOTEBOOKS) == 5
+    assert len(NOTEBOOKS) == 6
     assert len({"".join(cells(file)[0]["source"]) for file in NOTEBOOKS}) == 1
     assert not any(cell.get("outputs") for file in NOTEBOOKS for cell in cells(file))
 
