@@ -199,6 +199,7 @@ def polyak_step(
         f_hat: The target loss.
         damping: Divides the step.
         structure: What s counts; single entries by default. Free entries count too.
+            Its bounds play no part: zero the entries that push against one first.
 
     Returns:
         γ, which is 0 where the denominator is.

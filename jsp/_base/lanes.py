@@ -40,22 +40,6 @@ def where_due(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
     return select(_in_each_lane(condition), chosen, otherwise)
 
 
-@custom_vmap
-def _total(x: Array) -> Array:
-    return x
-
-
-@_total.def_vmap
-def _total_of_lanes(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
-    return _total(jnp.sum(x, axis=0, dtype=x.dtype)), False
-
-
-def mean(counts: Array, where: Array) -> Array:
-    """The mean over the lanes that meet `where`, rounded down, which all then share."""
-    lanes = _total(where.astype(counts.dtype))
-    return _total(jnp.where(where, counts, 0)) // jnp.maximum(lanes, 1)
-
-
 def sharing(data: PyTree, own: Array) -> Array:
     """The number of lanes that have the same `data`, and each an `own` array."""
     return _sharing(*lax.stop_gradient((data, own)), jnp.int32(1))

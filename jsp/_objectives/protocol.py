@@ -63,6 +63,10 @@ class OnMatrix(Protocol):
     def design(self) -> Any:
         """X, or None if `on_columns` would not give the same loss."""
 
+    @property
+    def predictors(self) -> int:
+        """The number of linear predictors of each sample."""
+
     def on_columns(self, indices: Array) -> OnColumns: ...
 
 

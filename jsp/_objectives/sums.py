@@ -46,6 +46,10 @@ class Penalised:
     def design(self) -> Any:
         return self.fit.design
 
+    @property
+    def predictors(self) -> int:
+        return self.fit.predictors
+
     def enter(self, x: Array) -> Array:
         return x
 

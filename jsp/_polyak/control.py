@@ -133,6 +133,9 @@ class Control:
         gradient: Array,
     ) -> DescentState:
         """The state once a step from `state` has come to `x`."""
+        if self.f_hat is None:
+            # On another working set, the same point's loss can differ in its last bit.
+            loss = jnp.where(self._freezes_now(state), state.best_loss, loss)
         lowest = jnp.fmin(state.polyak.best_loss, state.loss)
         polyak = PolyakState(state.steps + 1, lowest, state.loss, aim.radius, step_size)
         after = state._replace(x=x, loss=loss, gradient=gradient, polyak=polyak)

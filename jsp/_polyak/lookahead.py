@@ -20,7 +20,6 @@ from jax import Array, lax
 
 from jsp._base import lanes
 from jsp._base.trees import PyTree, select
-from jsp._matrices import Design
 from jsp._objectives.protocol import OnColumns, OnMatrix
 from jsp._polyak import blocks
 from jsp._polyak.algorithm import Descent
@@ -39,10 +38,13 @@ LONG, _SHORT = 32, 8
 _WIDE = 256  # A θ with fewer entries leaves too little outside a working set.
 # A working set is at least this many times smaller than X.
 _SMALLER = 4
+# A plain step multiplies X by one vector for each output and lane. Past this many, that
+# product runs as fast for each vector as a check would.
+_MOST_VECTORS = 8
 # A block that keeps fewer steps than this has cost more than plain steps would.
 _WORTHWHILE = 3
 # After more such blocks in a row than this, one block of plain steps is taken for each
-# further one, up to the limit. Trying again then adds a few percent to the time.
+# further one, up to the limit. That keeps the share of failed blocks small.
 _PATIENCE, _LONGEST_WAIT = 2, 4
 
 
@@ -93,12 +95,13 @@ class LookAhead(Descent):
             steps = jnp.minimum(most, length)
             end, failed, history = self._ahead(state, s, steps, record)
             kept = jnp.where(failed, end.steps - state.steps, length)
-            return end, pace.after(lanes.mean(kept, most > 0)), history
+            # The lane with the most steps left decides when the loop ends.
+            gain = lanes.highest(most) - lanes.highest(most - kept)
+            return end, pace.after(gain), history
 
         # The number of lanes is a constant, so XLA drops a branch that cannot pay.
-        design = self._on_matrix.design
-        sharing = lanes.sharing(design, state.x)
-        pays = sharing <= most_lanes(design, self.capacity, state.x.size)
+        sharing = lanes.sharing(self._on_matrix.design, state.x)
+        pays = sharing <= most_lanes(self._on_matrix, self.capacity, state.x.size)
         warms_up = lanes.highest((most > 0) & self.control.warms_up(state))
         return lax.cond(pays & (pace.wait == 0) & ~warms_up, ahead, plain)
 
@@ -173,11 +176,12 @@ def _stands(
     layout, grad = control.method.layout, control.heading(before)
     gamma = after.step_size
     outside = jnp.where(control.is_frozen(before), 0, outside)
-    # γ stands if the units that its norm counts are all in the set.
+    # γ stands if the units that its norm counts are in the set. A tie changes no norm.
     slopes = layout.magnitudes(layout.movable(grad, before.x))
     counted = jnp.int32(control.method.reach) * jnp.minimum(s, slopes.size + 1)
     same_size = jnp.sum(slopes >= outside, dtype=jnp.int32) >= counted
     # The operator's result stands if the s units kept and the largest dropped are too.
+    # Here a tie fails, since the unit outside may have the lower index.
     ranks = layout.ranks(before.x - gamma * grad)
     same_cut = jnp.sum(ranks > gamma * outside, dtype=jnp.int32) > s
     return (after.steps > before.steps) & ((outside == 0) | (same_size & same_cut))
@@ -198,11 +202,19 @@ def serves(layout: Layout) -> bool:
     return has_subsets and isinstance(layout.budgets, Shared) and is_wide
 
 
-def most_lanes(design: Design, capacity: Capacity, size: int) -> int:
+def most_lanes(objective: OnMatrix, capacity: Capacity, size: int) -> int:
     """How many runs that share X can look ahead side by side. It may be 0.
 
-    Each step reads a run's own columns twice, and each check writes its own gradients.
-    Both must stay well below a pass over X, in time and in memory.
+    Each run holds its columns, its residuals and its gradients. None of them may come
+    near X, in the time to read it or in memory.
     """
-    own = _SMALLER * capacity.entries * design.shape[0] + LONG * size // 2
-    return design.pass_cost // own
+    if (design := objective.design) is None:
+        return 0
+    samples = design.shape[0]
+    columns, residuals = (
+        capacity.entries * samples,
+        LONG * objective.predictors * samples,
+    )
+    # The gradients are written only once in a block, so they may be twice X's size.
+    own = max(_SMALLER * columns, _SMALLER * residuals, LONG * size // 2)
+    return min(design.pass_cost // own, _MOST_VECTORS // objective.predictors)

@@ -90,7 +90,8 @@ def solve(
             and moves the support by thresholded steps, with no restarts.
         max_s: A static bound on s, up to which every s shares one program. With
             `refit`, a traced s needs it and is clipped to it, and by default each s
-            compiles anew. Otherwise it only sizes the look-ahead's working set.
+            compiles anew. Otherwise it sizes the look-ahead's working set, and
+            asks for one even on a small X.
         effort: With `refit`, scales the number of restarts; 0 turns them off.
         seed: With `refit`, seeds the restarts.
         max_steps: The most steps to take in this call.

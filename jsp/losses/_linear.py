@@ -50,6 +50,10 @@ class LinearObjective:
         is_wide = all(dtype == self.packing.dtype for dtype in self.packing.dtypes)
         return self.model.design if is_wide else None
 
+    @property
+    def predictors(self) -> int:
+        return self.outputs
+
     def enter(self, x: Array) -> Array:
         return self.model.recentred(x, 1)
 

@@ -242,6 +242,16 @@ def test_with_no_target_a_run_converges_to_the_fit_on_its_support(kept):
     assert kept()[-1] == lookahead.LONG
 
 
+@pytest.mark.parametrize("s", range(1, S + 1))
+def test_a_run_that_freezes_goes_back_to_the_very_loss_of_its_best_iterate(s):
+    """One rounding more would stop the radius from growing as in plain steps."""
+    loss = losses.squared(X, Y)
+    history = solve(loss, None, s, tol=1e-6, max_steps=400).history
+    thetas, values = np.asarray(history.recorded), np.asarray(history.value)
+    returns = [t for t in range(2, 400) if (thetas[: t - 1] == thetas[t]).all(1).any()]
+    assert values[returns[0]] == values[: returns[0]].min()
+
+
 def test_a_run_stops_at_the_step_that_reaches_its_target(kept):
     """Fixed steps do not depend on the target, so any loss on the way can be one."""
     theta, values = 0 * TRUTH, []
@@ -305,6 +315,16 @@ def test_steps_out_of_the_domain_are_taken_back(kept):
     assert kept()
 
 
+def test_many_outputs_and_a_traced_max_s_run_plainly(kept):
+    """The residuals of a block would take more memory than X."""
+    assert (
+        solve(losses.squared(X, X[:, :40]), 0.0, max_steps=2, history=False).steps == 2
+    )
+    run = jax.jit(lambda s: solve(losses.squared(X, Y), 0.0, s, max_s=s, max_steps=2))
+    assert run(S).steps == 2
+    assert not kept() or jax.default_backend() != "cpu"
+
+
 def test_a_level_above_max_s_is_still_exact():
     check(solve(losses.squared(X, Y), 0.0, s=140), squares(s=140))
 
@@ -335,12 +355,12 @@ def test_lanes_with_data_of_their_own_stop_at_their_own_steps(kept):
     assert kept()
 
 
-@pytest.mark.parametrize(("lanes", "looks_ahead"), [(2, True), (6, False)])
+@pytest.mark.parametrize(("lanes", "looks_ahead"), [(2, True), (9, False)])
 def test_lanes_that_share_x_look_ahead_only_while_they_are_few(
     lanes, looks_ahead, kept
 ):
     A = np.c_[X, design(1, 0.5, N, 2 * D)]
-    levels, loss = np.arange(S, S - lanes, -1), losses.squared(A, Y)
+    levels, loss = S - np.arange(lanes) % S, losses.squared(A, Y)
     run = jax.vmap(lambda s: solve(loss, 0.0, s, max_steps=15).history.recorded)
     for found, s in zip(run(levels), levels, strict=True):
         close(found, squares(A, s=s, count=15)[0])

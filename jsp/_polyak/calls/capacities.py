@@ -54,7 +54,7 @@ def _afforded(
     capacity: Capacity, loss: Loss | Traced, packing: Packing, smallest: int
 ) -> Capacity | None:
     objective = objective_for(loss, packing)
-    if not isinstance(objective, OnMatrix) or (design := objective.design) is None:
+    if not isinstance(objective, OnMatrix):
         return None
-    pays = lookahead.most_lanes(design, capacity, packing.size) > 0
-    return capacity if pays and design.pass_cost >= smallest else None
+    pays = lookahead.most_lanes(objective, capacity, packing.size) > 0
+    return capacity if pays and objective.design.pass_cost >= smallest else None

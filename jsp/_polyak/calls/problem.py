@@ -242,6 +242,7 @@ def checked_problem(
     capacity = None
     if not refit and method.reach is not None:
         as_run = loss if unchecked_loss is None else varying.unmarked(unchecked_loss)
+        max_s = None if checks.is_traced(max_s) else max_s  # It cannot fix a shape.
         wanted = capacities.wanted(layout, levels, max_s, method.reach)
         capacity = capacities.afforded(
             wanted, as_run, Packing.of(theta0), max_s is not None
