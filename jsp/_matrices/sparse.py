@@ -114,6 +114,12 @@ def _times_used(matrix: Sparse, coef: Array) -> Array:
 @lanes.share_matrix
 def _correlate(matrix: Sparse, rows: Array) -> Array:
     """The entries go in chunks, so that their terms for all rows take little memory."""
+    if len(rows) == 1:  # Scalar terms are quicker than vectors of one.
+        terms = matrix.data * rows[0].at[matrix.sample].get(mode="promise_in_bounds")
+        totals = jax.ops.segment_sum(
+            terms, matrix.feature, matrix.shape[1], indices_are_sorted=True
+        )
+        return totals[None]
     by_sample, stored = rows.T, matrix.stored
     width = min(max(_TERMS // max(len(rows), 1), 1), stored)
 

@@ -43,9 +43,9 @@ _SMALLER = 4
 _MOST_VECTORS = 8
 # A block that keeps fewer steps than this has cost more than plain steps would.
 _WORTHWHILE = 3
-# After more such blocks in a row than this, one block of plain steps is taken for each
-# further one, up to the limit. That keeps the share of failed blocks small.
-_PATIENCE, _LONGEST_WAIT = 2, 4
+# After more such blocks in a row than `_PATIENCE`, each further one adds `_WAIT` plain
+# steps before the next try. That keeps the share of failed blocks small.
+_PATIENCE, _WAIT, _LONGEST_WAIT = 2, 10, 40
 
 
 class Pace(NamedTuple):
@@ -54,7 +54,7 @@ class Pace(NamedTuple):
     Attributes:
         short: Whether the next block that looks ahead is a short one.
         misses: How many such blocks in a row were not worthwhile.
-        wait: How many blocks of plain steps come first.
+        wait: How many plain steps come first.
     """
 
     short: Any = np.False_
@@ -64,7 +64,7 @@ class Pace(NamedTuple):
     def after(self, kept: Array) -> "Pace":
         """The pace after a block that looked ahead, and kept so many steps."""
         misses = jnp.where(kept < _WORTHWHILE, self.misses + 1, 0)
-        wait = jnp.clip(misses - _PATIENCE, 0, _LONGEST_WAIT)
+        wait = jnp.clip(_WAIT * (misses - _PATIENCE), 0, _LONGEST_WAIT)
         return Pace(kept < _SHORT, misses, wait)
 
 
@@ -87,7 +87,7 @@ class LookAhead(Descent):
     ) -> tuple[DescentState, Any, History | None]:
         def plain() -> tuple[DescentState, Pace, History | None]:
             end, _, history = Descent.block(self, state, None, s, most, record)
-            waited = pace._replace(wait=jnp.maximum(pace.wait - 1, 0))
+            waited = pace._replace(wait=jnp.maximum(pace.wait - self.block_length, 0))
             return end, waited, blocks.padded(history, LONG)
 
         def ahead() -> tuple[DescentState, Pace, History | None]:

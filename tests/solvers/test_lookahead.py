@@ -13,7 +13,7 @@ from problems import design, identity, standardised
 
 import jsp
 from jsp import Status, losses, steps, structures
-from jsp._polyak import lookahead
+from jsp._polyak import blocks, lookahead
 from jsp._polyak.calls import capacities
 
 pytestmark = pytest.mark.usefixtures("x64", "optimised")
@@ -139,14 +139,19 @@ def test_ties_go_to_the_lowest_index_across_the_edge_of_the_set(threshold, kept)
     assert kept()
 
 
-def test_blocks_that_keep_failing_shorten_and_give_way_to_plain_steps(kept):
+@pytest.mark.parametrize("costly", [False, True])
+def test_blocks_that_keep_failing_shorten_and_give_way_to_plain_steps(
+    costly, kept, monkeypatch
+):
     """Each step overshoots so far that the next has another support altogether."""
-    y = 1.0 * (Y > 0)
-    solution = solve(losses.logistic(X, y), -100.0, max_steps=400)
+    if costly:  # Its plain blocks have one step. Its history makes a new program.
+        monkeypatch.setattr(blocks, "length_for", lambda work: 1)
+    y, history = 1.0 * (Y > 0), (lambda theta: theta + 0) if costly else identity
+    solution = solve(losses.logistic(X, y), -100.0, max_steps=400, history=history)
     wanted = reference.algorithm_1(reference.logistic(X, y), 0 * TRUTH, S, -100.0, 5)
     close(solution.history.recorded[:5], wanted[0])
     assert solution.steps == 400
-    assert 3 <= len(kept()) < 400 / 5
+    assert 3 <= len(kept()) < 400 / 8
     assert sum(kept()) < 400 / 2
 
 
