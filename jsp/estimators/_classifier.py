@@ -9,14 +9,14 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import column_or_1d, validate_data
 
 from jsp import _families as families
 from jsp._host.data.task import Sample
 from jsp.estimators._base import SparsePolyakModel
 from jsp.estimators._reading import Reading, Task
 from jsp.estimators._sizing.choice import Choice
-from jsp.estimators._tables import inputs
+from jsp.estimators._tables import inputs, outcomes, spellings
 
 _NO_CHANCE = -1e30  # A logit that no other falls below, yet finite for scorers.
 
@@ -206,6 +206,9 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             ValueError: If the columns differ, or hold values that cannot be read.
         """
         predicted = self.predict(X, self._scored_offset(X, offset))
+        if self.classes_.dtype.kind in "OSUT":
+            known, labels = set(self.classes_.tolist()), column_or_1d(y).tolist()
+            y = [each if each in known else spellings.stripped(each) for each in labels]
         return accuracy_score(y, predicted, sample_weight=sample_weight)
 
     def _logits(self, X: Any, offset: Any = None) -> np.ndarray:
@@ -213,8 +216,11 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         return np.pad(logits, ((0, 0), (1, 0))) if logits.shape[1] == 1 else logits
 
     def _task(self, X: Any, y: Any, sample_weight: Any) -> Reading:
-        y = validate_data(self, y=inputs.complete("y", y))
+        given, y = y, validate_data(self, y=inputs.complete("y", y))
         check_classification_targets(y)
+        if y.dtype.kind in "OSUT" and not outcomes.is_category(given):
+            y = spellings.merged(y)
+            spellings.warn_of_doubts("y", np.unique(y).tolist())
         repeats = inputs.sample_weights(sample_weight, len(y))
         classes = np.unique(y[repeats > 0])
         indicators = (y[:, None] == classes).astype(np.float64)

@@ -7,7 +7,7 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 from scipy import sparse
 
-from jsp.estimators._tables import cells
+from jsp.estimators._tables import cells, spellings
 from jsp.estimators._tables.column import FACTOR, FEW_LEVELS, Column, SparseValues
 
 LEFT_OUT = "left out"
@@ -63,6 +63,8 @@ def learn(column: Column, weights: np.ndarray, every_level: bool) -> Coding:
         )
     if count > _MANY_LEVELS and column.categories is None:
         warn(f"The text {many}. If it is meant as a factor, give it a category dtype.")
+    if column.categories is None:
+        spellings.warn_of_doubts(f"Column {column.name!r}", levels)
     skipped = 0 if every_level or count == 1 else 1
     return Coding(
         kind=FACTOR,

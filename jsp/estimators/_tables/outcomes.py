@@ -48,6 +48,12 @@ def survival(y: Any) -> np.ndarray:
     return result
 
 
+def is_category(y: Any) -> bool:
+    """Whether y's dtype declares its labels, which are then taken as they are."""
+    column = _declared(y)
+    return column is not None and column.categories is not None
+
+
 def ranked(y: Any) -> tuple[np.ndarray, np.ndarray]:
     """The levels from the lowest up, and each row's index among them."""
     if (declared := _ordered_category(y)) is not None:
@@ -142,10 +148,15 @@ def _check_intervals(y: np.ndarray) -> None:
 
 
 def _ordered_category(y: Any) -> Column | None:
-    """y, if its dtype ranks its values, in whichever container it comes."""
+    """y, if its dtype ranks its values."""
+    column = _declared(y)
+    return column if column is not None and column.ordered else None
+
+
+def _declared(y: Any) -> Column | None:
+    """y as one column, in whichever container it comes. None for a plain array."""
     if (frame := tables.as_frame(y)) is not None and frame.shape[1] == 1:
         y = frame[:, 0].to_native()
-    if isinstance(y, np.ndarray) or getattr(y, "ndim", 1) != 1:
+    if isinstance(y, np.ndarray | list | tuple) or getattr(y, "ndim", 1) != 1:
         return None
-    column = tables.loose_column("y", y)
-    return column if column.ordered else None
+    return tables.loose_column("y", y)
