@@ -20,6 +20,10 @@ from jsp.estimators._sizing.choice import Choice
 from jsp.estimators._tables import inputs
 
 _CLEAR_Z = 3  # Chance passes this many standard errors about once in a thousand.
+# Families that other libraries name, and the estimator that fits each.
+_ELSEWHERE = dict.fromkeys(
+    ["bernoulli", "binomial", "logistic", "multinomial"], "SparsePolyakClassifier"
+) | {"cox": "SparsePolyakCox", "ordinal": "SparsePolyakOrdinal"}
 
 
 class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
@@ -203,6 +207,8 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         return r2_score(y, predicted, sample_weight=sample_weight)
 
     def _family(self) -> Any:
+        if isinstance(self.family, str) and (other := _ELSEWHERE.get(self.family)):
+            raise ValueError(f"family={self.family!r} is no regression: use {other}")
         kind = REGRESSIONS[inputs.option("family", self.family, REGRESSIONS)]
         return kind.configured(kind.option and getattr(self, kind.option))
 

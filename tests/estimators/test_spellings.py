@@ -1,4 +1,4 @@
-"""Labels as people type them."""
+"""Labels, dtypes and options as people write them."""
 
 import numpy as np
 import pandas as pd
@@ -54,3 +54,21 @@ def test_doubtful_labels_are_named_unless_they_are_a_category(spellings, message
     SparsePolyakRegressor(1).fit(table.astype({"answer": "category"}), X[:, 1])
     for declared in pd.Categorical(y), pl.Series(y.tolist(), dtype=pl.Categorical):
         assert len(Classifier(1).fit(X, declared).classes_) == len(set(y))
+
+
+@pytest.mark.parametrize("others", [{}, {"answer": CLEAN.tolist()}])
+def test_polars_widest_integers_are_numbers(others):
+    counts = RNG.integers(100, size=300)
+    table = pl.DataFrame(
+        {"n": pl.Series(counts).cast(pl.Int128), "x": X[:, 0], **others}
+    )
+    model = SparsePolyakRegressor(1).fit(table, 3.0 * counts)
+    assert_allclose(model.predict(table), 3 * counts, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("family", "named"), [("binomial", "Classifier"), ("cox", "Cox")]
+)
+def test_a_family_of_another_estimator_points_to_it(family, named):
+    with pytest.raises(ValueError, match=f"use SparsePolyak{named}"):
+        SparsePolyakRegressor(family=family).fit(X, CLEAN == "Yes")

@@ -9,6 +9,8 @@ import numpy as np
 from jsp.estimators._tables import cells
 from jsp.estimators._tables.column import Column, SparseValues
 
+_TOO_WIDE = nw.Int128, nw.UInt128  # NumPy has no such integers.
+
 
 def as_frame(X: Any) -> nw.DataFrame | None:
     """X in narwhals, or None if it is no table."""
@@ -38,7 +40,10 @@ def is_numeric(X: Any) -> bool:
             for dtype in set(X.dtypes)
         )
     if (frame := as_frame(X)) is not None:
-        return all(t.is_integer() or t.is_float() for t in frame.schema.dtypes())
+        return all(
+            (t.is_integer() or t.is_float()) and t not in _TOO_WIDE
+            for t in frame.schema.dtypes()
+        )
     return not (isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "OSUTmM")
 
 
@@ -66,6 +71,8 @@ def column(name: str, series: nw.Series) -> Column:
             codes = np.asarray(array.indices.cast("int64").fill_null(-1))
             return _coded(name, array.dictionary.to_pylist(), codes, order, ranked)
         return Column(name, _objects(series.to_list()), order, ranked)
+    if series.dtype in _TOO_WIDE:
+        series = series.cast(nw.Float64)
     return _one_value_a_row(name, series.to_numpy())
 
 
