@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jsp._base import checks
-from jsp._families import samples
+from jsp._families import clocks, samples
 from jsp._families.arrays import Values, namespace
 
 
@@ -133,7 +133,7 @@ def _checked_times(time: Values) -> tuple[Values, Values]:
 def _ranks(time: Values, checked: Values) -> Values:
     """Ranks where the times are concrete, so that float32 cannot make a tie."""
     if not checks.is_traced(checked):
-        return np.unique(np.asarray(time), return_inverse=True)[1]
+        return np.unique(clocks.aligned(np.asarray(time))[0], return_inverse=True)[1]
     if jnp.issubdtype(time.dtype, jnp.floating):
         return checked
     ranks = jnp.searchsorted(jnp.sort(time), time)
@@ -162,6 +162,7 @@ def _intervals(entry: Any, time: Any, shape: tuple[int, ...]) -> tuple[Values, V
             f"entry must be before time, and not missing, but {bad.size} row(s) are "
             f"never at risk, such as row {bad[0]}"
         )
+    entry, time = clocks.aligned(entry, time)
     distinct = np.unique(time)
     entry, time = (np.searchsorted(distinct, t, "right") for t in (entry, time))
     return entry, time

@@ -38,7 +38,8 @@ def cox(
     Args:
         X: (n, d): dense, sparse, or sharded.
         time: (n,), non-negative numbers or durations, in any order. Unless they are
-            traced, their order and ties are decided in their own precision.
+            traced, their order is decided in their own precision, and times that
+            differ only by rounding are tied.
         event: (n,): True or 1 for an event, False or 0 for a censored row.
         entry: (n,), each before its `time`: a row is at risk in (entry, time]. For
             covariates that change, give a row for each interval. −inf is no delay.

@@ -167,7 +167,21 @@ def models(kind, group):
     exceptions = pytest.importorskip("sklearn.exceptions")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", exceptions.InconsistentVersionWarning)
-        return stored(f"{kind}_{group}")
+        each = stored(f"{kind}_{group}")
+    # This y has starts and stops that differ only by rounding. The release told them
+    # apart, so its concordance counts a few pairs of rows that are now left out.
+    for _, said in each["cox_strata"][1] if group == "estimators" else ():
+        said["score"] = np.asarray(rounded_concordance(kind, said["predict"]))
+    return each
+
+
+def rounded_concordance(kind, risk):
+    _, y, extras = version_3.fit_arguments(kind, "estimators", "spans+strata+offset")
+    (start, stop, event), strata = np.round(y, 9).T, np.asarray(extras["strata"])
+    later = (stop > stop[:, None]) | ((stop == stop[:, None]) & (event == 0))
+    pairs = (event[:, None] == 1) & (start < stop[:, None]) & later
+    pairs &= strata == strata[:, None]
+    return np.mean((1 + np.sign(risk[:, None] - risk))[pairs] / 2)
 
 
 @pytest.mark.parametrize("group", GROUPS)

@@ -8,6 +8,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from jsp._base import checks
+from jsp._families.clocks import aligned
 from jsp.estimators._tables import cells, inputs, tables
 from jsp.estimators._tables.column import FACTOR, FEW_LEVELS, Column
 
@@ -40,6 +41,7 @@ def survival(y: Any) -> np.ndarray:
         raise ValueError("y contains NaN or infinity. Drop such rows")
     if (times < 0).any() and kinds[0] != cells.DATE:
         raise ValueError(f"y's times must not be negative, got {times.min():g}")
+    *entries, times = aligned(*entries, times)
     result = np.empty(len(times), _SURVIVAL[: 2 + len(entries)])
     result["event"], result["time"] = events, times
     if entries:
