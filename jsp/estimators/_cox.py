@@ -207,8 +207,7 @@ class SparsePolyakCox(SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If X cannot be read, or a row's stratum is absent or new.
         """
-        values = self._cumulative_hazards(X, strata, offset)
-        return values if return_array else self._curves(_survival.HazardCurve, values)
+        return _as_array(self._hazards(X, strata, offset), return_array)
 
     def predict_survival_function(
         self,
@@ -234,8 +233,8 @@ class SparsePolyakCox(SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If X cannot be read, or a row's stratum is absent or new.
         """
-        values = np.exp(-self._cumulative_hazards(X, strata, offset))
-        return values if return_array else self._curves(_survival.SurvivalCurve, values)
+        curves = map(_survival.RowSurvival, self._hazards(X, strata, offset))
+        return _as_array(list(curves), return_array)
 
     def score(
         self,
@@ -279,7 +278,7 @@ class SparsePolyakCox(SparsePolyakModel):
             )
         return concordance(y, risk, weights, _strata.read(strata, len(y))[1])
 
-    def _cumulative_hazards(self, X: Any, strata: Any, offset: Any) -> np.ndarray:
+    def _hazards(self, X: Any, strata: Any, offset: Any) -> list[_survival.RowHazard]:
         risk = self.predict(X, offset)
         if self._held_out[0] is not None:
             raise ValueError(
@@ -288,15 +287,14 @@ class SparsePolyakCox(SparsePolyakModel):
             )
         known = list(self._stratum_labels), self._stratum_names
         codes = _strata.among(*known, strata, len(risk))
-        times, places = len(self.unique_times_), self._baseline_places
-        places = np.arange(times) if places is None else places
-        baselines = _survival.log_hazards(places, self._log_baseline, codes, times)
-        with np.errstate(over="ignore"):
-            return np.exp(baselines + risk[:, None])
-
-    def _curves(self, kind: type, values: np.ndarray) -> np.ndarray:
-        curves = (kind(self.unique_times_, row) for row in values)
-        return np.fromiter(curves, object, len(values))
+        times, places = self.unique_times_, self._baseline_places
+        places = np.arange(len(times)) if places is None else places
+        baselines = {
+            code: _survival.baseline(places, self._log_baseline, code, times)
+            for code in np.unique(codes).tolist()
+        }
+        rows = zip(codes.tolist(), risk.tolist(), strict=True)
+        return [_survival.RowHazard(times, baselines[code], own) for code, own in rows]
 
     def _task(self, X: Any, y: Any, sample_weight: Any, strata: Any = None) -> Reading:
         ties = inputs.option("ties", self.ties, ("efron", "breslow"))
@@ -325,3 +323,11 @@ class SparsePolyakCox(SparsePolyakModel):
             sample.y, risk, sample.repeats, self.unique_times_
         )
         _eventless.warn(self, sample)
+
+
+def _as_array(curves: list[Any], values: bool) -> np.ndarray:
+    """The curves themselves, or a row of `values` for each."""
+    if not values:
+        return np.fromiter(curves, object, len(curves))
+    row = np.dtype((float, curves[0].x.shape))
+    return np.fromiter((curve.y for curve in curves), row, len(curves))

@@ -1,7 +1,7 @@
 """What follows from risk scores: the baseline hazards, and each row's curves."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,6 +74,47 @@ class HazardCurve:
         return _stepped(self.x, np.append(0.0, self.y), times)
 
 
+class Baseline(NamedTuple):
+    """One stratum's cumulative hazard: when it steps, and its logarithm in between."""
+
+    steps: np.ndarray
+    logarithms: np.ndarray
+
+
+class RowHazard(HazardCurve):
+    """A row's curve. It shares its baseline, and works out its values when asked."""
+
+    baseline: Baseline
+    risk: float
+
+    def __init__(self, x: np.ndarray, baseline: Baseline, risk: float) -> None:
+        vars(self).update(x=x, baseline=baseline, risk=risk)
+
+    @property
+    def y(self) -> np.ndarray:  # type: ignore[override]
+        return self(self.x)
+
+    def __call__(self, times: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return np.exp(_stepped(*self.baseline, times) + self.risk)
+
+
+class RowSurvival(SurvivalCurve):
+    """The same, as exp(−H)."""
+
+    hazard: RowHazard
+
+    def __init__(self, hazard: RowHazard) -> None:
+        vars(self).update(x=hazard.x, hazard=hazard)
+
+    @property
+    def y(self) -> np.ndarray:  # type: ignore[override]
+        return self(self.x)
+
+    def __call__(self, times: Any) -> Any:
+        return np.exp(-self.hazard(times))
+
+
 def _stepped(steps: np.ndarray, values: np.ndarray, times: Any) -> Any:
     times = np.asarray(times)
     if times.dtype.kind in "mM":
@@ -107,12 +148,10 @@ def log_baselines(
     return places, np.concatenate([np.logaddexp.accumulate(own) for own in strata])
 
 
-def log_hazards(
-    places: np.ndarray, values: np.ndarray, strata: np.ndarray, times: int
-) -> np.ndarray:
-    """From `log_baselines`, each row's baseline at every time."""
-    distinct, rows = np.unique(strata, return_inverse=True)
-    first = times * distinct[:, None]
-    passed = np.searchsorted(places, first + np.arange(times), "right")
-    begun = passed > np.searchsorted(places, first)
-    return np.where(begun, values[passed - 1], -np.inf)[rows]
+def baseline(
+    places: np.ndarray, values: np.ndarray, stratum: int, times: np.ndarray
+) -> Baseline:
+    """That of one stratum, from the result of `log_baselines`."""
+    first = stratum * len(times)
+    own = slice(*np.searchsorted(places, [first, first + len(times)]))
+    return Baseline(times[places[own] - first], np.append(-np.inf, values[own]))

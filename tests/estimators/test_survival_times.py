@@ -1,11 +1,14 @@
 """Times that differ by rounding, and curves for very many rows."""
 
+import pickle
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jsp
-from jsp.estimators import SparsePolyakCox
+from jsp.estimators import SparsePolyakCox, SurvivalCurve
 
 
 def monthly(seed):
@@ -62,3 +65,20 @@ def test_timestamps_stay_distinct_and_an_instant_is_still_at_risk():
         for gap in (0.5, 1e-13)
     ]
     assert_allclose(briefly[1].coef_, briefly[0].coef_)
+
+
+def test_curves_for_many_rows_share_their_baseline():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((50_000, 1))
+    time = rng.exponential(np.exp(-X[:, 0]))
+    model = SparsePolyakCox(1).fit(X, np.c_[time, np.ones(len(X))])
+    tracemalloc.start()
+    curves = model.predict_survival_function(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e8
+    assert len(pickle.dumps(curves)) < 1e7
+    curve = pickle.loads(pickle.dumps(curves))[7]
+    assert isinstance(curve, SurvivalCurve)
+    assert_allclose(curve([0.1, 1]), np.exp(-np.exp(X[7]) * [0.1, 1]), atol=0.02)
+    assert_allclose(curve.y, model.predict_survival_function(X[7:8], True)[0])
