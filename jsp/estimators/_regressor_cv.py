@@ -17,7 +17,7 @@ class SparsePolyakRegressorCV(GridModel, SparsePolyakRegressor):
 
     Args:
         sizes: The numbers of columns to try. By default they run from 0 to 2 n^¾, and
-            on towards n or 1000 while the score clearly gains. A factor or a group
+            on towards n while the score clearly gains. A factor or a group
             counts once, and `always_select` counts.
         alphas: The ridges to try. By default there are eight, from 0.001 to 3 times the
             loss's curvature, and also 0 if there are twice as many rows as columns.

@@ -111,14 +111,15 @@ def test_it_predicts_as_well_as_the_lasso_with_half_the_features():
     assert (np.mean(ratios, axis=0) < [1, 0.5]).all()
 
 
-def test_sizes_reach_1000_where_the_data_supports_it():
+def test_sizes_pass_1000_where_the_data_supports_it():
     rng = np.random.default_rng(0)
-    X = sparse.random(6000, 1500, 0.01, "csr", random_state=rng)
-    y = X[:, :1000] @ rng.choice([-1, 1], 1000) + 0.05 * rng.standard_normal(6000)
-    with pytest.warns(UserWarning, match="best size, 1000, is the last"):
-        model = Regressor(alphas=[1e-3], cv=3).fit(X, y)
-    assert model.n_nonzero_coefs_ == 1000
-    assert (model.support_ < 1000).mean() > 0.98
+    X = sparse.random(6000, 1300, 0.01, "csr", random_state=rng)
+    coef = rng.choice([-1, 1], 1300)
+    model = Regressor(alphas=[1e-3], cv=3).fit(
+        X, X @ coef + 0.05 * rng.standard_normal(6000)
+    )
+    assert model.n_nonzero_coefs_ == 1300
+    assert abs(model.coef_ - coef).max() < 0.1
 
 
 def test_the_grid_goes_on_while_the_score_gains():

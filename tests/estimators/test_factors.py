@@ -55,7 +55,7 @@ def test_the_criterion_is_at_most_stepwise_and_the_path_at_most_forward(seed):
         return (
             n * math.log(2 * loss(units))
             + price
-            + 2 * math.log(math.comb(12, len(units)))
+            + 2 * math.log(math.comb(12, min(len(units), 6)))
         )
 
     stepwise = set()

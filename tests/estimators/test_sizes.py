@@ -181,3 +181,42 @@ def test_a_training_fold_with_one_class_is_named_and_left_out():
     assert model.path_scores_.min() > -10
     with pytest.raises(ValueError, match="no fold to fit on"):
         model.set_params(cv=[(np.arange(30, 60), np.arange(30))]).fit(X, y)
+
+
+def test_the_last_column_costs_what_bic_charges():
+    """Under BIC one of noise enters 3% of these tables."""
+    sizes = [
+        Regressor().fit(*table(100, 10, 9, seed)).support_.size for seed in range(30)
+    ]
+    assert min(sizes) == 9
+    assert sizes.count(10) <= 5
+    scores = [
+        Regressor(range(11), criterion=c).fit(*table(100, 10, 9)).path_scores_
+        for c in ("ebic", "bic")
+    ]
+    assert (np.diff(scores[0] - scores[1]) > -1e-9).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_two_near_copies_are_found_without_the_noise_beside_them(seed):
+    rng = np.random.default_rng(seed)
+    X, (z, noise) = rng.standard_normal((500, 200)), rng.standard_normal((2, 500))
+    X[:, 1] = X[:, 0] + 0.01 * z
+    support = Regressor().fit(X, z + 0.3 * noise).support_.tolist()
+    assert support[:2] == [0, 1]
+    assert len(support) <= 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_model_may_have_over_half_as_many_columns_as_rows(seed):
+    rng = np.random.default_rng(seed)
+    X, noise = rng.standard_normal((40, 25)), rng.standard_normal(40)
+    assert Regressor().fit(X, X.sum(axis=1) + 0.1 * noise).support_.size == 25
+
+
+@pytest.mark.parametrize("shape", [(12, 9), (40, 25), (40, 37)])
+def test_a_nearly_square_table_of_noise_is_seldom_filled(shape):
+    sizes = [
+        Regressor().fit(*table(*shape, 0, seed)).support_.size for seed in range(30)
+    ]
+    assert np.count_nonzero(np.array(sizes) > shape[0] / 2) <= 3

@@ -304,4 +304,6 @@ class Search:
         problem = self.problem
         columns = problem.units.forced.size + problem.units.widths[units].sum()
         few = columns * depth(problem) <= control.BACKWARD_PARAMETERS
-        return bool(few and 2 * columns <= problem.design.shape[0])
+        # Least squares needs only a residual. Classes separate at two rows a column.
+        needed = columns + 2 if problem.quadratic else 2 * columns
+        return bool(few and needed <= problem.design.shape[0])

@@ -132,9 +132,9 @@ class Criterion:
                 return price * (columns - units)
             if name != "ebic" or not 0 < units <= d:
                 return price * columns
-            subsets = (
-                math.lgamma(d + 1) - math.lgamma(units + 1) - math.lgamma(d - units + 1)
-            )
+            # C(d, k) falls past k = d/2, which would make further columns cheap.
+            k = min(units, d // 2)
+            subsets = math.lgamma(d + 1) - math.lgamma(k + 1) - math.lgamma(d - k + 1)
             return max(price * columns + 2 * subsets, _chance_gain(n, columns, subsets))
 
         return penalty

@@ -19,7 +19,7 @@ _RIDGES = 10.0 ** np.arange(-3, 1, 0.5)
 # Survival times, and classes on a wide table, say so little that a weak ridge wins only
 # by chance. They get fewer ridges, from these numbers over the rows or the events.
 _FEW_RIDGES, _WEAKEST_FOR_CLASSES, _WEAKEST_FOR_TIMES = 5, 4, 2
-_MAX_SIZE = 1000  # The exact fits along the path cost the cube of the size.
+_FIRST_BATCH = 1000  # Its largest size, since the exact fits cost the cube of the size.
 _FINENESS = 3  # Each size is a third above the last.
 # The grid goes on while doubling the size gains this share of the deviance, and this
 # many standard errors. Scores creep up long after more columns have stopped paying.
@@ -190,8 +190,8 @@ def _default_sizes(whole: Prepared) -> tuple[list[int], int]:
         # With a rare class, count the rows of two even classes that would say as much.
         evidence *= min(4 * curvature_of(problem) * problem.outputs, 1)
     room = sizing.room(whole.settings, problem.outputs)
-    largest = min(whole.units.count, room, _MAX_SIZE, max(round(evidence), 1))
+    largest = min(whole.units.count, room, max(round(evidence), 1))
     # Each batch of sizes ranks the folds anew, so the first is enough for most tables.
-    first = min(round(2 * rows**0.75), largest)
+    first = min(round(2 * rows**0.75), largest, _FIRST_BATCH)
     further = sizing.ladder(largest, _FINENESS, first=first)[1:]
     return sizing.ladder(first, _FINENESS) + further, first

@@ -66,12 +66,15 @@ def room(settings: Settings, outputs: int) -> int:
 def largest(prepared: Prepared, cross_validated: bool) -> int:
     """Where an automatic search must end.
 
-    Among more than eⁿ subsets some fit pure noise so well that no criterion, unlike
-    held-out data, can tell.
+    If the rows are too few to fit every column, a model may have half as many units as
+    rows. Among more than eⁿ subsets some fit pure noise so well that no criterion,
+    unlike held-out data, can tell.
     """
     n, settings, count = evidence(prepared), prepared.settings, prepared.units.count
-    half = max(int(n - settings.forced.sum()) // 2, 1)
-    size = min(count, room(settings, prepared.problem.outputs), half)
+    left = int(n - settings.forced.sum())
+    size = min(count, room(settings, prepared.problem.outputs))
+    if prepared.units.widths.sum() + 1 >= left:
+        size = min(size, max(left // 2, 1))
     if cross_validated:
         return size
     sizes = np.arange(2, size + 1)
