@@ -9,7 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-LONG_RUNNING = "2_paper_figure", "4_optax_network"
+LONG_RUNNING = "2_paper_figure", "4_optax_network", "6_your_device"
 
 
 def cells(file):

@@ -2,7 +2,6 @@
 
 import functools
 import pickle
-import shutil
 import warnings
 
 import jax
@@ -17,17 +16,6 @@ import jsp
 
 def stored(name):
     return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
-
-
-@pytest.fixture
-def restore(tmp_path):
-    def restore(name, template=None):
-        ocp = pytest.importorskip("orbax.checkpoint")
-        folder = shutil.copytree(FOLDER / name, tmp_path / name)
-        with ocp.CheckpointManager(folder) as manager:
-            return manager.restore(0, args=ocp.args.StandardRestore(template))
-
-    return restore
 
 
 @pytest.mark.parametrize("way", ["pickle", "template", "no template"])

@@ -3,7 +3,6 @@
 import functools
 import gzip
 import pickle
-import shutil
 import warnings
 
 import jax
@@ -25,17 +24,6 @@ def stored(name):
 
 def again(item):
     return pickle.loads(pickle.dumps(item))
-
-
-@pytest.fixture
-def restore(tmp_path):
-    def restore(name, template=None):
-        ocp = pytest.importorskip("orbax.checkpoint")
-        folder = shutil.copytree(FOLDER / name, tmp_path / name)
-        with ocp.CheckpointManager(folder) as manager:
-            return manager.restore(0, args=ocp.args.StandardRestore(template))
-
-    return restore
 
 
 def template(name):
