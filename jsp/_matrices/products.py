@@ -18,7 +18,7 @@ from jsp._base import lanes
 from jsp._base.numerics import matmul
 
 SMALL = 2**16  # Up to this many entries, no form is faster than the plainest.
-CACHED = 2**22  # Up to this many, a plain product of one vector is as fast as any.
+_CACHED = 2**22  # Up to this many, a plain product of one vector is as fast as any.
 _LONG_ROW = 2**14  # So it is from this many in a row.
 _BLOCK = 2**18  # Entries that stay in a CPU's cache, and that XLA still splits in two.
 _BLOCKS = 8  # At least, so that a block takes little memory beside the array.
@@ -137,7 +137,7 @@ def _across(table: Table, vectors: Array) -> Array:
 
 
 def _down_on_cpu(table: Table, weights: Array) -> Array:
-    fast = table.array.size <= CACHED or table.array.shape[1] >= _LONG_ROW
+    fast = table.array.size <= _CACHED or table.array.shape[1] >= _LONG_ROW
     if len(weights) == 1 and table.sliceable and not (table.plain and fast):
         return _down_folded(table, weights)
     if table.plain or not table.sliceable:

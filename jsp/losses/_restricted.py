@@ -9,12 +9,12 @@ from jsp._base.numerics import matmul
 from jsp._families.arrays import one_hot
 from jsp._families.datafit import Pair
 from jsp._matrices import Dense
-from jsp._matrices.products import CACHED
 from jsp._objectives.derivatives import in_batches
 from jsp._objectives.protocol import Root, Roots
 from jsp.losses._predictor import Model
 
 FEW_FREE = 16  # So many free parameters may each take memory for every row at once.
+_UNCACHED = 2**22  # Columns with more entries are too slow to read in vain.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Columns:
         """The predictors and the free parameters."""
         z = z.astype(self.model.dtype)
         coef = self._selector().T * z[None]
-        if self.mostly_zero and self.columns.size > CACHED:
+        if self.mostly_zero and self.columns.size > _UNCACHED:
             product = Dense(self.columns).times_sparse(coef)
         else:
             product = matmul(coef, self.columns)
