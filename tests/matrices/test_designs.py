@@ -188,7 +188,7 @@ def own_loss(X, y):
 
 @pytest.mark.parametrize(
     "solve",
-    [by_lane, by_many_lanes, own_loss, functools.partial(with_intercept, refit=True)],
+    [by_lane, own_loss, functools.partial(with_intercept, refit=True), by_many_lanes],
 )
 def test_a_solve_on_a_gigabyte_needs_little_memory_beside_it(solve):
     shapes = [
