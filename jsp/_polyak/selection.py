@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsp._base import varying
+from jsp._base import lanes, varying
 from jsp._base.numerics import reduce_together
 
 # On an accelerator, a vector this short is ranked by comparing all pairs in one kernel.
@@ -41,8 +41,25 @@ def largest(magnitudes: Array, s: ArrayLike) -> Array:
     integer = jnp.dtype(f"int{8 * magnitudes.dtype.itemsize}")
     bits = lax.bitcast_convert_type(magnitudes, integer)
     s = jnp.asarray(s).astype(jnp.int32)
-    mask = lax.platform_dependent(bits, s, cpu=_by_bisection, default=_by_counting)
+    mask = lax.platform_dependent(bits, s, cpu=_on_cpu, default=_on_accelerator)
     return mask & (bits > 0) & (s > 0)
+
+
+# XLA would compute the magnitudes anew in each kernel that reads them, and may round
+# them differently there, so that an entry on the cut falls below it. Both forms below
+# make it store them once.
+
+
+def _on_cpu(bits: Array, s: Array) -> Array:
+    """A CPU's compiler drops barriers early, but must store the operand of a branch."""
+    nothing = varying.along(varying.axes_of((bits, s)), jnp.zeros(bits.shape, bool))
+    return lax.cond(
+        lanes.highest(s > 0), lambda: _by_bisection(bits, s), lambda: nothing
+    )
+
+
+def _on_accelerator(bits: Array, s: Array) -> Array:
+    return _by_counting(lax.optimization_barrier(bits), s)
 
 
 def _kept(bits: Array, level: Array, end: Array) -> Array:

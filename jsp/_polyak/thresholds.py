@@ -107,8 +107,11 @@ def kept(magnitudes: Array, s: Array) -> Array:
         return selection.largest(magnitudes, s)
     keys = jnp.where(jnp.isnan(magnitudes), jnp.inf, magnitudes)
     places = jnp.arange(keys.size)
+    # No entry is compared with itself, since XLA may round its two copies differently.
     ahead = sum(
-        ((keys[i] > keys) | ((keys[i] == keys) & (i < places))).astype(jnp.int32)
+        jnp.where(i < places, keys[i] >= keys, (keys[i] > keys) & (i > places)).astype(
+            jnp.int32
+        )
         for i in range(keys.size)
     )
     return (ahead < s) & (keys > 0)

@@ -79,7 +79,9 @@ def test_groups_and_an_intercept_under_jit_and_vmap_with_a_bar(capsys):
         wanted = reference.logistic_fit(np.c_[X, np.ones(len(y))], y, columns)
         assert_close(result.value[0, s], wanted)
     jax.effects_barrier()
-    assert capsys.readouterr().err.count("3/3") == 1
+    bar = capsys.readouterr().err
+    assert bar.endswith("3/3 sizes\n")
+    assert bar.count("\n") == 1
 
 
 def test_no_size_ends_above_the_same_size_solved_alone():

@@ -122,3 +122,13 @@ def test_theorem_1_contracts_to_a_ball_and_stays_in_it(threshold, concavity):
     assert entry > 20
     assert (errors[1 : entry + 1] <= rate * errors[:entry]).all()
     assert (errors[entry:] <= (1 + 4 * eta) * radius).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_never_drops_the_entry_on_the_cut(seed):
+    """XLA once computed θ − γ g twice for this loss, with and without a fused add."""
+    X, y, _ = regression(seed, noise=1)
+    loss = jsp.losses.ordinal(X + 50, np.argsort(np.argsort(y)) // 50)
+    options = {"max_steps": 30, "history": lambda theta: theta.coef}
+    iterates = jsp.solve(loss, loss.zeros(), 3, 0.0, **options).history.recorded
+    assert np.count_nonzero(iterates[1:], axis=1).tolist() == [3] * 29
