@@ -10,7 +10,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 EXTRAS := .[sklearn,plot,checkpoint]
 
-.PHONY: demo test lint docs bench bench-device bench-peers bench-estimators bench-first-fits bench-pruning paper
+.PHONY: demo test lint docs bench bench-calibration bench-device bench-peers bench-estimators bench-first-fits bench-pruning paper
 
 demo: $(VENV)/.base
 	$(BIN)/python -m examples.demo
@@ -30,6 +30,9 @@ docs: $(VENV)/.docs
 
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+bench-calibration: $(VENV)/.test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.calibration $(ARGS)
 
 bench-device: $(VENV)/.base
 	$(BIN)/python -m benchmarks.device $(ARGS)

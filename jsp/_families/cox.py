@@ -13,7 +13,6 @@ from jsp._families.datafit import Datafit, Pair
 from jsp._families.family import Family, HeldOut
 from jsp._families.partial_likelihood import PartialLikelihood
 from jsp._families.risk_sets import RiskSets
-from jsp._families.samples import SLIGHT_RIDGE
 from jsp._families.scans import accumulate, running_max
 from jsp._families.spans import LOG_OF_ZERO, Scaled
 
@@ -22,22 +21,25 @@ from jsp._families.spans import LOG_OF_ZERO, Scaled
 class CoxFamily(Family):
     """y has four rows: the times, events, strata (from 0) and entry times (or −∞).
 
-    Weights are repeats: under Efron's rule, a row of weight 2 is tied with its copy.
+    Under Efron's rule a row of weight 2 is tied with its copy, unless it is `sampled`.
     """
 
     name: ClassVar[str] = "cox"
     ratio: ClassVar[str] = "hazard ratio"
-    default_ridge: ClassVar[float] = SLIGHT_RIDGE
     censored: ClassVar[bool] = True
     absorbs_shifts: ClassVar[bool] = True
 
     ties: str = "efron"
+    sampled: bool = False
 
     def lacks(self, y: np.ndarray, classes: Any) -> str | None:
         return None if y[1].any() else "holds no event"
 
     def kinds(self, y: np.ndarray) -> np.ndarray:
         return y[1]
+
+    def strata(self, y: np.ndarray) -> np.ndarray:
+        return y[2].astype(int)
 
     def informative(self, y: np.ndarray, shares: np.ndarray) -> float:
         return float(y[1] @ shares)
@@ -46,7 +48,7 @@ class CoxFamily(Family):
         return 1
 
     def datafit(self, y: np.ndarray, weights: np.ndarray) -> Datafit:
-        return PartialLikelihood(y, weights, self.ties)
+        return PartialLikelihood(y, weights, self.ties, self.sampled)
 
     def held_out(
         self, y: np.ndarray, weights: np.ndarray, train: np.ndarray, test: np.ndarray

@@ -27,7 +27,7 @@ class Correction(Protocol):
     """Shares q have shape (models, ties)."""
 
     def value(self, q: np.ndarray) -> np.ndarray:
-        """Summed over the ties."""
+        """For each tie."""
 
     def moment(self, q: np.ndarray, power: int) -> np.ndarray:
         """The first or the second, for each tie."""
@@ -50,7 +50,8 @@ class _Listed:
         self._mass = np.minimum(count - step, 1)
 
     def value(self, q: np.ndarray) -> np.ndarray:
-        return np.log1p(-self._gone(q)) @ self._mass
+        terms = self._mass * np.log1p(-self._gone(q))
+        return np.add.reduceat(terms, self._first, axis=1)
 
     def moment(self, q: np.ndarray, power: int) -> np.ndarray:
         gone = self._gone(q)
@@ -85,7 +86,7 @@ class _Summed:
             low[near] + 0.5
         )
         sums[near] = exact - (high - low)[near] * np.log(x[near])
-        return (sums + scipy("special").xlogy(self._rest, left / x)).sum(axis=1)
+        return sums + scipy("special").xlogy(self._rest, left / x)
 
     def moment(self, q: np.ndarray, power: int) -> np.ndarray:
         x, high, low, near = self._arguments(q)

@@ -48,7 +48,7 @@ class Family:
         option: The regressors' parameter that the constructor takes, if any.
         requirement: What `admits` asks of y, for an error message.
         ratio: What exp(coefficient) is called, if it has a meaning.
-        default_ridge: The estimators' ridge, times the number of rows.
+        quadratic: Whether the curvature is constant.
         classifies: Whether y holds labels.
         censored: Whether y holds times to events, which only `informative` rows saw.
         counts: Whether y holds counts, which an exposure enters as an offset.
@@ -64,7 +64,7 @@ class Family:
     option: ClassVar[str | None] = None
     requirement: ClassVar[str] = "a finite y"
     ratio: ClassVar[str | None] = None
-    default_ridge: ClassVar[float] = 0.0
+    quadratic: ClassVar[bool] = False
     classifies: ClassVar[bool] = False
     censored: ClassVar[bool] = False
     counts: ClassVar[bool] = False
@@ -79,6 +79,11 @@ class Family:
         """The family for the user's value of `option`, which this checks."""
         return cls()
 
+    @property
+    def can_separate(self) -> bool:
+        """Whether the likelihood may have no finite maximum."""
+        return self.classifies or self.censored or self.nonnegative
+
     def admits(self, y: Values) -> Values:
         """A mask of the responses that are in the family's range."""
         return abs(y) < np.inf
@@ -89,6 +94,10 @@ class Family:
 
     def kinds(self, y: np.ndarray) -> np.ndarray | None:
         """A label for each row, if folds and halves should balance some."""
+        return None
+
+    def strata(self, y: np.ndarray) -> np.ndarray | None:
+        """An integer for each row, if only rows that share one are compared."""
         return None
 
     def informative(self, y: np.ndarray, shares: np.ndarray) -> float:
@@ -163,12 +172,10 @@ class Formula(Family):
     The formulas act entry by entry. Their defaults suit a canonical link.
 
     Attributes:
-        quadratic: Whether the curvature is constant.
         smooth: Whether the slope is continuous.
         coupled: Whether `coupling` ties the outputs together.
     """
 
-    quadratic: ClassVar[bool] = False
     smooth: ClassVar[bool] = True
     coupled: ClassVar[bool] = False
 
@@ -191,6 +198,10 @@ class Formula(Family):
     def curvature(self, eta: Values, y: Values) -> Values:
         """With v = `coupling`, a row's Hessian is diag(curvature) − v vᵀ."""
         raise NotImplementedError
+
+    def residuals(self, eta: Values, y: Values) -> Values:
+        """The slopes, but with no clipping if the loss is robust."""
+        return self.slope(eta, y)
 
     def coupling(self, eta: Values) -> Values | None:
         return None

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jsp._families import scales
+from jsp._families.arrays import Values
 from jsp._families.family import Formula, Response
 
 # Where a robust loss is linear, moving an outlier changes it only by a constant. Beyond
@@ -23,6 +24,9 @@ class Location(Formula):
         y = y if offset is None else y - offset
         shift = self.centre(y, shares)[:, None] if intercept else 0 * y[:, :1]
         return self.scaled(y - shift, shift, shares)
+
+    def residuals(self, eta: Values, y: Values) -> Values:
+        return eta - y
 
     def centre(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
         raise NotImplementedError

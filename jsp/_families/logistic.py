@@ -18,7 +18,6 @@ class Logistic(Formula):
 
     name: ClassVar[str] = "logistic"
     ratio: ClassVar[str] = "odds ratio"
-    default_ridge: ClassVar[float] = 1.0
     classifies: ClassVar[bool] = True
 
     def value(self, eta: Values, y: Values) -> Values:
@@ -40,10 +39,10 @@ class Logistic(Formula):
         return (y >= 0) & (y <= 1)
 
     def kinds(self, y: np.ndarray) -> np.ndarray:
-        return y[0]
+        return y[0].round()
 
     def lacks(self, y: np.ndarray, classes: Any) -> str | None:
-        return one_class(self.kinds(y), classes)
+        return None if (y % 1).any() else one_class(y[0], classes)
 
     def start(self, y: np.ndarray, offset: Any, shares: np.ndarray) -> np.ndarray:
         mean = np.clip(y @ shares, RAREST, 1 - RAREST)

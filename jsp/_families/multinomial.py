@@ -17,7 +17,6 @@ class Multinomial(Formula):
     """y holds an indicator for each class."""
 
     name: ClassVar[str] = "multinomial"
-    default_ridge: ClassVar[float] = 1.0
     classifies: ClassVar[bool] = True
     coupled: ClassVar[bool] = True
 

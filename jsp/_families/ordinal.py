@@ -13,7 +13,7 @@ from jsp._families.arrays import Values, matmul, namespace, sigmoid, softplus
 from jsp._families.datafit import Datafit, Pair, within_outputs
 from jsp._families.family import Family, HeldOut
 from jsp._families.levels import EMPTY_WIDTH, FEW_LEVELS, Levels, sums_by_level
-from jsp._families.samples import RAREST, SLIGHT_RIDGE, one_class
+from jsp._families.samples import RAREST, one_class
 
 # Whatever the coefficients, the best gap between a level's cut points is at least
 # log(1 + its share). So the barrier can turn into a parabola well below that share.
@@ -32,7 +32,6 @@ class OrdinalFamily(Family):
 
     name: ClassVar[str] = "ordinal"
     ratio: ClassVar[str] = "odds ratio"
-    default_ridge: ClassVar[float] = SLIGHT_RIDGE
     classifies: ClassVar[bool] = True
     absorbs_shifts: ClassVar[bool] = True
 

@@ -1,4 +1,4 @@
-"""Cox's partial likelihood for the eager engine, where weights are repeats."""
+"""Cox's partial likelihood for the eager engine."""
 
 import functools
 
@@ -15,10 +15,13 @@ _FLAT = 1e-13
 
 
 class _Ties:
-    """The ties that Efron's rule corrects, and their events in the same order."""
+    """The ties that Efron's rule corrects, and their events in the same order.
 
-    def __init__(self, timeline: Timeline) -> None:
-        corrected = timeline.counts > 1
+    `events` has the number of events in each of the timeline's ties.
+    """
+
+    def __init__(self, timeline: Timeline, events: np.ndarray) -> None:
+        corrected = events > 1
         rows = np.flatnonzero((timeline.events > 0) & corrected[timeline.stop - 1])
         self.rows = rows[np.argsort(timeline.stop[rows], kind="stable")]
         self.of_rows = timeline.stop[self.rows] - 1
@@ -26,7 +29,14 @@ class _Ties:
             self.of_rows, return_index=True, return_counts=True
         )
         self.counts = timeline.counts[self.index]
-        self.correction = efron.correction(self.counts)
+        self._correction = efron.correction(events[self.index])
+        self._mean_weights = self.counts / events[self.index]
+
+    def value(self, shares: np.ndarray) -> np.ndarray:
+        return self._correction.value(shares) @ self._mean_weights
+
+    def moment(self, shares: np.ndarray, power: int) -> np.ndarray:
+        return self._correction.moment(shares, power) * self._mean_weights
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self._first, axis=1)
@@ -56,7 +66,7 @@ class _Evaluation:
     def odds(self) -> np.ndarray:
         """Their first moment, for each corrected tie."""
         assert self._ties
-        return self._ties.correction.moment(self.tie_shares, 1)
+        return self._ties.moment(self.tie_shares, 1)
 
     @functools.cached_property
     def expected(self) -> np.ndarray:
@@ -74,7 +84,7 @@ class _Evaluation:
         ties = self._ties
         assert ties
         own = ties.sums(columns.take(ties.rows, axis=1) * self.event_shares)
-        squares = ties.correction.moment(self.tie_shares, 2)
+        squares = ties.moment(self.tie_shares, 2)
         return means.take(ties.index, axis=1) - own, squares
 
 
@@ -88,11 +98,16 @@ class PartialLikelihood(Datafit):
 
     absorbs_shifts = True
 
-    def __init__(self, y: np.ndarray, weights: np.ndarray, ties: str) -> None:
+    def __init__(
+        self, y: np.ndarray, weights: np.ndarray, ties: str, sampled: bool = False
+    ) -> None:
         weights = np.asarray(weights, float)
         self._timeline, self._weight = Timeline(y, weights), weights.sum()
-        corrected = ties == "efron" and (self._timeline.counts > 1).any()
-        self._ties = _Ties(self._timeline) if corrected else None
+        timeline, events = self._timeline, self._timeline.counts
+        if sampled:  # Each row is one event, at the mean weight of its tie, as in R.
+            events = np.bincount(timeline.stop[timeline.events > 0] - 1).astype(float)
+        corrected = ties == "efron" and (events > 1).any()
+        self._ties = _Ties(timeline, events) if corrected else None
         self._last: _Evaluation | None = None
 
     @property
@@ -106,7 +121,7 @@ class PartialLikelihood(Datafit):
         timeline, at = self._timeline, self._at(eta)
         sums = at.risks.log_totals() @ timeline.counts - at.lowered @ timeline.events
         if self._ties:
-            sums += self._ties.correction.value(at.tie_shares)
+            sums += self._ties.value(at.tie_shares)
         return (sums / self._weight).reshape(eta.shape[:-1])
 
     def gradient(self, eta: np.ndarray, free: np.ndarray) -> Pair:

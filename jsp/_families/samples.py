@@ -10,8 +10,6 @@ from jsp._base import checks
 from jsp._families.arrays import Values, namespace
 
 RAREST = 1e-10  # Stands in for a mean of zero, whose logarithm is not finite.
-# Times 1/n, this ridge keeps a perfect ordering finite and moves no other fit.
-SLIGHT_RIDGE = 1e-4
 
 
 def finite(name: str, value: Any) -> Values:

@@ -18,7 +18,7 @@ Blocks = list[np.ndarray]
 
 def floors(diagonal: np.ndarray, resolution: float = RESOLUTION) -> np.ndarray:
     """The pivots at or below which parameters repeat others."""
-    return resolution * diagonal + _TINY
+    return resolution * abs(diagonal) + _TINY
 
 
 def inverse_root(hessian: np.ndarray, floor: np.ndarray | None = None) -> np.ndarray:

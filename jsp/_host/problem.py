@@ -83,6 +83,7 @@ class Problem:
         bounds: The least and greatest coefficients, as (2, outputs, columns), or None.
         squares: Each column's mean square under `shares`, if that is known.
         collinear: Columns that are nearly equal to another, and may help only with it.
+        outlying: Columns whose spread comes from a few extreme values.
     """
 
     design: Design
@@ -96,6 +97,7 @@ class Problem:
     bounds: np.ndarray | None = None
     squares: np.ndarray | None = None
     collinear: np.ndarray | None = None
+    outlying: np.ndarray | None = None
 
     @property
     def outputs(self) -> int:

@@ -14,11 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 from jsp._host.data.prepared import Coefficients, Prepared
 from jsp._host.effects import dropped_losses
 from jsp._host.selector import Selector
-from jsp.estimators import _proving, _routing, _scoring
+from jsp.estimators import _proving, _reading, _routing, _scoring, _separated, _summary
 from jsp.estimators._reading import TableReader, Task
 from jsp.estimators._reports import Reports
 from jsp.estimators._sizing import choice as choosing
-from jsp.estimators._sizing import folds, tuning
+from jsp.estimators._sizing import folds, tuning, vetting
 from jsp.estimators._sizing import sizes as sizing
 from jsp.estimators._sizing.choice import Choice
 from jsp.estimators._sizing.criteria import CRITERIA
@@ -31,6 +31,7 @@ class SparsePolyakModel(Reports, TableReader):
 
     Attributes:
         _fill: What stands in for a missing value, by the index of its coefficient.
+        _notes: For each coefficient that has no finite estimate, why.
         _effects: What `summary` needs of the training data.
         _spreads: The standard deviation of each coefficient's column.
         _ratio: What exp(coefficient) is called, if it has a meaning.
@@ -49,6 +50,7 @@ class SparsePolyakModel(Reports, TableReader):
 
     # These hold for a model that was pickled before they existed.
     _fill: Mapping[int, float] = MappingProxyType({})
+    _notes: Mapping[int, str] = MappingProxyType({})
     _effects = None
     _had_offset = False
     _held_out: tuple[Any, Any] = None, None
@@ -81,12 +83,12 @@ class SparsePolyakModel(Reports, TableReader):
                 for each sample. Text and category columns are factors. Dates and
                 durations are numbers of days.
             y: The response, as the class describes it. Nothing in it may be missing.
-            sample_weight: How many times each row counts: 2 repeats it, and 0 drops it.
-                The criteria take the sum for n, so divide survey weights by their mean.
-                Weights with a mean below 1 are scaled up to a mean of 1.
+            sample_weight: Frequencies or sampling weights, as `weighting` says. A
+                weight of 0 drops its row.
             offset: A known term of each row's linear predictor. For counts it is the
                 logarithm of the exposure, in any unit.
-            sample_groups: The rows' groups, for a splitter such as `GroupKFold`.
+            sample_groups: A label for each row. Rows that share one may be dependent:
+                their evidence is clustered, and folds keep them together.
             **metadata: `groups`, which is metadata routing's name for `sample_groups`,
                 and whatever the scorer has requested.
 
@@ -130,9 +132,34 @@ class SparsePolyakModel(Reports, TableReader):
                 "the search went by their slopes alone, and a swap may still help.",
                 stacklevel=3,
             )
-        self._publish(choice, task)
+        self._conclude(choice, task)
         self.optimality_gap_ = float(gap)
+        self._question_frequencies(choice, task)
+        _separated.warn_of_eventless(self, choice.prepared)
         return self
+
+    def _conclude(self, choice: Choice, task: Task) -> None:
+        """Publish the choice, with finite coefficients unless the ridge was given."""
+        automatic = (
+            task.settings.alpha is None and getattr(self, "alphas", None) is None
+        )
+        choice, terms = _separated.regularised(choice, automatic)
+        self._notes = _separated.notes(self, choice, terms)
+        self._publish(choice, task)
+
+    def _question_frequencies(self, choice: Choice, task: Task) -> None:
+        """Whole weights need not be counts, and that may decide what is chosen."""
+        criterion = getattr(self, "criterion", "cv")
+        if not task.assumes_frequencies or criterion == "cv" or len(choice.sizes) < 2:
+            return
+        prepared = choice.prepared
+        units = vetting.doubted_if_sampled(prepared, criterion, choice.fit)
+        terms = prepared.units.columns[prepared.units.positions(units)]
+        if terms.size:
+            names = np.array(features.names(self))[np.unique(self._sources()[terms])]
+            _reading.warn_of_frequencies(
+                task, f"{_summary.listed(names)} would not be chosen", 5
+            )
 
     def _choose(self, task: Task, prepared: Prepared) -> Choice:
         settings, outputs = task.settings, prepared.problem.outputs
@@ -140,11 +167,7 @@ class SparsePolyakModel(Reports, TableReader):
         if criterion == "cv":
             choice = choosing.by_folds(self._folds(task, prepared), sizes, self._report)
         else:
-            given = {
-                "cv": self.cv,
-                "scoring": self.scoring,
-                "sample_groups": task.groups,
-            }
+            given = {"cv": self.cv, "scoring": self.scoring}
             if unused := [name for name, value in given.items() if value is not None]:
                 warnings.warn(
                     f"Ignoring {' and '.join(unused)}: criterion is {criterion!r}, and "
@@ -206,7 +229,7 @@ class SparsePolyakModel(Reports, TableReader):
         self.n_samples_ = float(sample.repeats.sum())
         eta = prepared.fitted_values(fit.point)
         self.log_likelihood_ = family.log_likelihood(
-            eta, fit.point.free, sample.y, sample.repeats
+            eta, fit.point.free, sample.y, sample.sample_weights
         )
         self.__dict__.update(family.learnt(task.outputs))
 
@@ -248,6 +271,13 @@ class SparsePolyakModel(Reports, TableReader):
             offset = self._held_out[1]
         eta = self._encoded_predictor(self._read_again(X))
         if offset is None:
+            if self._had_offset and _scoring.is_running():
+                warnings.warn(
+                    "The model was fitted with an offset, but scikit-learn's scorers "
+                    "predict with none, so this score is wrong. Use criterion='cv', or "
+                    "the estimator's own score, with set_score_request(offset=True).",
+                    stacklevel=3,
+                )
             return eta
         offset = inputs.offsets(offset, len(eta), eta[0].size).T
         return eta + (offset[:, 0] if eta.ndim == 1 else offset)

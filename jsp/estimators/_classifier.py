@@ -16,7 +16,7 @@ from jsp._host.data.task import Sample
 from jsp.estimators._base import SparsePolyakModel
 from jsp.estimators._reading import Reading, Task
 from jsp.estimators._sizing.choice import Choice
-from jsp.estimators._tables import inputs, outcomes, spellings
+from jsp.estimators._tables import inputs, outcomes, spellings, trials
 
 _NO_CHANCE = -1e30  # A logit that no other falls below, yet finite for scorers.
 
@@ -27,12 +27,13 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
     For each size s it minimises mean −log P(y | x) + alpha ‖θ‖² / 2 over the models
     that use at most s columns, where θ holds the coefficients of standardised columns.
     y has a label for each row. Three or more classes get a softmax model, and share one
-    set of columns.
+    set of columns. For successes out of trials, y has the two columns (successes,
+    failures), or holds the shares of successes with the trials as `sample_weight`.
 
     Args:
         n_nonzero_coefs: The most columns in the model; a list of sizes to choose from;
             or None to search for one. A factor or a group counts once.
-        alpha: The ridge. "auto" is 1/n, which keeps separable classes finite.
+        alpha: The ridge. "auto" is none, except on terms that separate the classes.
         fit_intercept: If False, nothing is centred.
         always_select: Indices, names or a mask of columns that are in every model.
         groups: A label for each column. Columns with one label enter together.
@@ -42,6 +43,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         upper: The greatest value, likewise.
         missing: "error" refuses missing values in X, "level" makes them a level of a
             factor, and "mean" also imputes numbers.
+        weighting: Whether `sample_weight` is a "frequency" or a "sampling" weight.
         class_weight: A weight for each label in a dict, or "balanced". Class weights
             add no evidence: with them, n is Kish's effective sample size.
         criterion: What chooses the size: "ebic", "aic", "bic", "gic" or "cv".
@@ -84,6 +86,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         lower: Any = None,
         upper: Any = None,
         missing: str = "error",
+        weighting: str = "auto",
         class_weight: Mapping[Any, float] | str | None = None,
         criterion: str = "ebic",
         cv: Any = None,
@@ -104,6 +107,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         self.lower = lower
         self.upper = upper
         self.missing = missing
+        self.weighting = weighting
         self.class_weight = class_weight
         self.criterion = criterion
         self.cv = cv
@@ -206,6 +210,13 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             ValueError: If the columns differ, or hold values that cannot be read.
         """
         predicted = self.predict(X, self._scored_offset(X, offset))
+        if binomial := trials.read(y, sample_weight is not None):
+            shares, counts = binomial
+            weights = inputs.sample_weights(sample_weight, len(shares))
+            right = np.where(predicted == self.classes_[-1], shares, 1 - shares)
+            return float(
+                np.average(right, weights=weights * (1 if counts is None else counts))
+            )
         if self.classes_.dtype.kind in "OSUT":
             known, labels = set(self.classes_.tolist()), column_or_1d(y).tolist()
             y = [each if each in known else spellings.stripped(each) for each in labels]
@@ -216,24 +227,26 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         return np.pad(logits, ((0, 0), (1, 0))) if logits.shape[1] == 1 else logits
 
     def _task(self, X: Any, y: Any, sample_weight: Any) -> Reading:
+        if shares := trials.read(inputs.complete("y", y), sample_weight is not None):
+            return self._binomial_task(X, *shares, sample_weight)
         given, y = y, validate_data(self, y=inputs.complete("y", y))
         check_classification_targets(y)
         if y.dtype.kind in "OSUT" and not outcomes.is_category(given):
             y = spellings.merged(y)
             spellings.warn_of_doubts("y", np.unique(y).tolist())
-        repeats = inputs.sample_weights(sample_weight, len(y))
-        classes = np.unique(y[repeats > 0])
+        weights, sampled = inputs.weighted(sample_weight, len(y), self.weighting)
+        classes = np.unique(y[weights > 0])
         indicators = (y[:, None] == classes).astype(np.float64)
         binary = classes.size == 2
         family = families.Logistic() if binary else families.Multinomial()
         intercept = inputs.flag("fit_intercept", self.fit_intercept)
         labels = tuple(classes.tolist())
-        X, settings = self._read(X, repeats, family, intercept, classes=labels)
-        weights = self._class_weights(classes, repeats @ indicators)
-        if np.count_nonzero(weights) < 2:
+        X, settings = self._read(X, weights, family, intercept, classes=labels)
+        tilts = self._class_weights(classes, weights @ indicators)
+        if np.count_nonzero(tilts) < 2:
             raise ValueError(
                 "y needs two classes or more, but has at most one class with any "
-                f"weight: {classes[weights > 0].tolist()}"
+                f"weight: {classes[tilts > 0].tolist()}"
             )
         if not binary and (settings.positive or settings.lower is not None):
             setting = "positive=True" if settings.positive else "a lower or upper bound"
@@ -243,11 +256,34 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             )
         self.classes_ = classes
         targets = indicators[:, 1:] if binary else indicators
-        return Sample(X, targets.T.copy(), repeats, indicators @ weights), y, settings
+        emphasis = indicators @ tilts
+        sample = Sample(X, targets.T.copy(), weights, emphasis, sampled=sampled)
+        return sample, y, settings
+
+    def _binomial_task(
+        self, X: Any, shares: np.ndarray, counts: np.ndarray | None, sample_weight: Any
+    ) -> Reading:
+        if self.class_weight is not None or self.scoring is not None:
+            raise ValueError(
+                "class_weight and scoring need labels, but y holds successes out of "
+                "trials. Give a row to each outcome, with its count as sample_weight"
+            )
+        if counts is not None:
+            sample_weight = counts * inputs.sample_weights(sample_weight, len(shares))
+        weights, sampled = inputs.weighted(sample_weight, len(shares), self.weighting)
+        family, self.classes_ = families.Logistic(), np.arange(2)
+        if lack := family.lacks(shares[None, weights > 0], None):
+            raise ValueError(f"y needs successes and failures, but {lack}")
+        intercept = inputs.flag("fit_intercept", self.fit_intercept)
+        X, settings = self._read(X, weights, family, intercept, classes=(0, 1))
+        sample = Sample(X, shares[None], weights, sampled=sampled, trials=True)
+        return sample, (shares > 0.5).astype(int), settings
 
     def _publish(self, choice: Choice, task: Task) -> None:
         """Add the classes without weight, which the engine and scorers never saw."""
         super()._publish(choice, task)
+        if task.sample.trials:
+            return
         fitted, self.classes_ = self.classes_, np.unique(task.y)
         if fitted.size == self.classes_.size:
             return

@@ -28,6 +28,7 @@ class SparsePolyakClassifierCV(GridModel, SparsePolyakClassifier):
         lower: For two classes: the least value of a coefficient, in the user's units.
         upper: The greatest value, likewise.
         missing: "error", "level" for gaps in factors, or "mean" to impute in each fold.
+        weighting: Whether `sample_weight` is a "frequency" or a "sampling" weight.
         class_weight: A weight for each label in a dict, or "balanced".
         effort: Has no effect: it lets the two classifiers take the same settings.
         max_iter: The most steps for each size.
@@ -69,6 +70,7 @@ class SparsePolyakClassifierCV(GridModel, SparsePolyakClassifier):
         lower: Any = None,
         upper: Any = None,
         missing: str = "error",
+        weighting: str = "auto",
         class_weight: Mapping[Any, float] | str | None = None,
         effort: float = 0.0,
         max_iter: int = 500,
@@ -87,6 +89,7 @@ class SparsePolyakClassifierCV(GridModel, SparsePolyakClassifier):
         self.lower = lower
         self.upper = upper
         self.missing = missing
+        self.weighting = weighting
         self.class_weight = class_weight
         self.effort = effort
         self.max_iter = max_iter

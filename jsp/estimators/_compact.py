@@ -19,6 +19,7 @@ _UNUSED_ATTRIBUTES = (
     "sizes_",
     "alphas_",
     "_effects",
+    "_notes",
     "_spreads",
     "_labels",
 )

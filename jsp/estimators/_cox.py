@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from jsp._families import CoxFamily
 from jsp._host.data.task import Sample
-from jsp.estimators import _eventless, _strata, _survival
+from jsp.estimators import _strata, _survival
 from jsp.estimators._base import SparsePolyakModel
 from jsp.estimators._concordance import concordance
 from jsp.estimators._reading import Reading, Task
@@ -34,7 +34,7 @@ class SparsePolyakCox(SparsePolyakModel):
         n_nonzero_coefs: The most columns in the model; a list of sizes to choose from;
             or None to search for one. A factor or a group counts once.
         ties: The treatment of tied events: "efron" or "breslow".
-        alpha: The ridge. "auto" is next to nothing, so that the fit is the usual one.
+        alpha: The ridge. "auto" is none, except on terms that have no finite estimate.
         always_select: Indices, names or a mask of columns that are in every model.
         groups: A label for each column. Columns with one label enter together.
         positive: Keep coefficients non-negative, except those of `always_select`.
@@ -43,6 +43,7 @@ class SparsePolyakCox(SparsePolyakModel):
         upper: The greatest value, likewise.
         missing: "error" refuses missing values in X, "level" makes them a level of a
             factor, and "mean" also imputes numbers.
+        weighting: Whether `sample_weight` is a "frequency" or a "sampling" weight.
         criterion: What chooses the size: "ebic", "aic", "bic", "gic" or "cv". The
             criteria's n is the number of events.
         cv: For "cv": a number of folds (5 by default), a splitter or a list of splits.
@@ -59,7 +60,7 @@ class SparsePolyakCox(SparsePolyakModel):
         coef_: The log hazard ratios, of shape (coefficients,).
         unique_times_: The distinct times in y, at which the survival curves are given.
         strata_: The names of the strata, or None if `fit` was given none.
-        n_events_: The number of events, each counted by its weight.
+        n_events_: The number of events, each as often as its frequency.
         support_: The indices of the columns of X that are in the model. The other
             attributes are those of `SparsePolyakRegressor`, with an intercept of 0.
 
@@ -94,6 +95,7 @@ class SparsePolyakCox(SparsePolyakModel):
         lower: Any = None,
         upper: Any = None,
         missing: str = "error",
+        weighting: str = "auto",
         criterion: str = "ebic",
         cv: Any = None,
         scoring: Any = None,
@@ -113,6 +115,7 @@ class SparsePolyakCox(SparsePolyakModel):
         self.lower = lower
         self.upper = upper
         self.missing = missing
+        self.weighting = weighting
         self.criterion = criterion
         self.cv = cv
         self.scoring = scoring
@@ -147,14 +150,13 @@ class SparsePolyakCox(SparsePolyakModel):
             X: A pandas, polars or Arrow table, an array or a sparse matrix, with a row
                 for each sample. Text and category columns are factors.
             y: (time, event) or (start, stop, event), as the class describes it.
-            sample_weight: How many times each row counts: 2 repeats it, and 0 drops it.
-                Under Efron's rule a repeated event is tied with its copies, so use
-                ties="breslow" for weights that are not counts.
+            sample_weight: Frequencies or sampling weights, as `weighting` says. Under
+                Efron's rule, a repeated event is tied with its copies.
             strata: A label for each row, or several columns of labels. Each stratum has
                 its own baseline hazard, and all share the coefficients.
             offset: A known term of each row's risk score.
-            sample_groups: The rows' groups, for a splitter such as `GroupKFold`. Give
-                the subjects, if each has several rows.
+            sample_groups: A label for each row. Rows that share one may be dependent,
+                so give the subjects, if each has several rows.
             **metadata: `groups`, which is metadata routing's name for `sample_groups`,
                 and whatever the scorer has requested.
 
@@ -299,18 +301,19 @@ class SparsePolyakCox(SparsePolyakModel):
     def _task(self, X: Any, y: Any, sample_weight: Any, strata: Any = None) -> Reading:
         ties = inputs.option("ties", self.ties, ("efron", "breslow"))
         y = outcomes.survival(inputs.required(self, y))
-        repeats = inputs.sample_weights(sample_weight, len(y))
-        if not repeats @ y["event"]:
+        weights, sampled = inputs.weighted(sample_weight, len(y), self.weighting)
+        if not weights @ y["event"]:
             raise ValueError("y has no events: every row with any weight is censored")
-        X, settings = self._read(X, repeats, CoxFamily(ties), fit_intercept=None)
+        family = CoxFamily(ties, sampled)
+        X, settings = self._read(X, weights, family, fit_intercept=None)
         labels, codes = _strata.read(strata, len(y))
         # A stratum whose rows all have no weight is as unknown as if they were dropped.
-        used = np.unique(codes[repeats > 0])
+        used = np.unique(codes[weights > 0])
         self._stratum_labels = [labels[i] for i in used]
         self._stratum_names = _strata.names_of(strata)
         entry = y["entry"] if len(y.dtype) == 3 else np.full(len(y), -np.inf)
         targets = np.array([y["time"], y["event"], np.searchsorted(used, codes), entry])
-        return Sample(X, targets, repeats), y, settings
+        return Sample(X, targets, weights, sampled=sampled), y, settings
 
     def _publish(self, choice: Choice, task: Task) -> None:
         super()._publish(choice, task)
@@ -320,9 +323,8 @@ class SparsePolyakCox(SparsePolyakModel):
         self.n_events_ = float(sample.repeats @ sample.y[1])
         self.unique_times_ = np.unique(sample.y[0])
         self._baseline_places, self._log_baseline = _survival.log_baselines(
-            sample.y, risk, sample.repeats, self.unique_times_
+            sample.y, risk, sample.sample_weights, self.unique_times_
         )
-        _eventless.warn(self, sample)
 
 
 def _as_array(curves: list[Any], values: bool) -> np.ndarray:

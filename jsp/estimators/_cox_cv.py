@@ -30,6 +30,7 @@ class SparsePolyakCoxCV(GridModel, SparsePolyakCox):
         lower: The least value of a coefficient, in the user's units.
         upper: The greatest value, likewise.
         missing: "error", "level" for gaps in factors, or "mean" to impute in each fold.
+        weighting: Whether `sample_weight` is a "frequency" or a "sampling" weight.
         effort: Has no effect: it lets the two Cox models take the same settings.
         max_iter: The most steps for each size.
         random_state: Has no effect, since nothing is random.
@@ -71,6 +72,7 @@ class SparsePolyakCoxCV(GridModel, SparsePolyakCox):
         lower: Any = None,
         upper: Any = None,
         missing: str = "error",
+        weighting: str = "auto",
         effort: float = 0.0,
         max_iter: int = 500,
         random_state: Any = 0,
@@ -88,6 +90,7 @@ class SparsePolyakCoxCV(GridModel, SparsePolyakCox):
         self.lower = lower
         self.upper = upper
         self.missing = missing
+        self.weighting = weighting
         self.effort = effort
         self.max_iter = max_iter
         self.random_state = random_state

@@ -8,13 +8,13 @@ import numpy as np
 from jsp._host.data.task import Settings
 from jsp._host.inference import splits, wald
 from jsp._host.inference.limits import Obstacle
+from jsp._host.inference.testing import Tests
 from jsp.estimators import _summary
-from jsp.estimators._inferring import Split, Study, Tests
+from jsp.estimators._inferring import Split, Study
 from jsp.estimators._tables import features
 
 RATIOS = {"coefficient": "ratio", "lower": "ratio_lower", "upper": "ratio_upper"}
 
-_NAMED = 5  # A warning names this many terms at most.
 _SELDOM = "not chosen by a majority of the splits"
 
 
@@ -29,24 +29,42 @@ class Findings:
         self._value, self._lower, self._upper = np.full((3, count), np.nan)
         self._p_of_term, self._p_of_unit = np.ones((2, count))
         self._frequency, self._obstacles = np.zeros(count), np.full(count, None)
-        self._chosen = np.isin(model._sources(), model.support_)
+        self.chosen = np.isin(model._sources(), model.support_)
         self._estimated, self._tied = estimated, set[int]()
+        self._fitted = np.zeros(count, bool)
         self.standard_errors: dict[str, float] = {}
+        self.adjusted_for: dict[str, list[str]] = {}
 
-    def add_forced(self, tests: Tests) -> None:
-        errors = np.full(self._names.size, np.nan)
+    def add_tests(self, tests: Tests, columns: np.ndarray) -> None:
+        """From one fit on these columns, with Bonferroni's correction unless forced."""
+        settings, errors = self._settings, np.full(self._names.size, np.nan)
+        optional = np.unique(settings.unit_of[~settings.forced]).size
         for unit, (found, p_value, tied) in tests.items():
             own = self._terms_of(unit)
-            self._tied.update(tied.tolist())
-            estimates = wald.estimates(found, far_tails=False)
-            self._value[own], self._p_of_term[own] = estimates.value, estimates.p_values
-            self._lower[own], self._upper[own] = estimates.interval(self._risk)
-            self._p_of_unit[own] = p_value if own.size > 1 else estimates.p_values
-            self._frequency[own], self._obstacles[own] = 1, found.obstacles
+            is_forced, risk = settings.forced[own[0]], self._risk
+            estimates = wald.estimates(found, far_tails=not is_forced)
+            if is_forced:
+                self._tied.update(tied.tolist())
+                self._p_of_term[own] = estimates.p_values
+                self._p_of_unit[own] = p_value if own.size > 1 else estimates.p_values
+            else:
+                risk /= optional * own.size
+                p_value = np.minimum(optional * p_value, 1)
+                self._p_of_term[own] = self._p_of_unit[own] = p_value
+            self._value[own], self._obstacles[own] = estimates.value, found.obstacles
+            self._lower[own], self._upper[own] = estimates.interval(risk)
+            self._frequency[own] = is_forced or self.chosen[own].any()
+            self._fitted[own] = True
             errors[own[found.valid]] = np.sqrt(found.errors.plain.diagonal())
-        forced = self._settings.forced & self._estimated
+        forced = settings.forced & self._estimated
         pairs = zip(self._names[forced], errors[forced].tolist(), strict=True)
         self.standard_errors = dict(pairs)
+        names, sources = features.names(self._model), self._model._sources()
+        held = np.unique(sources[columns]).tolist()
+        self.adjusted_for = {
+            names[i]: [names[j] for j in held if j != i]
+            for i in np.unique(sources[forced]).tolist()
+        }
 
     def add_splits(self, study: Study, drawn: list[Split], count: int) -> None:
         """Only the units that may be listed are tested. All others have a p of 1."""
@@ -55,7 +73,7 @@ class Findings:
         for split in drawn:
             hits[split.chosen] += 1
         self._frequency[optional] = hits[unit_of[optional]] / count
-        wanted = optional & (self._chosen | (hits[unit_of] >= splits.majority(count)))
+        wanted = optional & (self.chosen | (hits[unit_of] >= splits.majority(count)))
         for unit, trials in study.trials(drawn, np.unique(unit_of[wanted])).items():
             own = self._terms_of(unit)
             verdict = splits.joined(trials, count, own.size, self._risk)
@@ -95,18 +113,19 @@ class Findings:
         }
 
     def warn(self) -> None:
-        """Of the listed coefficients that have no interval."""
+        """Of the forced and chosen coefficients that have no interval."""
         terms = self._listed()
+        terms = terms[(self._frequency[terms] > 0) | self.chosen[terms]]
         for obstacle in Obstacle:
             if names := self._names[terms[self._obstacles[terms] == obstacle]].tolist():
-                message = f"No valid interval for {_named(names)} ({obstacle.value})."
+                message = f"No valid interval for {_summary.listed(names)} ({obstacle.value})."
                 if obstacle is Obstacle.COLLINEAR and self._tied:
                     message += f" The columns involved: {self._tied_columns()}."
                 warnings.warn(message, stacklevel=3)
 
     def _tied_columns(self) -> str:
         sources = np.unique(self._model._sources()[list(self._tied)])
-        return _named([features.names(self._model)[i] for i in sources])
+        return _summary.listed([features.names(self._model)[i] for i in sources])
 
     def _terms_of(self, unit: int) -> np.ndarray:
         return np.flatnonzero((self._settings.unit_of == unit) & self._estimated)
@@ -114,7 +133,7 @@ class Findings:
     def _listed(self) -> np.ndarray:
         """The forced coefficients, and then the others by p-value, unit by unit."""
         forced, p_values = self._settings.forced, self._p_of_unit
-        listed = forced | self._chosen | (p_values < self._risk)
+        listed = self._fitted | self.chosen | (p_values < self._risk)
         terms = np.flatnonzero(listed & self._estimated)
         keys = (
             self._settings.unit_of * ~forced,
@@ -122,8 +141,3 @@ class Findings:
             np.where(forced, -1, p_values),
         )
         return terms[np.lexsort([key[terms] for key in keys])]
-
-
-def _named(names: list[Any]) -> str:
-    more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
-    return ", ".join(repr(str(name)) for name in names[:_NAMED]) + more

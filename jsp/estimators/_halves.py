@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jsp._host.data.prepared import Prepared
-from jsp.estimators import _routing
 from jsp.estimators._reading import Task
 from jsp.estimators._sizing import tuning
 from jsp.estimators._tables import inputs
@@ -56,7 +55,7 @@ def halves_of(task: Task, count: int, rng: np.random.RandomState) -> np.ndarray:
     """With the classes or events split evenly, and each group of rows kept whole."""
     sample = task.sample
     kinds = task.settings.family.kinds(sample.y)
-    strata = np.zeros(sample.repeats.size) if kinds is None else kinds
+    strata = np.zeros(sample.rows) if kinds is None else kinds
     return halves(strata, sample.shares > 0, task.groups, count, rng)
 
 
@@ -91,7 +90,5 @@ def _size_and_ridge(
     """Less the forced units. A model that would choose does so once, on all rows."""
     if inputs.is_integer(getattr(model, "n_nonzero_coefs", None)):
         return model._sizes(task)[0], None
-    if not _routing.asks_for_groups(model.cv):
-        task = task._replace(groups=None)
     choice = model._choose(task, whole)
     return choice.size, choice.alpha

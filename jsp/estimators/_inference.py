@@ -1,53 +1,60 @@
 """`SelectionInference`."""
 
 import numbers
-import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import Tags, check_random_state, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
-from jsp.estimators import _inferring, _routing, _summary
+from jsp.estimators import _full_model, _observations, _reading, _routing, _summary
 from jsp.estimators._base import SparsePolyakModel
 from jsp.estimators._findings import RATIOS, Findings
+from jsp.estimators._inferring import Study
 from jsp.estimators._reading import Task
 from jsp.estimators._sizing import tuning
+from jsp.estimators._sizing.choice import Choice
 from jsp.estimators._tables import inputs
+
+# Whole weights of a greater mean narrow the intervals by a tenth, if they are repeats.
+_DOUBTFUL = 1.2
+_MOST_DRAWN = (
+    30  # Terms in a forest plot, unless more are forced, chosen or significant.
+)
 
 
 class SelectionInference(MetaEstimatorMixin, BaseEstimator):
     """Intervals and p-values that stay valid although the columns were selected.
 
-    A column in the estimator's `always_select` is estimated on all rows, beside the
-    columns that predict y and those that predict the column itself. That is double
-    selection (Belloni, Chernozhukov and Hansen, 2014). Its interval and p-value are its
-    own, with no correction for multiplicity.
+    Where the rows allow it, every column is tested in one fit on all the columns.
+    Otherwise a column in the estimator's `always_select` is estimated beside those that
+    predict y and those that predict the column itself, which is double selection
+    (Belloni, Chernozhukov and Hansen, 2014). Any other is then chosen on half of the
+    rows and tested on the other half, over many splits (Meinshausen, Meier and
+    Bühlmann, 2009). Those two methods assume that few columns matter.
 
-    Any other column is chosen on half of the rows and tested on the other half, over
-    many splits (Meinshausen, Meier and Bühlmann, 2009). These intervals and p-values
-    hold for all columns at once. A factor or a group of columns is tested whole.
-
-    Both assume that few columns matter, and that rows or their groups are independent.
-    The errors are robust to unequal variances and overdispersion. The estimator's ridge
-    and bounds shape the selection, but the estimates have neither.
+    A forced column's interval and p-value are its own. Those of the others hold for all
+    of them at once, and a factor or a group of columns is tested whole. Rows, or their
+    groups, must be independent. The errors are robust to unequal variances and
+    overdispersion. The estimator's ridge and bounds do not shape the estimates.
 
     Args:
         estimator: A regressor of one output, of any family but "quantile"; a classifier
             of two classes; or a Cox model, all from `jsp.estimators`. It chooses its
-            size once, on all rows, and each half takes up to five columns more. With a
+            size once, on all rows, and any half takes up to five columns more. With a
             size that is given, or cross-validated, those five are not tested.
         level: The intervals' coverage, strictly between 0 and 1.
-        n_splits: The number of splits. More leave less to chance.
+        n_splits: The number of splits of a wide table. More leave less to chance.
         random_state: Seeds the splits.
 
     Attributes:
         estimator_: A clone of the estimator, fitted on all rows.
         p_values_: For each column of X, that of the whole column, factor or group.
-        frequencies_: For each column of X, the share of splits that chose it.
+        frequencies_: For each column of X, the share of splits that chose it. With no
+            splits, 1 if the estimator did.
+        adjusted_for_: For each forced column, by name, the other columns in its fit.
         standard_errors_: For each forced term, by name, the usual robust or clustered
             error (HC0 or CR0). The intervals add corrections for small samples.
         n_features_in_: The number of columns of X.
@@ -97,10 +104,9 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         Args:
             X: As for the estimator.
             y: As for the estimator.
-            **fit_params: `offset` and `strata`, as for the estimator. `sample_weight`:
-                whole numbers repeat their rows, and any others are sampling weights,
-                whose scale does not matter. `groups` or `sample_groups`, a label for
-                each row: rows with one label stay in one half, and may be dependent.
+            **fit_params: `sample_weight`, `offset` and `strata`, as for the estimator.
+                `groups` or `sample_groups`, a label for each row: rows with one label
+                may be dependent, and stay in one half.
 
         Returns:
             The inference, fitted.
@@ -118,22 +124,26 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
             k: fit_params.pop(k) for k in ("groups", "sample_groups") if k in fit_params
         }
         task = model._read_task(X, y, _routing.for_estimator(self, fit_params) | own)
-        rows = _inferring.independent_rows(task)
-        _inferring.check(rows)
-        _warn_of_gaps(rows)
-        weighted = not np.isin(task.sample.repeats, (0, 1)).all()
-        task = _inferring.for_choosing(model, task)
+        _observations.check_family(task)
+        rows = _observations.observed(task)
+        _observations.check_size(rows, 1)
         prepared = tuning.prepare(task.sample, task.settings, model._report)
         choice = model._choose(task, prepared)
-        model._publish(choice, task)
+        model._conclude(choice, task)
+        rows = rows._replace(settings=tuning.settings_of(choice.prepared))
 
-        study = _inferring.Study(model, rows, choice, weighted)
+        findings = self._findings(model, rows, choice, count, rng)
+        weights = task.sample.take().repeats
+        if (
+            task.assumes_frequencies
+            and task.groups is None
+            and weights.mean() > _DOUBTFUL
+        ):
+            _reading.warn_of_frequencies(task, "these intervals are too narrow", 3)
         self.estimator_, self.n_features_in_ = model, model.n_features_in_
         if hasattr(model, "feature_names_in_"):
             self.feature_names_in_ = model.feature_names_in_
-        findings = Findings(model, rows.settings, study.estimated, 1 - self.level)
-        findings.add_forced(study.forced())
-        findings.add_splits(study, study.splits(count, rng), count)
+        self.adjusted_for_ = findings.adjusted_for
         self.p_values_, self.frequencies_ = findings.by_column()
         self.standard_errors_ = findings.standard_errors
         table = findings.table()
@@ -142,25 +152,26 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         return self
 
     def summary(self) -> Any:
-        """A table of the forced columns, and then of the chosen ones by p-value.
+        """A table of the forced columns, and then of the chosen ones, then the rest.
 
-        A column is listed if the estimator chose it on all rows, or it is significant.
+        If the table was split, a column is listed only if the estimator chose it on all
+        rows, or it is significant.
 
         Returns:
             A row for each coefficient, in a table of the library that X came from.
 
             - `column`, `term`: the column of X, and the coefficient's name.
             - `forced`: whether the column is in `always_select`.
-            - `coefficient`: in the user's units. Unless forced, it is the median over
+            - `coefficient`: in the user's units. After splits, it is the median over
               the halves on which it was tested.
-            - `lower`, `upper`: its interval. That is unbounded unless a majority of
-              the splits chose the column.
+            - `lower`, `upper`: its interval. After splits, that is unbounded unless a
+              majority chose the column.
             - `p_value`: a forced term's own. Otherwise that of the whole column, factor
               or group, adjusted for multiplicity.
             - `ratio`, `ratio_lower`, `ratio_upper`: their exponentials, only where
               those are ratios of odds, hazards, rates or means.
             - `reference`, `count`: only if X has factors, as in the base summary.
-            - `frequency`: the share of splits that chose the column.
+            - `frequency`: as in `frequencies_`.
             - `note`: why an interval is unbounded or NaN, and otherwise "".
 
         Raises:
@@ -172,6 +183,8 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
 
     def plot_forest(self, *, ax: Any = None) -> Any:
         """Draw the summary's intervals, as ratios if it has them.
+
+        Of more than 30 terms, it draws the forced, chosen and significant ones.
 
         Args:
             ax: The matplotlib axes to draw on; new ones by default.
@@ -187,6 +200,9 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         from jsp import plots  # Needs an extra of its own.
 
         table, ratio = self._table, self.estimator_._ratio
+        notable = (table["frequency"] > 0) | (table["p_value"] < 1 - self._level)
+        drawn = notable | (notable.size <= _MOST_DRAWN)
+        table = {name: values[drawn] for name, values in table.items()}
         if not table["term"].size:
             raise ValueError("no column was forced or chosen, so there is none to draw")
         value, lower, upper = (
@@ -214,6 +230,26 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         return router.add(estimator=self.estimator, method_mapping=to_fit)
 
+    def _findings(
+        self, model: Any, rows: Task, choice: Choice, count: int, rng: Any
+    ) -> Findings:
+        # Under a sign a factor has every level. Here its first is the reference again.
+        estimated = np.ones(rows.settings.forced.size, bool)
+        if rows.settings.centred:
+            estimated[model._levels_in_place_of_references()] = False
+        estimated[model._left_out()] = False
+        findings = Findings(model, rows.settings, estimated, 1 - self.level)
+        columns = np.flatnonzero(estimated)
+        tests = _full_model.tests(rows.sample, rows.settings, columns, findings.chosen)
+        if tests is not None:
+            findings.add_tests(tests, columns)
+            return findings
+        _observations.check_size(rows, 2)
+        study = Study(model, _observations.spelt_out(rows), choice, estimated)
+        findings.add_tests(*study.forced())
+        findings.add_splits(study, study.splits(count, rng), count)
+        return findings
+
     def _checked_splits(self) -> int:
         if not isinstance(self.estimator, SparsePolyakModel):
             raise TypeError(
@@ -225,14 +261,3 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
                 f"level must lie strictly between 0 and 1, as 0.95, got {self.level!r}"
             )
         return inputs.count("n_splits", self.n_splits, 1)
-
-
-def _warn_of_gaps(task: Task) -> None:
-    X = task.sample.X
-    if np.isnan(X.data if sparse.issparse(X) else X).any():
-        warnings.warn(
-            "Missing numbers are filled with their means, and the intervals treat "
-            "those as observed. They hold for the filled table: a confounder with many "
-            "gaps is adjusted for only in part.",
-            stacklevel=3,
-        )

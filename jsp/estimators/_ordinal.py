@@ -30,7 +30,7 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
     Args:
         n_nonzero_coefs: The most columns in the model; a list of sizes to choose from;
             or None to search for one. A factor or a group counts once.
-        alpha: The ridge. "auto" is next to nothing, so that the fit is the usual one.
+        alpha: The ridge. "auto" is none, except on terms that separate the levels.
         always_select: Indices, names or a mask of columns that are in every model.
         groups: A label for each column. Columns with one label enter together.
         positive: Keep coefficients non-negative, except those of `always_select`.
@@ -39,6 +39,7 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
         upper: The greatest value, likewise.
         missing: "error" refuses missing values in X, "level" makes them a level of a
             factor, and "mean" also imputes numbers.
+        weighting: Whether `sample_weight` is a "frequency" or a "sampling" weight.
         criterion: What chooses the size: "ebic", "aic", "bic", "gic" or "cv".
         cv: For "cv": a number of stratified folds (5 by default), a splitter or a list
             of splits.
@@ -83,6 +84,7 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
         lower: Any = None,
         upper: Any = None,
         missing: str = "error",
+        weighting: str = "auto",
         criterion: str = "ebic",
         cv: Any = None,
         scoring: Any = None,
@@ -101,6 +103,7 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
         self.lower = lower
         self.upper = upper
         self.missing = missing
+        self.weighting = weighting
         self.criterion = criterion
         self.cv = cv
         self.scoring = scoring
@@ -186,10 +189,10 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
 
     def _task(self, X: Any, y: Any, sample_weight: Any) -> Reading:
         levels, codes = outcomes.ranked(inputs.required(self, y))
-        repeats = inputs.sample_weights(sample_weight, len(codes))
+        weights, sampled = inputs.weighted(sample_weight, len(codes), self.weighting)
         labels, family = tuple(levels.tolist()), families.OrdinalFamily(len(levels))
-        X, settings = self._read(X, repeats, family, None, classes=labels)
-        if (seen := np.unique(codes[repeats > 0])).size < 2:
+        X, settings = self._read(X, weights, family, None, classes=labels)
+        if (seen := np.unique(codes[weights > 0])).size < 2:
             raise ValueError(
                 "y needs two levels or more, but has one class with any weight: "
                 f"{levels[seen].tolist()}"
@@ -203,7 +206,7 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
         self._levels, self._used = levels, seen
         self.classes_ = levels if as_they_are else np.arange(len(levels))
         targets = codes[None].astype(np.float64)
-        sample = Sample(X, targets, repeats)
+        sample = Sample(X, targets, weights, sampled=sampled)
         return sample, self.classes_[codes], settings
 
     def _publish(self, choice: Choice, task: Task) -> None:

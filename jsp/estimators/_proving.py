@@ -43,8 +43,9 @@ def proved(
             stacklevel=4,
         )
     fits = [best if i == at else fit for i, fit in enumerate(choice.fits)]
-    # Where a score chose among models, it charged for wide factors, and that stands.
-    priced = len(choice.sizes) > 1 and not problem.units.equally_wide
+    # Where a score chose among models, it charged for wide factors and asked for robust
+    # evidence. That choice stands.
+    priced = choice.vetoed or (len(choice.sizes) > 1 and not problem.units.equally_wide)
     if priced and best.units.tolist() != choice.fit.units.tolist():
         gap = (
             (choice.fit.loss - lower) / abs(choice.fit.loss) if choice.fit.loss else gap

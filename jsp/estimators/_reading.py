@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import warnings
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -22,8 +23,9 @@ class Task(NamedTuple):
 
     Attributes:
         y: As splitters and scorers should see it.
-        groups: The rows' groups, or None.
+        groups: The rows' groups as they came, for a splitter, or None.
         given: The call's keyword arguments, as they came.
+        assumes_frequencies: Whether weights repeat their rows only for being whole.
     """
 
     sample: Sample
@@ -31,10 +33,22 @@ class Task(NamedTuple):
     settings: Settings
     groups: Any
     given: dict[str, Any]
+    assumes_frequencies: bool
 
     @property
     def outputs(self) -> int:
         return self.settings.family.outputs(self.sample.y)
+
+
+def warn_of_frequencies(task: Task, otherwise: str, stacklevel: int) -> None:
+    weights = task.sample.sample_weights
+    warnings.warn(
+        f"The weights are whole numbers, so these {np.count_nonzero(weights)} rows "
+        f"count as {weights.sum():.0f} observations. If they are survey weights, "
+        f"precisions or exposures, {otherwise}. Say which: "
+        "set weighting='frequency' or 'sampling'.",
+        stacklevel=stacklevel,
+    )
 
 
 class TableReader(BaseEstimator):
@@ -52,6 +66,7 @@ class TableReader(BaseEstimator):
     lower: Any
     upper: Any
     missing: str
+    weighting: str
     effort: float
     max_iter: int
     random_state: Any
@@ -91,7 +106,11 @@ class TableReader(BaseEstimator):
                     "that they all share changes no probability"
                 )
             sample = dataclasses.replace(sample, offset=offset)
-        return Task(sample, y, settings, groups, given)
+        if groups is not None:
+            codes = inputs.group_codes(groups, len(y))
+            sample = dataclasses.replace(sample, groups=codes)
+        assumed = self.weighting == "auto" and sample.repeats.max() > 1
+        return Task(sample, y, settings, groups, given, assumed and not sample.trials)
 
     def _task(self, X: Any, y: Any, sample_weight: Any) -> Reading:
         """The rows, y as splitters and scorers should see it, and the settings."""
@@ -111,7 +130,9 @@ class TableReader(BaseEstimator):
         check_consistent_length(X[0].values if isinstance(X, list) else X, weights)
         roles, positive = Roles.of(self), inputs.flag("positive", self.positive)
         has_baseline = fit_intercept is not False
-        self._codings = features.learn(X, weights, has_baseline, roles.signed(positive))
+        self._codings = features.learn(
+            X, weights, has_baseline, roles.signed(positive), roles.forced
+        )
         X = features.matrix(self, X, warn_of_unseen=False)
         unit_of, forced, lower, upper = (role[self._sources()] for role in roles)
         bounded = np.isfinite(lower).any() or np.isfinite(upper).any()
@@ -152,6 +173,12 @@ class TableReader(BaseEstimator):
             for first, own in zip(firsts.tolist(), codings, strict=False)
             if len(own["levels"]) > 1 and not own["reference"]
         ]
+
+    def _left_out(self) -> np.ndarray:
+        """The coefficients of the columns that were taken for identifiers."""
+        kinds = [own["kind"] for own in self._codings or []]
+        columns = [i for i, kind in enumerate(kinds) if kind == encoding.LEFT_OUT]
+        return np.flatnonzero(np.isin(self._sources(), columns))
 
     def _sources(self) -> np.ndarray:
         return encoding.sources(self._codings, self.n_features_in_)

@@ -19,7 +19,6 @@ from jsp.estimators._reading import Reading, Task
 from jsp.estimators._sizing.choice import Choice
 from jsp.estimators._tables import inputs
 
-_CLEAR_Z = 3  # Chance passes this many standard errors about once in a thousand.
 # Families that other libraries name, and the estimator that fits each.
 _ELSEWHERE = dict.fromkeys(
     ["bernoulli", "binomial", "logistic", "multinomial"], "SparsePolyakClassifier"
@@ -41,7 +40,7 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         family: "gaussian"; "huber", which is robust to outliers in y; "quantile"; or,
             with a log link, "poisson" or "negative_binomial" for counts, "gamma" for
             positive amounts, and "tweedie" for amounts that are often zero.
-        alpha: The ridge. "auto" is 0.
+        alpha: The ridge. "auto" is none, except on terms that have no finite estimate.
         fit_intercept: If False, nothing is centred, and a constant may be chosen.
         always_select: Indices, names or a mask of columns that are in every model, with
             the rest of their groups.
@@ -55,6 +54,10 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         missing: "error" refuses missing values in X. "level" makes them a level of a
             factor, and refuses missing numbers. "mean" also imputes numbers with the
             training rows' mean, inside each fold.
+        weighting: How `sample_weight` is read. A "frequency" repeats its row. A
+            "sampling" weight, such as a survey weight, a precision or an exposure, only
+            compares rows, and its scale means nothing. "auto" takes whole numbers for
+            frequencies, and any others for sampling weights.
         huber_delta: The residual, in y's units, beyond which the Huber loss is linear.
             None estimates 1.345 standard deviations of the noise, by a few searches.
         quantile: The quantile of y that "quantile" predicts, strictly between 0 and 1.
@@ -81,11 +84,13 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         intercept_: A number, or one for each output.
         support_: The indices of the columns of X that are in the model.
         n_nonzero_coefs_: The size chosen. The model is smaller if no more columns help.
-        alpha_: The ridge used.
+        alpha_: The ridge on every coefficient.
+        separated_: The names of the coefficients that have no finite estimate, as for
+            a level whose counts are all 0. `alpha="auto"` gives those a ridge.
         huber_delta_: For "huber", the threshold used for each output.
         dispersion_: For "negative_binomial", the a of greatest likelihood in the
             variance μ + a μ².
-        n_samples_: The number of training rows, by weight.
+        n_samples_: The number of training rows, each as often as its frequency.
         log_likelihood_: The chosen model's. NaN for "huber", "quantile" and "tweedie".
         reference_levels_: For each factor, the level from which the others differ.
         level_counts_: For each factor, the training rows in each level.
@@ -125,6 +130,7 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         lower: Any = None,
         upper: Any = None,
         missing: str = "error",
+        weighting: str = "auto",
         huber_delta: float | None = None,
         quantile: float = 0.5,
         power: float = 1.5,
@@ -148,6 +154,7 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         self.lower = lower
         self.upper = upper
         self.missing = missing
+        self.weighting = weighting
         self.huber_delta = huber_delta
         self.quantile = quantile
         self.power = power
@@ -218,23 +225,17 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         y = validate_data(self, y=inputs.complete("y", y), multi_output=True)
         y = y.toarray() if sparse.issparse(y) else y
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
-        repeats = inputs.sample_weights(sample_weight, len(y))
-        used = y[repeats > 0]
+        weights, sampled = inputs.weighted(sample_weight, len(y), self.weighting)
+        used = y[weights > 0]
         if not (admitted := family.admits(used)).all():
             raise ValueError(
                 f"family={family.name!r} needs {family.requirement}, but y holds "
                 f"{used[~admitted].min():g}"
             )
-        if _are_rates(family, used, repeats[repeats > 0]):
-            warnings.warn(
-                "y and its weights look like rates weighted by their exposure. But "
-                "weights count rows, so the model would depend on the exposure's unit. "
-                "Pass the counts or amounts as y, and offset=np.log(exposure).",
-                stacklevel=5,
-            )
         intercept = inputs.flag("fit_intercept", self.fit_intercept)
-        X, settings = self._read(X, repeats, family, intercept)
-        return Sample(X, y.reshape(len(y), -1).T.copy(), repeats), y, settings
+        X, settings = self._read(X, weights, family, intercept)
+        targets = y.reshape(len(y), -1).T.copy()
+        return Sample(X, targets, weights, sampled=sampled), y, settings
 
     def _check_other_options(self, name: str) -> None:
         """An option of another family must be valid too, and has no effect."""
@@ -253,12 +254,3 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         for stale in "huber_delta_", "dispersion_":  # From a fit of another family.
             self.__dict__.pop(stale, None)
         super()._publish(choice, task)
-
-
-def _are_rates(family: Any, y: np.ndarray, weights: np.ndarray) -> bool:
-    """Counts are whole numbers. An amount is less often zero for a longer exposure."""
-    if not (family.nonnegative and np.ptp(weights) and (y % 1).any()):
-        return False
-    if family.counts or not np.ptp(np.sign(y)):
-        return family.counts
-    return np.corrcoef(weights, y > 0)[0, 1] * np.sqrt(y.size) > _CLEAR_Z

@@ -33,6 +33,7 @@ class SparsePolyakRegressorCV(GridModel, SparsePolyakRegressor):
         lower: The least value of a coefficient, in the user's units.
         upper: The greatest value, likewise.
         missing: "error", "level" for gaps in factors, or "mean" to impute in each fold.
+        weighting: Whether `sample_weight` is a "frequency" or a "sampling" weight.
         huber_delta: The Huber threshold. None estimates it once, from all rows.
         quantile: The quantile of y that "quantile" predicts.
         power: For "tweedie", the power of the mean in the variance.
@@ -80,6 +81,7 @@ class SparsePolyakRegressorCV(GridModel, SparsePolyakRegressor):
         lower: Any = None,
         upper: Any = None,
         missing: str = "error",
+        weighting: str = "auto",
         huber_delta: float | None = None,
         quantile: float = 0.5,
         power: float = 1.5,
@@ -101,6 +103,7 @@ class SparsePolyakRegressorCV(GridModel, SparsePolyakRegressor):
         self.lower = lower
         self.upper = upper
         self.missing = missing
+        self.weighting = weighting
         self.huber_delta = huber_delta
         self.quantile = quantile
         self.power = power

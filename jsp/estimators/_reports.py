@@ -1,5 +1,6 @@
 """What a fitted model shows of itself: names, a summary, plots and a compact copy."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ class Reports:
     _codings: list[encoding.Coding] | None
     _effects: dict[str, np.ndarray] | None
     _library: str
+    _notes: Mapping[int, str]
 
     @property
     def coef_names_(self) -> np.ndarray:
@@ -50,6 +52,11 @@ class Reports:
             raise AttributeError("this model was stored without counts: fit it again")
         return {name: _summary.counts(coding) for name, coding in factors.items()}
 
+    @property
+    def separated_(self) -> np.ndarray:
+        """The names of the coefficients for which the likelihood has no maximum."""
+        return self.coef_names_[sorted(self._notes)]
+
     def summary(self) -> Any:
         """A table of the chosen columns, the most important first.
 
@@ -75,6 +82,7 @@ class Reports:
             - `reference`, `count`: only if X has factors. The level from which this one
               differs, and this one's training rows. For a number, "" and NaN.
             - `forced`: only with `always_select`, whether the column is in it.
+            - `note`: only under separation, the level or column that causes it.
 
         Raises:
             NotFittedError: Before `fit`.

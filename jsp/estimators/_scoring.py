@@ -1,17 +1,20 @@
 """Showing a fold's model to a scikit-learn scorer."""
 
 import copy
+import traceback
 import warnings
 from typing import Any
 
 import numpy as np
-from sklearn.metrics import check_scoring
+from sklearn.metrics import check_scoring, get_scorer
 from sklearn.utils import _safe_indexing
 
 from jsp._host.data.prepared import Coefficients
 from jsp.estimators import _routing
 from jsp.estimators._reading import Task
 from jsp.estimators._sizing.folds import Scorer
+
+_SCORER = type(get_scorer("r2"))  # scikit-learn does not export this class.
 
 
 def held_out_scorer(estimator: Any, task: Task) -> Scorer | None:
@@ -39,7 +42,7 @@ def held_out_scorer(estimator: Any, task: Task) -> Scorer | None:
         model._held_out = X, None if sample.offset is None else sample.offset[:, rows].T
         model._held_out_y = sample.y[:, rows]
         extra = {key: _on_rows(value, rows, len(y)) for key, value in requested.items()}
-        if weighs and np.ptp(weights := sample.repeats[rows]):
+        if weighs and np.ptp(weights := sample.sample_weights[rows]):
             try:
                 return scorer(model, X, y[rows], sample_weight=weights, **extra)
             except (TypeError, ValueError) as error:
@@ -52,6 +55,12 @@ def held_out_scorer(estimator: Any, task: Task) -> Scorer | None:
         return scorer(model, X, y[rows], **extra)
 
     return score
+
+
+def is_running() -> bool:
+    """Whether the caller is a scikit-learn scorer, which cannot pass an offset."""
+    callers = (frame.f_locals.get("self") for frame, _ in traceback.walk_stack(None))
+    return any(isinstance(caller, _SCORER) for caller in callers)
 
 
 def _on_rows(value: Any, rows: np.ndarray, count: int) -> Any:

@@ -13,6 +13,7 @@ from jsp.estimators._tables.column import FACTOR
 # A reference level is rare if it has fewer rows than this, and some other level has
 # this many times as many. Its noise then outweighs the others' in every coefficient.
 _RARE = 10
+_NAMED = 5
 
 
 def factors(model: Any) -> dict[str, encoding.Coding]:
@@ -50,8 +51,18 @@ def columns(model: Any) -> dict[str, np.ndarray]:
         table["reference"], table["count"] = references[terms, None], rows[terms, None]
     if "forced" in effects and model.always_select is not None:
         table["forced"] = effects["forced"][:, None]
+    if model._notes:
+        table["note"] = np.array(
+            [[model._notes.get(i, "")] for i in terms.tolist()], str
+        )
     shape = terms.size, len(coef)
     return {name: np.broadcast_to(v, shape).flatten() for name, v in table.items()}
+
+
+def listed(names: Any) -> str:
+    """The first few, for a message."""
+    more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+    return ", ".join(repr(str(name)) for name in names[:_NAMED]) + more
 
 
 def in_library(table: dict[str, np.ndarray], library: Any) -> Any:

@@ -33,7 +33,7 @@ def cox(
 
     This is the weighted rule of R's `coxph`, in which only the weights' ratios matter
     for θ. So under Efron's rule a weight of 2 is not a repeated row, which would be
-    tied with its copy. `SparsePolyakCox` does read weights as repeats.
+    tied with its copy. `SparsePolyakCox` reads sampling weights in the same way.
 
     Args:
         X: (n, d): dense, sparse, or sharded.

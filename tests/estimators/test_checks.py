@@ -71,6 +71,7 @@ def excused(estimator):
     ],
     expected_failed_checks=excused,
 )
+@pytest.mark.filterwarnings("ignore:The weights are whole")
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

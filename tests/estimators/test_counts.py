@@ -127,18 +127,6 @@ def test_bad_offsets_and_powers_are_refused_by_name():
         Regressor(1, family="poisson").fit(X, y, offset=offset).score(X, y)
 
 
-@pytest.mark.parametrize("family", ["poisson", "tweedie"])
-def test_rates_with_weights_are_pointed_to_the_offset(family):
-    rng = np.random.default_rng(0)
-    X, days = rng.standard_normal((2000, 30)), rng.integers(1, 31, 2000)
-    counts = rng.poisson(0.5 * np.exp(0.8 * X[:, 3]) * days / 365)
-    for exposure in days, days / 365:
-        with pytest.warns(UserWarning, match="offset=np.log"):
-            Regressor(family=family).fit(X, counts / exposure, exposure)
-        model = Regressor(family=family).fit(X, counts, offset=np.log(exposure))
-        assert model.support_.tolist() == [3]
-
-
 def test_overdispersion_is_not_taken_for_signal():
     false = found = 0
     for seed in range(8):

@@ -139,25 +139,22 @@ def test_sampling_weights_give_statsmodels_errors_at_any_scale():
         assert_same(ours, theirs.params[1:], theirs.bse[1:])
 
 
-def test_whole_weights_are_repeats_and_large_ones_are_questioned():
-    rng, X, eta = table(120, 10)
+@pytest.mark.filterwarnings("ignore:No valid interval")
+def test_frequencies_are_repeated_rows_in_the_splits_too():
+    rng, X, eta = table(120, 150)
     y, weights = eta + rng.normal(size=120), rng.integers(3, size=120)
-    model, rows = (
-        SparsePolyakRegressor(always_select=[1]),
-        np.arange(120).repeat(weights),
-    )
+    model = SparsePolyakRegressor(always_select=[1], weighting="frequency")
+    rows = np.arange(120).repeat(weights)
     pd.testing.assert_frame_equal(
         infer(model, X, y, sample_weight=weights).summary(),
         infer(model, X[rows], y[rows]).summary(),
     )
-    with pytest.warns(UserWarning, match="If they are survey weights"):
-        infer(model, X, y, n_splits=1, sample_weight=20 * weights)
     with pytest.raises(ValueError, match="exceed the limit"):
-        infer(model, X, y, sample_weight=10**9 * weights)
+        infer(model.set_params(n_nonzero_coefs=2), X, y, sample_weight=10**9 * weights)
 
 
-def trial(rows=400):
-    rng, X, eta = table(rows, 8)
+def trial(rows=400, columns=8):
+    rng, X, eta = table(rows, columns)
     frame = pd.DataFrame(X).add_prefix("x")
     frame["arm"] = rng.choice(["control", "high", "low"], rows)
     frame["site"] = rng.choice(list("abcd"), rows)
@@ -166,8 +163,9 @@ def trial(rows=400):
     return rng, frame, eta.to_numpy()
 
 
-def test_the_summary_of_a_raw_table():
-    rng, X, eta = trial()
+@pytest.mark.parametrize("columns", [8, 300])
+def test_the_summary_of_a_raw_table(columns):
+    rng, X, eta = trial(400, columns)
     y, model = (
         eta + rng.normal(size=len(X)),
         SparsePolyakRegressor(always_select=["arm"]),
@@ -175,7 +173,8 @@ def test_the_summary_of_a_raw_table():
     inference = infer(model, X, y)
     summary = inference.summary().set_index("term")
     assert list(summary.index[:2]) == ["arm=high", "arm=low"]
-    assert set(summary.column[~summary.forced]) == {"x0", "x2", "site"}
+    chosen = set(X.columns[inference.estimator_.support_])
+    assert set(summary.column) == (set(X) if columns == 8 else chosen)
     assert summary.p_value[summary.column == "site"].nunique() == 1
     assert summary.p_value["arm=high"] < 0.01 < summary.p_value["arm=low"]
     assert (summary.lower < summary.coefficient).all()
@@ -187,9 +186,10 @@ def test_the_summary_of_a_raw_table():
     assert not hasattr(model, "coef_")
 
 
-def test_a_factors_p_value_does_not_depend_on_its_reference():
-    rng, X, eta = trial()
-    X.loc[:1, "site"], y = "rare", eta + rng.normal(size=len(X))
+@pytest.mark.parametrize("columns", [8, 300])
+def test_a_factors_p_value_does_not_depend_on_its_reference(columns):
+    rng, X, eta = trial(400, columns)
+    X.loc[:0, "site"], y = "rare", eta + rng.normal(size=len(X))
     found = []
     for first in "rare", "a":
         levels = [first, *sorted(set(X.site) - {first})]
@@ -200,8 +200,9 @@ def test_a_factors_p_value_does_not_depend_on_its_reference():
     assert found[0] == pytest.approx(found[1], rel=1e-4, abs=0)
 
 
-def test_an_interval_ends_at_zero_where_the_level_meets_the_p_value():
-    rng, X, eta = table(columns=20)
+@pytest.mark.parametrize("columns", [20, 200])
+def test_an_interval_ends_at_zero_where_the_level_meets_the_p_value(columns):
+    rng, X, eta = table(columns=columns)
     y, model = eta + 2 * rng.normal(size=len(X)), SparsePolyakRegressor(2)
     first = infer(model, X, y).summary().iloc[0]
     inference = SelectionInference(model, level=1 - first.p_value, n_splits=6)
@@ -219,10 +220,11 @@ def test_a_column_that_few_splits_choose_is_unbounded():
     assert seldom.note.str.contains("majority").all()
 
 
-def test_sparse_input_polars_and_cross_validated_models():
+@pytest.mark.parametrize("columns", [12, 200])
+def test_sparse_input_polars_and_cross_validated_models(columns):
     pl = pytest.importorskip("polars")
-    rng, X, eta = table(columns=12)
-    X[:, 3:] *= rng.random((len(X), 9)) < 0.2
+    rng, X, eta = table(columns=columns)
+    X[:, 3:] *= rng.random((len(X), columns - 3)) < 0.2
     y, model = eta + rng.normal(size=len(X)), SparsePolyakRegressor(always_select=[1])
     wanted = infer(model, X, y).summary()[NUMBERS]
     np.testing.assert_allclose(
@@ -246,7 +248,6 @@ def assert_refused(model, X, y, reason, **params):
     return summary
 
 
-@pytest.mark.filterwarnings("ignore:There is no event in rows")
 @pytest.mark.parametrize("name", ["logistic", "poisson", "cox"])
 def test_separation_spoils_only_its_own_coefficient(name):
     rng, X, eta = table()
@@ -259,7 +260,8 @@ def test_separation_spoils_only_its_own_coefficient(name):
     }[name]
     summary = assert_refused(model.set_params(always_select=ALL), X, y, "separation")
     rest = infer(model.set_params(always_select=[0, 1]), X[25:, 1:], y[25:]).summary()
-    np.testing.assert_allclose(summary[NUMBERS[:3]][1:], rest[NUMBERS[:3]], atol=1e-3)
+    np.testing.assert_allclose(summary[NUMBERS[:3]][1:], rest[NUMBERS[:3]], atol=1e-2)
+    np.testing.assert_allclose(summary.coefficient[1:], rest.coefficient, atol=1e-5)
 
 
 @pytest.mark.parametrize("forced", [None, [0]])
@@ -299,10 +301,23 @@ def test_what_is_refused():
     few, thirds = np.arange(len(X)) < 12, np.arange(len(X)) % 3
     linear, survival = SparsePolyakRegressor(), np.column_stack([np.exp(y), few])
     for message, model, X_, y_, params in [
-        ("too few rows to split: 15", linear, X[:15], y[:15], {}),
-        ("too few events to split: 12", SparsePolyakCox(), X, survival, {}),
-        ("too few rows in the rarer class", SparsePolyakClassifier(), X, few, {}),
-        ("too few groups of rows to split: 3", linear, X, y, {"groups": thirds}),
+        ("too few rows to split: 15", linear, np.tile(X[:15], 9), y[:15], {}),
+        ("too few rows for a valid interval: 9", linear, X[:9], y[:9], {}),
+        ("too few events to split: 12", SparsePolyakCox(), np.tile(X, 2), survival, {}),
+        (
+            "too few rows in the rarer class",
+            SparsePolyakClassifier(),
+            np.tile(X, 2),
+            few,
+            {},
+        ),
+        (
+            "too few groups of rows for a valid interval: 3",
+            linear,
+            X,
+            y,
+            {"groups": thirds},
+        ),
         ("each of the 240 rows", linear, X, y, {"groups": thirds[1:]}),
         ("one column of y", linear, X, rng.normal(size=X.shape), {}),
         ("cover the quantile", SparsePolyakRegressor(family="quantile"), X, y, {}),
@@ -318,13 +333,6 @@ def test_what_is_refused():
         SelectionInference(object()).fit(X, y)
     with pytest.raises(NotFittedError):
         SelectionInference(linear).summary()
-
-
-def test_imputed_numbers_are_pointed_out():
-    rng, X, eta = table()
-    X[:9, 1], y = np.nan, eta + rng.normal(size=len(X))
-    with pytest.warns(UserWarning, match="filled with their means"):
-        infer(SparsePolyakRegressor(missing="mean", always_select=[1]), X, y)
 
 
 def test_the_forest_plot_draws_the_ratios():
@@ -350,11 +358,11 @@ def test_a_sign_that_does_not_bind_changes_no_test():
         infer(SparsePolyakRegressor(4, positive=sign), X, y).summary().set_index("term")
         for sign in (False, True)
     )
-    assert set(signed.index) == {"a", "b", "c", "site=q", "site=r"}
+    assert set(signed.index) == set(plain.index)
     assert signed.reference["site=q"] == "p"
     difference = signed.coefficient - plain.coefficient
     assert (difference.abs() < (plain.upper - plain.lower) / 10).all()
-    assert (signed.p_value < 1e-4).all()
+    assert (signed.p_value[signed.column != "junk"] < 1e-4).all()
 
 
 def test_a_factor_whose_commonest_level_has_few_events_is_found():

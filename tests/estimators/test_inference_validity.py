@@ -3,14 +3,13 @@
 Each bound is one that a method at the nominal rate passes 999 times in 1000.
 """
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
-from benchmarks import inference as benchmark
+from benchmarks.calibration import __main__ as calibration
+from benchmarks.calibration.measures import outcome
 from examples import study
 from jsp.estimators import SelectionInference, SparsePolyakRegressor
 
@@ -19,16 +18,16 @@ def assert_rare(events):
     assert np.sum(events) <= stats.binom.ppf(0.999, np.size(events), 0.05)
 
 
-def test_it_mends_what_the_naive_refit_gets_wrong():
-    names = "linear", "logistic", "overdispersed counts", "cox", "30 clusters"
-    designs = [dataclasses.replace(benchmark.DESIGNS[n], columns=45) for n in names]
-    found = [benchmark.outcomes(designs[seed % 5], seed, 3) for seed in range(25)]
-    (covered, false, power), naive = np.array(found, float).transpose(1, 2, 0)
-    assert_rare(covered != 1)
-    assert_rare(false)
-    assert power.mean() > 0.5
-    with pytest.raises(AssertionError):
-        assert_rare(naive[0] != 1)
+def test_a_sample_of_the_grid_meets_its_targets():
+    cells = calibration.sampled(60, [])
+    found = [outcome(cell, seed, 1) for seed, cell in enumerate(cells)]
+    chosen, covered, _, false, _, gap = (
+        a[~np.isnan(a)] for a in np.array(found, float).T
+    )
+    assert min(chosen.size, covered.size, false.size) >= 15
+    for failures in chosen, 1 - covered, false:
+        assert_rare(failures)
+    assert 0 < gap.max() < 1e-4
 
 
 def test_a_stand_in_for_the_true_column_is_not_significant():
@@ -36,9 +35,10 @@ def test_a_stand_in_for_the_true_column_is_not_significant():
     for seed in range(30):
         rng = np.random.default_rng(seed)
         X = rng.normal(size=(120, 1)) + 0.12 * rng.normal(size=(120, 3))
+        X = np.c_[X, rng.normal(size=(120, 80))]
         y = X[:, 0] + rng.normal(size=120)
         inference = SelectionInference(SparsePolyakRegressor(1), n_splits=1).fit(X, y)
-        chosen.append(inference.frequencies_[1:].any())
+        chosen.append(inference.frequencies_[1:3].any())
         significant.append(inference.p_values_[1:].min() < 0.05)
     assert sum(chosen) >= 6
     assert_rare(significant)
@@ -53,6 +53,7 @@ def test_a_wide_factor_that_confounds_is_adjusted_for(forced):
         X = pd.DataFrame({"dose": effects[site], "x": 0.0}) + rng.normal(size=(300, 2))
         y = effects[site] + X.x + rng.normal(size=300)
         X["site"] = pd.Categorical(site)
+        X = X.join(pd.DataFrame(rng.normal(size=(300, 160))).add_prefix("z"))
         model = SparsePolyakRegressor(always_select=forced)
         inference = SelectionInference(model, n_splits=3).fit(X, y)
         significant.append(not inference.p_values_[0] >= 0.05)
@@ -65,7 +66,10 @@ def test_a_column_that_a_sign_keeps_out_is_adjusted_for():
     rng = np.random.default_rng(0)
     hidden, own = rng.normal(size=(2, 400))
     X, y = np.c_[own - hidden, hidden], -hidden + rng.normal(size=400)
-    model = SparsePolyakRegressor(positive=True)
+    X, model = (
+        np.c_[X, rng.normal(size=(400, 250))],
+        SparsePolyakRegressor(positive=True),
+    )
     inference = SelectionInference(model, n_splits=3).fit(X, y)
     assert inference.estimator_.support_.tolist() == [0]
     assert inference.p_values_[0] > 0.001

@@ -129,6 +129,7 @@ def test_the_spelling_of_levels_where_there_is_no_ridge(family, kind):
 
 
 @cases
+@pytest.mark.filterwarnings("ignore:The weights are whole")
 def test_integer_weights_are_repeated_rows(family, kind):
     X, y = table(family)
     weights = np.random.default_rng(2).integers(0, 4, N)

@@ -74,7 +74,7 @@ def test_the_ridge_acts_on_standardised_columns(rng, X, signal):
 
 @pytest.mark.parametrize("classes", [2, 3])
 @pytest.mark.parametrize("class_weight", [None, "balanced", {0: 3.0}])
-def test_classes_match_ridge_logistic_regression(rng, X, signal, classes, class_weight):
+def test_classes_match_logistic_regression(rng, X, signal, classes, class_weight):
     y = np.digitize(signal + rng.logistic(size=200), [-1, 2][: classes - 1])
     model = Classifier(class_weight=class_weight).fit(X, y)
     assert model.support_.tolist() == TRUE
@@ -82,9 +82,9 @@ def test_classes_match_ridge_logistic_regression(rng, X, signal, classes, class_
     if class_weight is not None:
         weights = 1 / np.bincount(y) if class_weight == "balanced" else [3, 1, 1]
     weights = np.take(weights, y) / np.take(weights, y).sum()
-    assert model.alpha_ == pytest.approx(weights @ weights)
+    assert model.alpha_ == 0
     Z = X[:, TRUE] / np.sqrt(np.diag(np.cov(X[:, TRUE].T, aweights=weights, ddof=0)))
-    expected = LogisticRegression(C=1 / model.alpha_, solver="newton-cg", tol=1e-10)
+    expected = LogisticRegression(C=1e15, solver="newton-cg", tol=1e-10)
     expected.fit(Z, y, weights)
     assert_allclose(model.predict_proba(X), expected.predict_proba(Z), atol=1e-7)
 

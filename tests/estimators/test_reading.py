@@ -33,7 +33,9 @@ class Reader:
         weights = np.ones(np.shape(X)[0]) if weights is None else weights
         X = features.opened(model, X, reset=True)
         self.roles = Roles.of(model)
-        model._codings = features.learn(X, weights, True, self.roles.signed(False))
+        model._codings = features.learn(
+            X, weights, True, self.roles.signed(False), self.roles.forced
+        )
         model.support_ = np.arange(model.n_features_in_)
         self.matrix = features.matrix(model, X, warn_of_unseen=False)
         self.names = encoding.coefficient_names(model._codings, features.names(model))

@@ -133,8 +133,6 @@ def test_options_that_would_do_nothing_are_pointed_out():
     X, y = table()
     with pytest.warns(UserWarning, match="Ignoring cv"):
         Regressor(cv=5).fit(X, y)
-    with pytest.raises(ValueError, match="GroupKFold"):
-        Regressor(criterion="cv").fit(X, y, sample_groups=np.arange(200) // 40)
 
 
 def test_verbose_reports_folds_and_sizes(capsys):

@@ -14,6 +14,9 @@ from jsp._host.designs import BLOCK, Dense, Sparse, power_sums
 # A table of up to this many entries is searched in float64, at no cost to speak of.
 SMALL = 2**20
 _NARROWEST = 16  # Columns in a block. Fewer would waste most of each cache line read.
+# So many rows show a quartile range below this many standard deviations. A normal
+# column has 1.35.
+_GLANCE, _NARROW = 24, 0.3
 _ROUNDING = 4 * np.finfo(np.float64).eps
 _SAFE = 1e-12, 1e12  # Spreads whose squares float32 holds with room to spare.
 
@@ -127,6 +130,15 @@ def of_sparse(X: Any, shares: np.ndarray, centred: bool) -> tuple[Sparse, Moment
         order = np.argsort(np.argsort(filled, kind="stable"))
         features = sparse.csr_array(sparse.vstack(parts, format="csr"))[order]
     return Sparse(features), moments
+
+
+def outlying(X: Any, scale: np.ndarray) -> np.ndarray | None:
+    """The dense columns whose middle half is far narrower than their spread."""
+    if sparse.issparse(X):
+        return None
+    some = np.sort(X[:: max(len(X) // _GLANCE, 1)], axis=0)
+    width = some[3 * len(some) // 4] - some[len(some) // 4]
+    return np.flatnonzero((width > 0) & (width < _NARROW * scale))
 
 
 def _place(whole: Moments, at: Any, part: Moments) -> None:

@@ -67,7 +67,7 @@ class Prepared:
         """The same columns, for a family whose own parameter has been tuned."""
         other = copy.copy(self)
         other.family = family
-        for name in "response", "problem":
+        for name in "response", "problem", "count":
             vars(other).pop(name, None)
         return other
 
@@ -85,7 +85,6 @@ class Prepared:
             self.settings,
             self.response,
         )
-        default = family.default_ridge / sample.count
         centre, scale, mean = self.moments
         # Only the sparse columns, which are not centred, have a mean square above 1.
         excess = np.divide(mean - centre, scale, out=0 * scale, where=scale > 0)
@@ -96,12 +95,31 @@ class Prepared:
             sample.shares,
             family.start(y, offset, sample.shares),
             settings.intercept,
-            default if settings.alpha is None else settings.alpha,
+            settings.alpha or 0.0,
             offset,
             self._bounds,
             (scale > 0) + settings.centred * excess**2,
             self._copies.collinear,
+            None if family.quadratic else moments.outlying(sample.X, scale),
         )
+
+    @functools.cached_property
+    def count(self) -> float:
+        """The effective observations, for a column that is constant in each group."""
+        sample, problem = self.sample, self.problem
+        if sample.groups is None:
+            return sample.count
+        point = problem.null.point
+        slope = problem.datafit.gradient(problem.predictors(point), point.free)[0].T
+        apart = np.sum(slope**2 / sample.repeats[:, None])
+        together = np.sum(sample.by_group(slope) ** 2)
+        return sample.count * (apart / together if together > apart else 1)
+
+    @functools.cached_property
+    def least_dispersion(self) -> float:
+        """Rates under weights of no known scale may have any."""
+        floor, sample = self.family.least_dispersion, self.sample
+        return 0.0 if floor and sample.sampled and (sample.y % 1).any() else floor
 
     def in_users_units(self, point: Point) -> Coefficients:
         settings, (centre, spread, mean) = self.settings, self.moments

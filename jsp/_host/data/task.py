@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from jsp._families import Family
 
@@ -16,20 +17,30 @@ class Sample:
     Attributes:
         X: A float array or sparse matrix, in the user's units. NaN is a missing value.
         y: (outputs, rows), as the family reads it. Class labels are indicators.
-        repeats: The sample weights: how often each row counts.
+        sample_weights: How often each row counts, unless `sampled`.
         emphasis: The class weights, which tilt the loss but add no evidence.
         offset: A known term of the predictors, (1 or outputs, rows), or None.
+        sampled: Whether each row was seen once, so that its weight only tilts the loss.
+        groups: An integer for each row, or None. Rows that share one may be dependent.
+        trials: Whether y holds shares of successes, and the weights their trials.
     """
 
     X: Any
     y: np.ndarray
-    repeats: np.ndarray
+    sample_weights: np.ndarray
     emphasis: Any = 1.0
     offset: np.ndarray | None = None
+    sampled: bool = False
+    groups: np.ndarray | None = None
+    trials: bool = False
+
+    @property
+    def rows(self) -> int:
+        return self.sample_weights.size
 
     def take(self, rows: np.ndarray | None = None) -> "Sample":
         """Those of `rows`, by default of all, that have any weight."""
-        every = np.arange(self.repeats.size)
+        every = np.arange(self.rows)
         rows = every if rows is None else rows
         rows = rows[self.shares[rows] > 0]
         if np.array_equal(rows, every):
@@ -37,26 +48,60 @@ class Sample:
         return Sample(
             self.X[rows],
             self.y[:, rows],
-            self.repeats[rows],
+            self.sample_weights[rows],
             np.broadcast_to(self.emphasis, every.shape)[rows],
             None if self.offset is None else self.offset[:, rows],
+            self.sampled,
+            None if self.groups is None else self.groups[rows],
+            self.trials,
         )
 
     @functools.cached_property
+    def repeats(self) -> np.ndarray:
+        """How many observations each row stands for."""
+        return np.sign(self.sample_weights) if self.sampled else self.sample_weights
+
+    @functools.cached_property
     def weights(self) -> np.ndarray:
-        """Repeats with a mean below 1 cannot be counts, and are scaled up to it."""
-        return (
-            self.repeats / min(self.repeats[self.repeats > 0].mean(), 1) * self.emphasis
-        )
+        return self.sample_weights * self.emphasis
 
     @functools.cached_property
     def shares(self) -> np.ndarray:
         return self.weights / self.weights.sum()
 
     @functools.cached_property
+    def single_shares(self) -> np.ndarray:
+        """The share of the loss that one of each row's observations has."""
+        return self.shares / np.where(self.repeats > 0, self.repeats, 1)
+
+    @functools.cached_property
     def count(self) -> float:
-        """The n of the criteria and the default ridge: Kish's effective sample size."""
-        return float(self.weights.sum() ** 2 / np.sum(self.weights * self.emphasis))
+        """The n of the criteria: Kish's effective number of observations."""
+        tilts = self.weights / np.where(self.repeats > 0, self.repeats, 1)
+        return float(self.weights.sum() ** 2 / (self.weights @ tilts))
+
+    @functools.cached_property
+    def group_codes(self) -> np.ndarray:
+        """From 0, with no gaps. Without groups, each row is one."""
+        if self.groups is None:
+            return np.arange(self.rows)
+        return np.unique(self.groups, return_inverse=True)[1]
+
+    @functools.cached_property
+    def group_repeats(self) -> np.ndarray:
+        """How many independent copies there are of each group."""
+        if self.groups is None:
+            return self.repeats
+        return np.ones(self.group_codes.max() + 1)
+
+    def by_group(self, values: np.ndarray) -> np.ndarray:
+        """The sums over each group's rows, which are on the first axis."""
+        return values if self.groups is None else self._members @ values
+
+    @functools.cached_property
+    def _members(self) -> Any:
+        rows = np.arange(self.rows)
+        return sparse.csr_array((np.ones(self.rows), (self.group_codes, rows)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +109,7 @@ class Settings:
     """The estimator's parameters. A unit is what a size counts: a column or a group.
 
     Attributes:
-        alpha: The ridge, or None for the family's default.
+        alpha: The ridge, or None for one that acts only under separation.
         unit_of: Each column's unit, numbered from 0.
         forced: A mask of the columns that are in every model, as whole units.
         lower: Each column's least coefficient, in the user's units; `upper` likewise.

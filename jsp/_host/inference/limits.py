@@ -3,8 +3,6 @@
 import enum
 from typing import NamedTuple
 
-import numpy as np
-
 from jsp._host.data.task import Sample, Settings
 
 # One fit needs this many rows or events, and this many groups of rows.
@@ -33,16 +31,30 @@ class Evidence(NamedTuple):
 
 
 def evidence(sample: Sample, settings: Settings) -> Evidence:
-    family, y, rows = settings.family, sample.y, sample.repeats.size
+    family, y, repeats = settings.family, sample.y, sample.repeats
+    rows = round(repeats.sum())
     if family.classifies:
-        ones = int(np.count_nonzero(y))
+        ones = round(repeats @ y[0])
         return Evidence(min(ones, rows - ones), "rows in the rarer class")
     if family.nonnegative:
-        return Evidence(int(np.count_nonzero(y)), "rows with y above zero")
-    events = round(rows * family.informative(y, np.full(rows, 1 / rows)))
+        return Evidence(round(repeats @ (y[0] > 0)), "rows with y above zero")
+    events = round(rows * family.informative(y, repeats / repeats.sum()))
     return Evidence(events, "events" if events < rows else "rows")
 
 
-def most_columns(sample: Sample, settings: Settings, quadratic: bool) -> int:
-    count = evidence(sample, settings).amount
-    return count - _SPARE_ROWS if quadratic else count // _EVENTS_PER_COEFFICIENT
+def most_columns(sample: Sample, settings: Settings) -> int:
+    family, count = settings.family, evidence(sample, settings).amount
+    if family.quadratic:
+        return count - _SPARE_ROWS
+    events = count
+    if family.counts and not (sample.y % 1).any():  # One row holds many events.
+        events = round(sample.repeats @ sample.y[0])
+    return max(min(events // _EVENTS_PER_COEFFICIENT, count - _SPARE_ROWS), 0)
+
+
+def inflation(sample: Sample, settings: Settings, columns: int) -> float:
+    """About the share by which so many columns overstate log odds or hazards."""
+    if settings.family.dispersed:
+        return 0.0
+    effective = evidence(sample, settings).amount * sample.count / sample.repeats.sum()
+    return columns / (columns + 2 * effective)

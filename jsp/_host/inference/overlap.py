@@ -110,6 +110,16 @@ class Overlap:
         order = np.argsort(p_values, kind="stable")
         return self._labels[wide[order[p_values[order] < _SUSPECT]]]
 
+    def hinted(self, rate: float) -> np.ndarray:
+        """Benjamini and Hochberg's discoveries among the other units, best first."""
+        outside = np.flatnonzero(self._outside)
+        p_values = special.chdtrc(self._widths[outside], self._gains[0, outside])
+        order = np.argsort(p_values, kind="stable")
+        passes = p_values[order] <= rate * np.arange(1, outside.size + 1) / outside.size
+        return self._labels[
+            outside[order[: np.flatnonzero(passes).max(initial=-1) + 1]]
+        ]
+
     @property
     def _clearly_resembles(self) -> np.ndarray:
         single = 2 * math.log(max(self._widths.size, 1)) + _SLACK

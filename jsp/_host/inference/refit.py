@@ -1,10 +1,11 @@
 """The plain fit on given columns, with no ridge or bounds, and what it can estimate."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jsp._host import separation
 from jsp._host.data import moments
 from jsp._host.data.task import Sample, Settings
 from jsp._host.inference import limits
@@ -13,11 +14,6 @@ from jsp._host.inference.sandwich import Errors, Sandwich
 from jsp._host.newton import Restricted, Stopping
 
 _STOPPING = Stopping(tolerance=1e-15, least_loss=1e-6)
-# A combination of standardised columns with less variance than this is constant.
-_CONSTANT = 1e-11
-# Under separation the curvature in some direction vanishes as the fit goes on. It has
-# vanished once it is this share of what it was at the start.
-_VANISHED = 1e-6
 _NEGLIGIBLE = 1e-4  # A contrast may lean this far into such directions, by rounding.
 _ROUNDING = 1e-20  # The least dispersion of a standardised y, which is an exact fit's.
 
@@ -28,15 +24,24 @@ class Contrasts(NamedTuple):
     Attributes:
         obstacles: For each, why it has no error, or None.
         values: Those of the contrasts with no obstacle; `errors` likewise.
+        inflation: The share of each value that may be the bias of a small sample.
     """
 
     obstacles: list[Obstacle | None]
     values: np.ndarray
     errors: Errors
+    inflation: float = 0.0
+
+    def take(self, mask: np.ndarray) -> "Contrasts":
+        obstacles = [self.obstacles[i] for i in np.flatnonzero(mask)]
+        at = np.flatnonzero(mask[self.valid])
+        return Contrasts(
+            obstacles, self.values[at], self.errors.take(at), self.inflation
+        )
 
     @property
     def valid(self) -> np.ndarray:
-        return np.array([each is None for each in self.obstacles], bool)
+        return ~np.array(self.obstacles, bool)
 
 
 class Refit:
@@ -44,13 +49,12 @@ class Refit:
 
     Args:
         sample: Its X holds the model's columns alone, and every row has weight.
-        groups: An integer for each row. Rows that share one may be dependent.
 
     Attributes:
         means: The columns', with each row weighted by the information that it holds.
     """
 
-    def __init__(self, sample: Sample, settings: Settings, groups: np.ndarray) -> None:
+    def __init__(self, sample: Sample, settings: Settings) -> None:
         shares, self._skipped = sample.shares, int(settings.intercept)
         block, found = moments.exactly(sample.X, shares, settings.centred)
         standard, self.means = block, found.mean
@@ -61,9 +65,10 @@ class Refit:
         )
         self._units = scale.item() / np.where(found.scale > 0, found.scale, 1)
         self._obstacle: Obstacle | None = None
+        self._inflation = limits.inflation(sample, settings, len(standard))
 
         datafit, free = family.datafit(y, sample.weights), np.zeros(0)
-        most = limits.most_columns(sample, settings, datafit.quadratic)
+        most = limits.most_columns(sample, settings)
         enough = limits.evidence(sample, settings).amount >= limits.LEAST_EVIDENCE
         if np.count_nonzero(found.scale) > most or not enough:
             self._obstacle = Obstacle.CROWDED
@@ -76,7 +81,7 @@ class Refit:
 
         # The fit is made in coordinates in which the first Hessian is the identity.
         values, vectors = np.linalg.eigh(datafit.hessian(eta, free, block))
-        varied = values > _CONSTANT * datafit.diagonal(eta, free)[0].sum()
+        varied = values > separation.CONSTANT * datafit.diagonal(eta, free)[0].sum()
         self._constant, root = vectors.T[~varied], np.sqrt(values[varied])
         self._basis = vectors.T[varied] / root[:, None]
         block, start = self._basis @ block, root * (vectors.T[varied] @ start)
@@ -89,17 +94,23 @@ class Refit:
         curvature = datafit.diagonal(at.eta, free)[0][0] + np.finfo(float).tiny
         self.means = found.centre + found.scale * np.average(standard, 1, curvature)
         values, vectors = np.linalg.eigh(loss.hessian(at))
-        finite = values > _VANISHED
+        moves = vectors.T @ (at.z - start)
+        finite = ~separation.diverging(values, moves, sample.count) & (values > 0)
         self._separated, self._z = vectors.T[~finite], at.z
         self._white = vectors.T[finite] / np.sqrt(values[finite, None])
         self._sandwich = Sandwich(
             datafit,
             at.eta,
             self._white @ block,
-            shares,
-            groups,
+            sample,
             _ROUNDING if family.dispersed else 1.0,
+            _skewness(family, at.eta, y, shares),
         )
+
+    @property
+    def is_spoilt(self) -> bool:
+        """Whether most of its coefficients are past estimating."""
+        return bool(self._obstacle or len(self._separated) > len(self._white))
 
     def tied_to(self, picks: np.ndarray) -> np.ndarray:
         """A mask of the other columns that determine those which `picks` marks."""
@@ -125,19 +136,33 @@ class Refit:
         obstacles[left[self._sandwich.isolated(white[left])]] = Obstacle.ISOLATED
         valid = ~obstacles.astype(bool)
         errors = self._sandwich.errors(white[valid])
-        return Contrasts(obstacles.tolist(), turned[valid] @ self._z, errors)
+        return Contrasts(
+            obstacles.tolist(), turned[valid] @ self._z, errors, self._inflation
+        )
 
 
 def refit(
     sample: Sample,
     settings: Settings,
-    groups: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
 ) -> Refit:
     """On some rows and columns of a sample."""
     narrow = dataclasses.replace(sample, X=sample.X[:, columns])
-    return Refit(narrow.take(rows), settings, groups[rows])
+    return Refit(narrow.take(rows), settings)
+
+
+def _skewness(family: Any, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
+    """Of Pearson's residuals. The errors of labels and events need no help with it."""
+    if not family.dispersed:
+        return 0.0
+    information = family.curvature(eta, family.mean(eta))[0] + _ROUNDING
+    noise, weights = (
+        -family.slope(eta, y)[0] / np.sqrt(information),
+        shares * information,
+    )
+    variance, third = (np.average(noise**k, weights=weights) for k in (2, 3))
+    return float(third / variance**1.5) if variance > _ROUNDING else 0.0
 
 
 def _leans(vectors: np.ndarray, directions: np.ndarray) -> np.ndarray:

@@ -8,14 +8,15 @@ is HC2 for single rows), and by Satterthwaite's degrees of freedom.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from jsp._families.datafit import Datafit
+from jsp._host.data.task import Sample
 
 _FULL_LEVERAGE = 1 - 1e-8  # A group with more is fitted exactly, and shows no noise.
 _HIDDEN = 0.01  # The share of a contrast's variance that may come from such groups.
 _FEWEST_GROUPS = 1.5  # Effectively. With fewer, one holds four fifths of the variance.
 _NORMAL_KURTOSIS = 3
+_EXACT_WORK = 2**31  # Past so many multiplications, degrees of freedom are approximate.
 
 
 class Errors(NamedTuple):
@@ -27,6 +28,7 @@ class Errors(NamedTuple):
         pooled: That of independent rows which share one dispersion.
         terms: For each contrast, the effective number of terms in its sandwich.
         freedom: Its degrees of freedom.
+        skewness: That of its estimate.
     """
 
     plain: np.ndarray
@@ -34,10 +36,14 @@ class Errors(NamedTuple):
     pooled: np.ndarray
     terms: np.ndarray
     freedom: np.ndarray
+    skewness: np.ndarray
 
     @classmethod
     def none(cls) -> "Errors":
-        return cls(*np.zeros((3, 0, 0)), *np.zeros((2, 0)))
+        return cls(*np.zeros((3, 0, 0)), *np.zeros((3, 0)))
+
+    def take(self, at: np.ndarray) -> "Errors":
+        return Errors(*(each[np.ix_(*[at] * each.ndim)] for each in self))
 
 
 class Sandwich:
@@ -45,7 +51,7 @@ class Sandwich:
 
     Args:
         block: The columns of those parameters, as rows.
-        groups: An integer for each row.
+        skewness: That of the noise in one row.
     """
 
     def __init__(
@@ -53,11 +59,11 @@ class Sandwich:
         datafit: Datafit,
         eta: np.ndarray,
         block: np.ndarray,
-        shares: np.ndarray,
-        groups: np.ndarray,
+        sample: Sample,
         least_dispersion: float,
+        skewness: float,
     ) -> None:
-        free, self._shares, rows = np.zeros(0), shares, shares.size
+        free, self._sample, repeats = np.zeros(0), sample, sample.repeats
         slope, curvature = (
             datafit.gradient(eta, free)[0],
             datafit.diagonal(eta, free)[0],
@@ -73,54 +79,75 @@ class Sandwich:
             norm = np.linalg.norm(root)
             design = np.vstack([design, root / norm])
             scores = np.vstack([scores, slope / norm])
-        dispersion = np.sum(slope**2) / np.sum(curvature * shares)
+        noise, rows = slope / np.sqrt(repeats), repeats.sum()
+        dispersion = np.sum(noise**2) / np.sum(curvature * sample.single_shares)
         self._dispersion = max(
-            dispersion * rows / (rows - len(block)), least_dispersion
+            dispersion * rows / max(rows - len(block), 1), least_dispersion
         )
+        self._skewness = skewness
 
-        codes = np.unique(groups, return_inverse=True)[1]
-        self._sums = sparse.csr_array((np.ones(rows), (codes, np.arange(rows))))
-        self._design, self._scores = design.T, self._sums @ scores.T
+        # Without groups, a repeated row stands for several that are independent.
+        self._copies = sample.group_repeats
+        self._each = copies = self._copies[sample.group_codes]
+        self._design = (design / np.sqrt(copies)).T
+        self._scores = sample.by_group((scores / copies).T)
         self._inflated_design, self._inflated_scores, self._hidden = _inflated(
-            self._design, self._scores, codes
+            self._design, self._scores, sample.group_codes
         )
 
     def isolated(self, contrasts: np.ndarray) -> np.ndarray:
         """Whether each rests on one group, whose noise nothing can then measure."""
         contrasts = self._padded(contrasts)
         hidden = np.square(self._hidden @ contrasts).sum(axis=0)
-        spread = _effective_count(self._sums @ np.square(self._design @ contrasts))
+        spread = self._count(self._sample.by_group(np.square(self._design @ contrasts)))
         too_hidden = hidden > _HIDDEN * np.square(contrasts).sum(axis=0)
         return too_hidden | (spread < _FEWEST_GROUPS)
 
     def errors(self, contrasts: np.ndarray) -> Errors:
-        contrasts, root = self._padded(contrasts), np.sqrt(self._shares)[:, None]
+        sample, copies, contrasts = self._sample, self._copies, self._padded(contrasts)
+        root = np.sqrt(sample.single_shares)[:, None]
         plain, corrected = self._scores @ contrasts, self._inflated_scores @ contrasts
         pooled = root * (self._design @ contrasts)
-        terms = _effective_count(corrected**2)
-        by_design = [
-            self._freedom(each)
-            for each in (root * (self._inflated_design @ contrasts)).T
-        ]
+        terms = self._count(corrected**2)
+        order = self._design.shape[1]
+        if (
+            contrasts.shape[1] * order * (sample.rows + copies.size * order)
+            <= _EXACT_WORK
+        ):
+            influences = root * (self._inflated_design @ contrasts)
+            by_design = np.array([self._freedom(each) for each in influences.T])
+        else:
+            left = 1 - order / sample.repeats.sum()
+            by_design = left * self._count(sample.by_group(pooled**2)) - 1
         # Satterthwaite's rule assumes normal noise. Rare events and outliers leave
         # fewer terms in the sandwich than the design alone suggests.
         freedom = np.maximum(np.minimum(by_design, _NORMAL_KURTOSIS * terms), 1)
+        single = pooled / np.sqrt(
+            (self._each @ pooled**2) * (sample.repeats / self._each)[:, None]
+        )
         return Errors(
-            plain.T @ plain,
-            corrected.T @ corrected,
-            self._dispersion * pooled.T @ pooled,
+            plain.T * copies @ plain,
+            corrected.T * copies @ corrected,
+            self._dispersion * pooled.T * self._each @ pooled,
             terms,
             freedom,
+            self._skewness * (sample.repeats @ single**3),
         )
 
     def _freedom(self, influence: np.ndarray) -> float:
         """tr(B)² / tr(B²), where B is the covariance of the groups' terms."""
-        influence = influence / np.linalg.norm(influence)
-        own = self._sums @ influence**2
-        fitted = self._sums @ (influence[:, None] * self._design)
+        influence, copies = influence / np.linalg.norm(influence), self._copies
+        own = self._sample.by_group(influence**2)
+        fitted = self._sample.by_group(influence[:, None] * self._design)
         lost = np.square(fitted).sum(axis=1)
-        square = own @ (own - 2 * lost) + np.square(fitted.T @ fitted).sum()
-        return float((own - lost).sum() ** 2 / max(square, np.finfo(float).eps))
+        square = copies * own @ (own - 2 * lost)
+        square += np.square(fitted.T * copies @ fitted).sum()
+        return float((copies @ (own - lost)) ** 2 / max(square, np.finfo(float).eps))
+
+    def _count(self, terms: np.ndarray) -> np.ndarray:
+        """Kish's effective number of groups, for each column of non-negative terms."""
+        terms = terms + np.finfo(float).tiny
+        return 1 / (self._copies @ np.square(terms / (self._copies @ terms)))
 
     def _padded(self, contrasts: np.ndarray) -> np.ndarray:
         """As columns, with a zero for the baseline if there is one."""
@@ -155,9 +182,3 @@ def _inflated(
         ]
         hidden.append(axes[full])
     return design, scores, np.concatenate(hidden)
-
-
-def _effective_count(terms: np.ndarray) -> np.ndarray:
-    """Kish's, for each column of non-negative terms."""
-    terms = terms + np.finfo(float).tiny
-    return 1 / np.square(terms / terms.sum(axis=0)).sum(axis=0)

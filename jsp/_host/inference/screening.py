@@ -23,8 +23,7 @@ _DENSE_ENTRIES = 2**24  # A table of up to this size may be copied in float64.
 
 def room(prepared: Prepared) -> int:
     """The most columns in a fit on this many rows, or on a half with one event less."""
-    quadratic = prepared.problem.quadratic
-    return limits.most_columns(prepared.sample, prepared.settings, quadratic) - 1
+    return limits.most_columns(prepared.sample, prepared.settings) - 1
 
 
 def widened(

@@ -29,7 +29,7 @@ class Trial(NamedTuple):
 
     @classmethod
     def crowded(cls, multiplicity: int, width: int) -> "Trial":
-        nothing = Estimates(*np.full((3, width), np.nan))
+        nothing = Estimates.unknown(width)
         return cls(np.nan, multiplicity, nothing, [Obstacle.CROWDED] * width)
 
 
@@ -58,7 +58,10 @@ def joined(trials: list[Trial], splits: int, width: int, risk: float) -> Verdict
     """A split that did not test the unit gives a p-value of 1, and bounds nothing."""
     needed = majority(splits)
     multiplicity = np.array([trial.multiplicity for trial in trials]) * splits / needed
-    table = np.reshape([trial.estimates for trial in trials], (len(trials), 3, width))
+    table = np.reshape(
+        [trial.estimates for trial in trials],
+        (len(trials), len(Estimates._fields), width),
+    )
     each = Estimates(*table.swapaxes(0, 1))
     value = np.array([_median(column) for column in each.value.T])
     unbounded, none = np.full(width, np.inf), [None] * width

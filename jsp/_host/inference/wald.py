@@ -1,6 +1,6 @@
 """Wald's intervals for single coefficients, and his test of a whole unit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, special
@@ -14,22 +14,43 @@ _POOLED_TERMS = 10
 _FREEDOM_PER_CONTRAST = 2
 # The joint test has the fewest of them, so each also needs this share of their median.
 _SHARE_OF_MEDIAN = 1 / 4
+# A sample that misses the long tail has too low an estimate and too small an error. By
+# Cornish and Fisher, the quantile z then grows by (2z² + 1) / 6z times the skewness.
+_PER_SKEWNESS = 0.75
 
 
 class Estimates(NamedTuple):
-    """Student's t for each of some coefficients, with NaN where there is none."""
+    """Student's t for each of some coefficients, with NaN where there is none.
+
+    Attributes:
+        skewness: The estimate's. It lengthens one side of the interval.
+        unbiased: The value less its bias. The interval is that of either.
+    """
 
     value: np.ndarray
     error: np.ndarray
     freedom: np.ndarray
+    skewness: np.ndarray
+    unbiased: np.ndarray
+
+    @classmethod
+    def unknown(cls, count: int) -> "Estimates":
+        return cls(*np.full((len(cls._fields), count), np.nan))
 
     def interval(self, risk: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        reach = -special.stdtrit(self.freedom, risk / 2) * self.error
-        return self.value - reach, self.value + reach
+        t = -special.stdtrit(self.freedom, risk / 2)
+        return (
+            np.minimum(self.value, self.unbiased) - t * self._error_towards(-1),
+            np.maximum(self.value, self.unbiased) + t * self._error_towards(1),
+        )
 
     @property
     def p_values(self) -> np.ndarray:
-        return 2 * special.stdtr(self.freedom, -np.abs(self.value) / self.error)
+        error = self._error_towards(-np.sign(self.value))
+        return 2 * special.stdtr(self.freedom, -np.abs(self.unbiased) / error)
+
+    def _error_towards(self, side: Any) -> np.ndarray:
+        return self.error * (1 + _PER_SKEWNESS * np.maximum(side * self.skewness, 0))
 
 
 def estimates(found: Contrasts, far_tails: bool) -> Estimates:
@@ -41,9 +62,15 @@ def estimates(found: Contrasts, far_tails: bool) -> Estimates:
     errors = found.errors
     robust, pooled = errors.corrected.diagonal(), errors.pooled.diagonal()
     share = 1.0 if far_tails else _POOLED_TERMS / (_POOLED_TERMS + errors.terms)
-    table = np.full((3, len(found.obstacles)), np.nan)
+    table = np.array(Estimates.unknown(len(found.obstacles)))
     variance = robust + share * np.maximum(pooled - robust, 0)
-    table[:, found.valid] = found.values, np.sqrt(variance), errors.freedom
+    table[:, found.valid] = (
+        found.values,
+        np.sqrt(variance),
+        errors.freedom,
+        errors.skewness,
+        found.values * (1 - found.inflation),
+    )
     return Estimates(*table)
 
 
@@ -73,6 +100,7 @@ def whole(found: Contrasts) -> float:
     statistic = np.sum(
         (scale * found.values[joint] @ axes) ** 2 / np.maximum(ratios, 1)
     )
+    statistic *= (1 - found.inflation) ** 2
     freedom = errors.freedom[joint].min()
     left = freedom - size + 1
     together = special.fdtrc(size, left, statistic * left / (freedom * size))

@@ -45,6 +45,8 @@ BEAM, BEAM_WORK, BEAM_SIZES = (4, 80), 2**23, 16
 # Backward elimination starts from at most this many parameters. If those are not all,
 # they are the collinear columns and this many units from forward selection.
 BACKWARD_PARAMETERS, BESIDE_COLLINEAR = 256, 16
+# On a nearly square table it triples the time, so there it needs a p-value below this.
+NOISE_LEVEL = 0.05
 # Swaps get trapped only where the support leaves some column less than this share of
 # its curvature, as in spectra. correlated-linear leaves a tenth.
 COHERENT = 0.07

@@ -12,7 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jsp._host.linalg import Blocks, block_forms, block_roots, block_sums, block_times
+from jsp._host.linalg import (
+    Blocks,
+    block_forms,
+    block_roots,
+    block_sums,
+    block_times,
+    floors,
+)
+
+_ROUNDING = 1e-15
 
 
 class Members(NamedTuple):
@@ -71,18 +80,20 @@ def additions(candidates: Candidates) -> np.ndarray:
 
 def of(members: Members, candidates: Candidates, swaps: bool = True) -> Gains:
     """Without `swaps`, only the gains of adding and the costs of dropping are set."""
-    leaving, floor = np.zeros(members.widths.size + 1), np.zeros(len(members.values))
-    leaving[:-1] = block_forms(members.inverse, floor, members.values) / 2
+    # A block is singular to rounding if its unit separates the classes.
+    diagonal = [np.einsum("uaa->ua", run).ravel() for run in members.inverse]
+    floor = floors(np.concatenate(diagonal), _ROUNDING)
+    leaving = np.zeros(members.widths.size + 1)
+    roots = block_roots(members.inverse, floor)
+    values = block_times(roots, members.values)
+    leaving[:-1] = block_sums(np.sum(values**2, axis=1), members.widths) / 2
     entering = np.zeros((leaving.size, candidates.widths.size), members.response.dtype)
     if not entering.size:
         return Gains(entering, leaving)
     entering[-1] = additions(candidates)
     if not (swaps and entering[:-1].size):
         return Gains(entering, leaving)
-    roots = block_roots(members.inverse, floor)
-    values, response = (
-        block_times(roots, a) for a in (members.values, members.response)
-    )
+    response = block_times(roots, members.response)
     if _are_single(members) and _are_single(candidates):
         entering[:-1] = _single_swaps(values, response, candidates)
         return Gains(entering, leaving)

@@ -1,14 +1,16 @@
 """The search as a selector: its starts, and the lowest loss known at each size."""
 
+import dataclasses
 import functools
 import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from scipy import special
 
 from jsp._host.problem import Fit, Point, Problem
-from jsp._host.search import beam, control, screen
+from jsp._host.search import beam, control, outlying, screen
 from jsp._host.search.exchange import Exchange
 from jsp._host.search.forward import Forward
 from jsp._host.search.goals import AtMost, Goal
@@ -50,7 +52,7 @@ class Search:
         report: Callable[[str], None] = lambda message: None,
     ) -> None:
         self.problem, self.lowest = problem, {0: problem.null}
-        self._effort, self._seed = effort, seed
+        self._effort, self._seed, self._max_steps = effort, seed, max_steps
         self._plain, self._watch = Gram(problem), _Progress(report)
         self._forward = Forward(problem, self._plain)
         self._exchange = Exchange(problem, self._plain, max_steps, self._watch)
@@ -82,6 +84,11 @@ class Search:
             else None
         )
 
+    def under_ridge(self, ridge: float) -> "Search":
+        """A new search with the same settings."""
+        problem = dataclasses.replace(self.problem, ridge=ridge)
+        return Search(problem, self._effort, self._seed, self._max_steps)
+
     def path(self, sizes: Sequence[int]) -> Iterator[list[Point]]:
         return ([self.searched(size).point] for size in sizes)
 
@@ -102,15 +109,21 @@ class Search:
         self._keep(size, fit)
         return fit
 
-    def backward(self, size: int) -> Fit | None:
+    def backward(self, size: int, rival: Fit) -> Fit | None:
         """By elimination, which finds columns that help only together."""
-        if self._eliminated is None:
+        if self._leaves_only_noise(rival) or self._eliminated is None:
             return None
         pool, whole, chain = self._eliminated
         for proposal in chain if whole.units.size > size else []:
             if proposal.units.size <= size:
                 return self.problem.fit(proposal.units, pool.point(proposal))
         return whole if whole.units.size <= size else None
+
+    def with_outlying(self, fit: Fit) -> Fit | None:
+        """With the units added whose worth a few extreme values hide."""
+        if not (units := outlying.promising(self.problem, fit)).size:
+            return None
+        return self.problem.fit(np.union1d(fit.units, units), fit.point)
 
     def descend(self, fit: Fit, goal: Goal, visited: set[bytes] | None = None) -> Fit:
         """From a fit to one that no addition, removal or swap improves.
@@ -214,8 +227,10 @@ class Search:
             start = self._greedy(size)
             if self.is_cheap(size) or self._beats(start, best):
                 best = tried(start, best)
-        if (eliminated := self.backward(size)) is not None:
+        if (eliminated := self.backward(size, best)) is not None:
             best = tried(eliminated, best)
+        if (wider := self.with_outlying(best)) is not None:
+            best = tried(wider, best)
         return self._restart(best, size, 1, visited)
 
     def _restart(self, best: Fit, size: int, share: float, visited: set[bytes]) -> Fit:
@@ -299,6 +314,16 @@ class Search:
             start = problem.fit(units, problem.null.point)
         pool = Pool(problem, start, start.units)
         return pool, start, pool.chain(AtMost(0))
+
+    def _leaves_only_noise(self, fit: Fit) -> bool:
+        """By the F test against all columns, where they make elimination slow."""
+        rows, whole = self.problem.design.shape[0], self.whole
+        if whole is None or 2 * whole.point.support.size <= rows or whole.loss <= 0:
+            return False
+        more = whole.point.support.size - fit.point.support.size
+        left = rows - whole.point.support.size - 1
+        ratio = (fit.loss / whole.loss - 1) * left / max(more, 1)
+        return bool(special.fdtrc(more, left, ratio) > control.NOISE_LEVEL)
 
     def _are_few(self, units: np.ndarray) -> bool:
         problem = self.problem

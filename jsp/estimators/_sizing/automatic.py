@@ -16,6 +16,7 @@ _SCOUTED, _SMALL_TABLE = (16, 32), 2**19
 _FINENESS = 8  # Past 16, each size is an eighth above the last.
 # In a table of up to this many entries, each size shown is searched as if given alone.
 _TINY_TABLE = 2**13
+_WIDENINGS = 4  # Columns with extreme values are offered this often at most.
 _CALIBRATIONS = 5  # The shape factors are renewed this often at most.
 
 
@@ -23,7 +24,7 @@ def best_model(
     name: str, prepared: Prepared, search: Search, report: Callable[[str], None]
 ) -> tuple[Fit, Criterion]:
     """A model that no addition, removal or swap improves, and the criterion for it."""
-    criterion = Criterion(name, prepared, sizing.largest(prepared, False))
+    criterion = Criterion(name, prepared, sizing.largest(prepared, prepared.count))
     ends, visited, first = [], set[bytes](), criterion
     if not prepared.units.equally_wide:
         # Forward selection by the loss prefers wide factors, useful or not. Stepwise
@@ -33,13 +34,20 @@ def best_model(
     fit, criterion = _self_consistent(
         criterion, lambda goal: min(scouts + ends, key=goal.cost)
     )
-    starts = [search.backward(criterion.size)]
+    starts = [search.backward(criterion.size, fit)]
     if fit not in ends or criterion is not first:
         starts.insert(0, fit)
     if fit.units.size and search.is_cheap(fit.units.size):
         starts.append(search.proposed(fit.units.size))
     usable = [s for s in starts if s is not None and np.isfinite(criterion.cost(s))]
     ends += [search.descend(start, criterion, visited) for start in usable]
+    for _ in range(_WIDENINGS):
+        fit = min(ends, key=criterion.cost)
+        if (wider := search.with_outlying(fit)) is None:
+            break
+        ends.append(search.descend(wider, criterion, visited))
+        if criterion.cost(ends[-1]) >= criterion.cost(fit):
+            break
 
     def descended(goal: Criterion) -> Fit:
         if goal is not criterion:

@@ -9,7 +9,7 @@ import numpy as np
 from jsp._host.data.prepared import Prepared
 from jsp._host.problem import Fit
 from jsp._host.search import Search
-from jsp.estimators._sizing import automatic, tuning
+from jsp.estimators._sizing import automatic, tuning, vetting
 from jsp.estimators._sizing import sizes as sizing
 from jsp.estimators._sizing.criteria import Criterion
 from jsp.estimators._sizing.folds import Folds
@@ -31,8 +31,10 @@ class Choice:
         scores: The best criterion (lower is better) or held-out score (higher) at each.
         fits: The model of lowest loss at each.
         size: The size chosen.
-        fit: The model chosen. Among units of unequal width it may not be one of `fits`.
+        fit: The model chosen. It is not one of `fits` if those have a factor that is
+            too wide, or a unit whose evidence is not robust.
         exhaustive: Whether the search could rule out every single swap.
+        vetoed: Whether robust evidence overruled the criterion.
     """
 
     prepared: Prepared
@@ -45,6 +47,7 @@ class Choice:
     steps: int
     converged: bool
     exhaustive: bool = True
+    vetoed: bool = False
 
     def polished(self) -> Self:
         """With every model fitted to the last digits, under the final family."""
@@ -70,10 +73,14 @@ def by_criterion(
     search = search_on(prepared, report)
     if sizes is None:
         fit, criterion = automatic.best_model(name, prepared, search, report)
-        fits, fit = automatic.path(fit, criterion, search)
+        fits, first = automatic.path(fit, criterion, search)
+        fit = vetting.vetted(prepared, name, first)
+        if (size := fit.units.size) not in fits:
+            lowest = min(search.extended(size), fit, key=lambda each: each.loss)
+            fits = dict(sorted((fits | {size: lowest}).items()))
         costs = {size: criterion.cost(each) for size, each in fits.items()}
-        costs[fit.units.size] = criterion.cost(fit)
-        return _choice(prepared, search, fits, costs, fit.units.size, fit)
+        costs[size] = criterion.cost(fit)
+        return _choice(prepared, search, fits, costs, size, fit, fit is not first)
     subsets = Subsets(prepared, search, name if len(sizes) > 1 else None, "searched")
     offered, criterion = {}, Criterion(name, prepared, sizes[-1])
     for size in sizes:
@@ -83,7 +90,13 @@ def by_criterion(
     criterion = automatic.among(list(offered.values()), criterion)
     costs = {size: criterion.cost(fit) for size, fit in offered.items()}
     fits, best = {size: subsets.lowest(size) for size in sizes}, sizing.cheapest(costs)
-    return _choice(prepared, search, fits, costs, best, subsets.offered(best))
+    fit = first = offered[best]
+    if len(sizes) > 1:
+        fit = vetting.vetted(prepared, name, first, sizes[-1])
+    if fit is not first:
+        best = min(size for size in sizes if size >= fit.units.size)
+        fit = fit if best == fit.units.size else offered[best]
+    return _choice(prepared, search, fits, costs, best, fit, fit is not offered[best])
 
 
 def by_folds(folds: Folds, sizes: Sequence[int] | None, report: Report) -> Choice:
@@ -102,7 +115,9 @@ def by_folds(folds: Folds, sizes: Sequence[int] | None, report: Report) -> Choic
         return sizing.is_near_the_end(costs)
 
     if sizes is None:
-        ladder = sizing.ladder(sizing.largest(prepared, True), _FINENESS)
+        ladder = sizing.ladder(
+            sizing.largest(prepared, prepared.sample.count, True), _FINENESS
+        )
         sizing.climb(ladder, _FIRST_SIZES, 2, goes_on)
     else:
         goes_on(sizes)
@@ -123,6 +138,7 @@ def _choice(
     scores: dict[int, float],
     size: int,
     fit: Fit,
+    vetoed: bool = False,
 ) -> Choice:
     return Choice(
         prepared,
@@ -135,4 +151,5 @@ def _choice(
         max(search.steps, 1),
         search.converged,
         search.exhaustive,
+        vetoed,
     )

@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from jsp._families.scales import quantiles
 from jsp._host.data.prepared import Prepared
 from jsp._host.problem import Fit
 from jsp._host.search.goals import Predictor, Shapes
@@ -15,12 +17,14 @@ from jsp._host.search.goals import Predictor, Shapes
 CRITERIA = "ebic", "aic", "bic", "gic"
 _RISK = 0.1  # The chance that EBIC lets pure noise gain its way into a small table.
 _TINY = 1e-300
+_FREE_VARIANCE = 16  # Of the predictors: odds that typically vary fiftyfold.
+_NORMAL_QUARTILE_RANGE, _SHRINKING = 1.349, 0.7
 
 
-def evidence(prepared: Prepared) -> float:
-    """The n of the criteria: the number of rows, or for survival times of events."""
+def evidence(prepared: Prepared, count: float) -> float:
+    """The n of the criteria: that count of rows, or for survival times of events."""
     sample = prepared.sample
-    return max(sample.count * prepared.family.informative(sample.y, sample.shares), 1)
+    return max(count * prepared.family.informative(sample.y, sample.shares), 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,12 +38,14 @@ class Criterion:
         shape_factors: Each output's mean deviance over its dispersion. That is 1 for
             normal noise, and far less for counts that are mostly zero. It changes
             little from one model to the next, so all share the chosen model's.
+        observations: How many there are, if not the effective number.
     """
 
     name: str
     prepared: Prepared
     size: int
     shape_factors: Any = 1.0
+    observations: float | None = None
 
     def calibrated(self, fit: Fit) -> "Criterion":
         """With the shape factors of this fit."""
@@ -51,8 +57,14 @@ class Criterion:
         return dataclasses.replace(self, shape_factors=factors)
 
     def cost(self, fit: Fit) -> float:
-        penalty = self._penalty_of(fit)
-        return float(self._misfit(fit.losses)) + penalty
+        return float(self._misfit(fit.losses)) + self._penalty_of(fit)
+
+    def price(self, fit: Fit, unit: int) -> float:
+        """What one of the fit's units adds to its penalty."""
+        units, size = self.prepared.units, fit.units.size
+        columns = units.forced.size + int(units.widths[fit.units].sum())
+        without = self._penalty(size - 1, columns - int(units.widths[unit]))
+        return self._penalty(size, columns) - without if without < math.inf else without
 
     def least(self, units: int, losses: np.ndarray) -> float:
         """The least cost of a model with this many units, and losses no lower."""
@@ -79,8 +91,7 @@ class Criterion:
         return lambda losses, index: self._misfit_near(fit, losses) + penalties[index]
 
     def to_beat(self, fit: Fit, noise: float) -> float:
-        penalty = self._penalty_of(fit)
-        return float(self._misfit_near(fit, fit.loss - noise)) + penalty
+        return float(self._misfit_near(fit, fit.loss - noise)) + self._penalty_of(fit)
 
     def ceiling(self, fit: Fit) -> float:
         return np.inf
@@ -90,7 +101,14 @@ class Criterion:
         units = self.prepared.units
         columns = units.forced.size + int(units.widths[fit.units].sum())
         bounded = self.prepared.problem.bounds is not None
-        return self._penalty(fit.units.size, fit.columns.size if bounded else columns)
+        penalty = self._penalty(
+            fit.units.size, fit.columns.size if bounded else columns
+        )
+        return penalty + self._boldness(fit)
+
+    @functools.cached_property
+    def _boldness(self) -> Callable[[Fit], float]:
+        return functools.cache(functools.partial(_boldness, self.prepared, self._count))
 
     def _misfit_near(self, fit: Fit, loss: Any) -> Any:
         """The outputs are taken to share a change of the loss in proportion."""
@@ -98,23 +116,25 @@ class Criterion:
         return self._misfit(fit.losses + np.multiply.outer(loss - fit.loss, shares))
 
     def _misfit(self, losses: np.ndarray) -> Any:
-        family, count = self.prepared.family, self.prepared.sample.count
-        if not family.dispersed:
+        count, floor = self._count, self.prepared.least_dispersion
+        if not self.prepared.family.dispersed:
             return 2 * count * losses.sum(axis=-1)
         deviances = 2 * np.maximum(losses, self.prepared.problem.exact_loss)
-        if not family.least_dispersion:
+        if not floor:
             return count * np.sum(self.shape_factors * np.log(deviances), axis=-1)
-        dispersions = np.maximum(
-            deviances / self.shape_factors, family.least_dispersion
-        )
+        dispersions = np.maximum(deviances / self.shape_factors, floor)
         terms = deviances / dispersions + self.shape_factors * np.log(dispersions)
         return count * terms.sum(axis=-1)
+
+    @property
+    def _count(self) -> float:
+        return self.observations or self.prepared.count
 
     @functools.cached_property
     def _penalty(self) -> Any:
         prepared, name = self.prepared, self.name
         n, d, forced = (
-            evidence(prepared),
+            evidence(prepared, self._count),
             prepared.units.count,
             prepared.units.forced.size,
         )
@@ -138,6 +158,34 @@ class Criterion:
             return max(price * columns + 2 * subsets, _chance_gain(n, columns, subsets))
 
         return penalty
+
+
+def _boldness(prepared: Prepared, count: float, fit: Fit) -> float:
+    """What a model of labels or events pays for being nearly certain.
+
+    A few useless columns can finish off a separation, and then gain far more than a χ².
+    So the predictors' variance is charged, at the best shrinkage of the model. That is
+    a ridge which neither an extreme value nor the columns' correlation can affect.
+    """
+    problem, point, shares = prepared.problem, fit.point, prepared.sample.shares
+    if prepared.family.dispersed or prepared.settings.alpha is not None:
+        return 0.0
+    eta = point.coef @ problem.gathered.block(point.support)
+    if (variance := np.mean(eta**2 @ shares)) <= _FREE_VARIANCE:
+        return 0.0
+    low, high = (quantiles(eta, shares, q) for q in (0.25, 0.75))
+    variance = min(variance, np.mean(((high - low) / _NORMAL_QUARTILE_RANGE) ** 2))
+    eta, null = problem.predictors(point), problem.null.point
+    base, share = problem.predictors(null), 1.0
+    best = max(variance - _FREE_VARIANCE, 0)
+    while share**2 * variance > _FREE_VARIANCE:
+        share *= _SHRINKING
+        between = (
+            b + share * (a - b) for a, b in [(eta, base), (point.free, null.free)]
+        )
+        lost = 2 * count * max(problem.datafit.losses(*between).sum() - fit.loss, 0)
+        best = min(best, lost + max(share**2 * variance - _FREE_VARIANCE, 0))
+    return float(best)
 
 
 def _chance_gain(n: float, columns: int, log_subsets: float) -> float:

@@ -8,8 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.model_selection import KFold, StratifiedKFold, check_cv
-from sklearn.utils import check_consistent_length
+from sklearn.model_selection import (
+    GroupKFold,
+    KFold,
+    StratifiedGroupKFold,
+    StratifiedKFold,
+    check_cv,
+)
 
 from jsp._families.family import HeldOut
 from jsp._host.data.prepared import Coefficients, Prepared
@@ -34,22 +39,14 @@ def splits(
     cv: Any, sample: Sample, y: np.ndarray, groups: Any, settings: Settings
 ) -> list[Split]:
     """The training and test rows of each fold on which a model can be fitted."""
-    check_consistent_length(y, groups)
     weighted, kinds = sample.shares > 0, settings.family.kinds(sample.y)
     rows, X = np.arange(len(y)), sample.X
     # A splitter cannot stratify by a structured y, such as survival times.
     labels = kinds if y.dtype.names and kinds is not None else y
     splitter = check_cv(cv, labels, classifier=kinds is not None)
     if cv is None or isinstance(cv, numbers.Integral):
-        if groups is not None:
-            raise ValueError(
-                "sample_groups needs a splitter that uses them, such as "
-                f"cv=GroupKFold(), got cv={cv!r}"
-            )
-        rows = X = rows[weighted]
-        return _trainable(
-            _default_folds(splitter.n_splits, rows, kinds), sample, settings
-        )
+        folds = _default_folds(splitter.n_splits, rows[weighted], kinds, sample.groups)
+        return _trainable(folds, sample, settings)
     folds = [(rows[a], rows[b]) for a, b in splitter.split(X, labels, groups)]
     folds = [(a[weighted[a]], b[weighted[b]]) for a, b in folds]
     folds = [(train, test) for train, test in folds if train.size and test.size]
@@ -58,14 +55,24 @@ def splits(
     return _trainable(folds, sample, settings)
 
 
-def _default_folds(count: int, rows: np.ndarray, kinds: Any) -> list[Split]:
-    """Consecutive rows, with classes or events spread evenly however few they are."""
-    if kinds is None or np.unique(kinds[rows], return_counts=True)[1].max() < count:
-        return [(rows[a], rows[b]) for a, b in KFold(count).split(rows)]
+def _default_folds(
+    count: int, rows: np.ndarray, kinds: Any, groups: Any
+) -> list[Split]:
+    """Consecutive rows or whole groups, with classes or events spread evenly."""
+    labels = np.zeros(rows.size, int) if kinds is None else kinds[rows].astype(int)
+    even = kinds is not None and np.bincount(labels).max() >= count
+    if groups is None:
+        splitter = StratifiedKFold(count) if even else KFold(count)
+    elif (distinct := np.unique(groups := groups[rows]).size) < count:
+        raise ValueError(
+            f"cv={count} needs as many groups of rows, but sample_groups has {distinct}"
+        )
+    else:
+        splitter = StratifiedGroupKFold(count) if even else GroupKFold(count)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The least populated class")
-        pairs = list(StratifiedKFold(count).split(rows, kinds[rows].astype(int)))
-    return [(rows[a], rows[b]) for a, b in pairs]
+        pairs = list(splitter.split(rows, labels, groups))
+    return [(rows[a], rows[b]) for a, b in pairs if b.size]
 
 
 def _trainable(folds: list[Split], sample: Sample, settings: Settings) -> list[Split]:

@@ -63,14 +63,18 @@ def room(settings: Settings, outputs: int) -> int:
     return int(np.searchsorted(taken, left, "right")) if left >= 0 else -1
 
 
-def largest(prepared: Prepared, cross_validated: bool) -> int:
-    """Where an automatic search must end.
+def largest(prepared: Prepared, rows: float, cross_validated: bool = False) -> int:
+    """Where an automatic search must end, if the sample counts as that many rows.
 
     If the rows are too few to fit every column, a model may have half as many units as
     rows. Among more than eⁿ subsets some fit pure noise so well that no criterion,
     unlike held-out data, can tell.
     """
-    n, settings, count = evidence(prepared), prepared.settings, prepared.units.count
+    n, settings, count = (
+        evidence(prepared, rows),
+        prepared.settings,
+        prepared.units.count,
+    )
     left = int(n - settings.forced.sum())
     size = min(count, room(settings, prepared.problem.outputs))
     if prepared.units.widths.sum() + 1 >= left:

@@ -1,11 +1,13 @@
 """The search as a selector, for when a score is to choose among its sizes."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Literal
 
 import numpy as np
 
+from jsp._host import separation
 from jsp._host.data.prepared import Prepared
 from jsp._host.problem import Fit, Point
 from jsp._host.search import Search
@@ -36,7 +38,8 @@ class Subsets:
     def __init__(
         self, prepared: Prepared, search: Search, criterion: str | None, level: Level
     ) -> None:
-        self.search, self.lowest = search, getattr(search, level)
+        self._prepared, self.search, self._level = prepared, search, level
+        self._widest: dict[int, Fit] = {}
         self._alone = level != "improved"
         self._goal = None
         if criterion is not None and not prepared.units.equally_wide:
@@ -52,10 +55,30 @@ class Subsets:
         return self.search.steps
 
     def path(self, sizes: Sequence[int]) -> Iterator[list[Point]]:
-        return ([self.offered(size).point] for size in sizes)
+        for size in sizes:
+            yield [separation.finite(self._prepared, self.offered(size)).point]
 
     def fit(self, size: int) -> Fit:
-        return self.search.problem.polished(self.offered(size).point)
+        fit = self.search.problem.polished(self.offered(size).point)
+        return separation.finite(self._prepared, fit)
+
+    def lowest(self, size: int) -> Fit:
+        """Of the supports that separate the classes, one with a wide margin."""
+        fit: Fit = getattr(self.search, self._level)(size)
+        automatic = self._prepared.settings.alpha is None
+        if not (automatic and separation.is_complete(self._prepared, fit)):
+            return fit
+        if size not in self._widest:
+            wide = getattr(self._under_a_ridge, self._level)(size)
+            wide = self.search.problem.fit(wide.units, wide.point)
+            self._widest[size] = (
+                wide if separation.is_complete(self._prepared, wide) else fit
+            )
+        return self._widest[size]
+
+    @functools.cached_property
+    def _under_a_ridge(self) -> Search:
+        return self.search.under_ridge(1 / self._prepared.sample.count)
 
     def offered(self, size: int) -> Fit:
         if self._goal is None:

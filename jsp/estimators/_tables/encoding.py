@@ -37,19 +37,21 @@ def plain(kind: str = cells.NUMBER) -> Coding:
     return Coding(kind=kind, reference=[], levels=[])
 
 
-def learn(column: Column, weights: np.ndarray, every_level: bool) -> Coding:
+def learn(
+    column: Column, weights: np.ndarray, every_level: bool, forced: bool
+) -> Coding:
     """The coding that the rows with any weight call for."""
     if (kind := column.kind()) != FACTOR:
         return plain(kind)
     order, codes = column.levels
     rows = int(np.count_nonzero(weights))
-    # A row counts as often as its weight says, and on average at least once.
-    totals = np.bincount(codes, weights) * max(1, rows / weights.sum())
+    totals = np.bincount(codes, weights)
     levels = [order[code] for code in np.flatnonzero(totals)]
     count = len(levels)
     # Weights make a table of totals, with a row for each level, a longer one. Past the
     # most levels, they are taken for survey weights beside an identifier.
-    if _is_identifier(count, rows if count > _MOST_LEVELS else round(totals.sum())):
+    length = rows if count > _MOST_LEVELS else round(totals.sum())
+    if _is_identifier(count, length) and not forced:
         warn(
             f"Leaving out column {column.name!r}: with {count} distinct values in "
             f"{rows} rows, such as {levels[0]!r}, it looks like an identifier."
@@ -61,7 +63,7 @@ def learn(column: Column, weights: np.ndarray, every_level: bool) -> Coding:
             f"{many}, and a factor may have {_MOST_LEVELS}: pool the rare ones, or use "
             "scikit-learn's TargetEncoder"
         )
-    if count > _MANY_LEVELS and column.categories is None:
+    if count > _MANY_LEVELS and column.categories is None and not forced:
         warn(f"The text {many}. If it is meant as a factor, give it a category dtype.")
     if column.categories is None:
         spellings.warn_of_doubts(f"Column {column.name!r}", levels)

@@ -65,7 +65,11 @@ def names(model: Any) -> list[str]:
 
 
 def learn(
-    X: Any, weights: np.ndarray, has_baseline: bool, signed: np.ndarray
+    X: Any,
+    weights: np.ndarray,
+    has_baseline: bool,
+    signed: np.ndarray,
+    forced: np.ndarray,
 ) -> list[Coding] | None:
     """How to read each column, or None if all are numbers.
 
@@ -76,8 +80,10 @@ def learn(
     if not isinstance(X, list):
         return None
     codings = [
-        encoding.learn(column, weights, not has_baseline or (s and not column.ordered))
-        for column, s in zip(X, signed, strict=True)
+        encoding.learn(
+            column, weights, not has_baseline or (s and not column.ordered), f
+        )
+        for column, s, f in zip(X, signed, forced, strict=True)
     ]
     return None if all(coding == encoding.plain() for coding in codings) else codings
 

@@ -71,6 +71,18 @@ def sample_weights(weights: Any, rows: int) -> np.ndarray:
     return weights
 
 
+def weighted(weights: Any, rows: int, weighting: Any) -> tuple[np.ndarray, bool]:
+    """The weights, and whether they are sampling weights, which get a mean of 1."""
+    weighting = option("weighting", weighting, ("auto", "frequency", "sampling"))
+    weights = sample_weights(weights, rows)
+    # From 2⁵³ on, every float is a whole number.
+    whole = not (weights % 1).any() and weights.max() < 2**53
+    if weighting == "frequency" or (weighting == "auto" and whole):
+        return weights, False
+    weights = weights / weights.max()
+    return weights / weights[weights > 0].mean(), True
+
+
 def offsets(offset: Any, rows: int, outputs: int) -> np.ndarray:
     """As (1 or outputs, rows)."""
     offset = np.full(rows, offset) if isinstance(offset, numbers.Real) else offset

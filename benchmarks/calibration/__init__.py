@@ -1,0 +1,1 @@
+"""Whether the estimators' defaults keep their promises on awkward tables."""

@@ -1,0 +1,172 @@
+"""The χ² that a unit of a model can claim, under any noise, weights and clusters.
+
+The likelihood's own figure must pass two checks. The sandwich allows for variances that
+differ, and for rows that are dependent. Shuffling allows for skewed noise on few rows.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from jsp._host.data.prepared import Prepared
+from jsp._host.data.task import Sample
+from jsp._host.evidence import shuffling
+from jsp._host.evidence.noise import Noise
+from jsp._host.linalg import inverse_root
+from jsp._host.problem import Fit
+from jsp._host.search.model import shared_curvature
+
+# A sandwich that agrees with the pooled variance counts as at least so many terms.
+_POOLED_TERMS = 10
+_OWN_ROW = 0.75  # A row with more leverage than this has a coefficient to itself.
+_MOST_LEVERAGE = 0.99  # A row with more has only rounding for a residual.
+# The quadratic model is believed for a unit that has this many times what it needs.
+_MARGIN = 2
+_TINY = 1e-150
+
+
+def is_in_doubt(prepared: Prepared) -> bool:
+    """Independent labels or events of equal weight can only follow the likelihood."""
+    sample = prepared.sample
+    tilted = np.ptp(sample.single_shares) > 1e-9 * sample.single_shares.max()
+    return bool(prepared.family.dispersed or tilted or sample.groups is not None)
+
+
+class Worth:
+    """Of the units in one fit.
+
+    Args:
+        sample: The prepared one, or the same rows with their weights read otherwise.
+    """
+
+    def __init__(self, prepared: Prepared, sample: Sample, fit: Fit) -> None:
+        self._prepared, self._sample, self._fit = prepared, sample, fit
+        problem, point = prepared.problem, fit.point
+        self._noise = Noise(prepared, sample, problem.predictors(point), point.free)
+        self._weights = shared_curvature(self._noise.curvature)[0]
+        block = problem.gathered.block(point.support)
+        if prepared.settings.centred:
+            block = np.vstack([np.ones(sample.rows), block])
+        weighted = block * np.sqrt(self._weights)
+        root = inverse_root(weighted @ weighted.T)
+        self._white, self._root = (
+            root @ block,
+            root[:, len(root) - point.support.size :],
+        )
+        n = sample.repeats.sum()
+        lost = len(block) * prepared.family.dispersed
+        self._dispersion = self._noise.dispersion * n / max(n - lost, 1)
+
+    def margin(self, unit: int, needed: float) -> float:
+        """The unit's χ² over `needed`. Above 1 it is only a lower bound."""
+        if self._is_clear(unit, _MARGIN * needed):
+            return _MARGIN
+        problem, fit = self._prepared.problem, self._fit
+        without = problem.fit(fit.units[fit.units != unit], fit.point)
+        change = self._noise.eta - problem.predictors(without.point)
+        if problem.datafit.absorbs_shifts:
+            change -= change @ self._weights
+        gains = without.losses - fit.losses
+        return self._statistic(change, without.point.free, gains, needed) / needed
+
+    def _is_clear(self, unit: int, needed: float) -> bool:
+        """Without a refit: the other columns make up for the unit by least squares."""
+        units, point = self._prepared.units, self._fit.point
+        own = np.isin(point.support, units.columns[units.positions(np.array([unit]))])
+        root = self._root[:, own]
+        back = inverse_root(root.T @ root)
+        change = point.coef[:, own] @ back.T @ back @ root.T @ self._white
+        gains = self._noise.compared(change)[1].sum(axis=1) / 2
+        return self._statistic(change, point.free, gains, needed, True) >= needed
+
+    def _statistic(
+        self,
+        change: np.ndarray,
+        free: np.ndarray,
+        gains: np.ndarray,
+        needed: float,
+        roughly: bool = False,
+    ) -> float:
+        """For a change of η, which lowers the losses by `gains`."""
+        prepared, sample = self._prepared, self._sample
+        before = Noise(prepared, sample, self._noise.eta - change, free)
+        direction, information = before.compared(change)
+        # An extreme row holds all the information before the change, and none after it.
+        load = max(
+            each.sum(axis=0) @ self._noise.loads / (each.sum() + _TINY)
+            for each in (information, self._noise.compared(change)[1])
+        )
+        plain = 2 * np.sum(gains / np.ravel(self._dispersion)) / (load + _TINY)
+        found = self._sandwiched(max(plain, 0), change)
+        if found < needed and not roughly:
+            found = max(found, min(plain, self._ranked_score(before, direction)))
+        levels = [before.by_row] * prepared.family.dispersed
+        for level in levels + [before.by_group] * (sample.groups is not None):
+            if found >= needed:
+                found = min(found, self._shuffled(level(direction), needed, roughly))
+        return found
+
+    def _sandwiched(self, plain: float, change: np.ndarray) -> float:
+        """`plain` over the factor by which the sandwich exceeds the pooled variance."""
+        noise, sample = self._noise, self._sample
+        direction, information = noise.compared(change)
+        datafit = self._prepared.problem.datafit
+        scores = datafit.scores(noise.eta, noise.free, change / self._dispersion)
+        pooled = (information / self._dispersion).sum(axis=0) * noise.loads
+        pooled, copies = sample.by_group(pooled) + _TINY, sample.group_repeats
+        left = 1 - np.minimum(self._leverages(direction), _MOST_LEVERAGE)
+        # As in HC3, a row that the columns bend to fit counts with its held-out error.
+        left *= np.maximum(left / np.average(left, weights=copies), 1 - _OWN_ROW)
+        robust = np.square(sample.by_group(scores.sum(axis=0))) / (copies * left)
+        if (ratio := robust.sum() / pooled.sum()) <= 1:
+            return plain
+        # Under normal noise the sandwich's own terms count for a third of the design's.
+        terms = min(_effective(pooled, copies) - 1, 3 * _effective(robust, copies))
+        terms = max(terms, min(_POOLED_TERMS / ratio, copies.sum() - 1), 1)
+        # Only the excess is uncertain, so the degrees of freedom grow as it shrinks.
+        freedom = terms * ratio / (ratio - 1)
+        return (freedom - 0.5) * math.log1p(plain / ratio / freedom)
+
+    def _leverages(self, direction: np.ndarray) -> np.ndarray:
+        """The share of each group's variance along a direction that the fit absorbs."""
+        sample = self._sample
+        if sample.groups is None:
+            return self._row_leverages
+        along = direction[np.square(direction).sum(axis=1).argmax()]
+        fitted = sample.by_group((self._white * (self._weights * along)).T)
+        whole = sample.by_group(self._weights * along**2)
+        return np.square(fitted).sum(axis=1) / (whole + _TINY)
+
+    @functools.cached_property
+    def _row_leverages(self) -> np.ndarray:
+        return np.square(self._white).sum(axis=0) * self._weights / self._sample.repeats
+
+    def _ranked_score(self, before: Noise, direction: np.ndarray) -> float:
+        """The robust score test for the direction's ranks, among the ordinary rows."""
+        sample, ordinary = self._sample, self._row_leverages < _OWN_ROW
+        weights = self._weights * ordinary / (self._weights @ ordinary + _TINY)
+        ranks = np.array(
+            [shuffling.normal_scores(d, sample.repeats) for d in direction]
+        )
+        ranks -= (ranks @ weights)[:, None]
+        slope = before.slope * ordinary
+        slope -= slope.sum(axis=1, keepdims=True) * weights
+        terms = sample.by_group((slope * ranks / self._dispersion).sum(axis=0))
+        return float(terms.sum() ** 2 / (terms**2 @ (1 / sample.group_repeats) + _TINY))
+
+    def _shuffled(
+        self, outputs: list[shuffling.Pairs], needed: float, roughly: bool
+    ) -> float:
+        share = self._prepared.family.freedom(len(outputs)) / len(outputs)
+        best = 0.0
+        for found in zip(*map(shuffling.statistics, outputs), strict=True):
+            best = max(best, share * sum(found))
+            if roughly or best >= needed:
+                break
+        return best
+
+
+def _effective(terms: np.ndarray, copies: np.ndarray) -> float:
+    """Kish's number of non-negative terms, each of which is a sum of equal copies."""
+    return float(1 / (np.square(terms / terms.sum()) @ (1 / copies)))

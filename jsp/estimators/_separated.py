@@ -1,0 +1,91 @@
+"""Giving a model finite coefficients under separation, and naming what needed it."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jsp._host import separation
+from jsp._host.data.prepared import Prepared
+from jsp.estimators._sizing.choice import Choice
+from jsp.estimators._tables import encoding, features
+
+_MOST_NAMED = 5
+_REFERENCE = -1  # In place of a coefficient, for the level that has none.
+
+
+def regularised(choice: Choice, wanted: bool) -> tuple[Choice, np.ndarray]:
+    """Also returns the separated coefficients, whether or not a ridge is `wanted`."""
+    prepared, support = choice.prepared, choice.fit.point.support
+    found = separation.find(prepared, choice.fit)
+    terms = support[found.terms] if found else support[:0]
+    if not wanted:
+        return choice, terms
+    chosen, fits = separation.regularised(prepared, choice.fit, found), []
+    for fit in choice.fits:
+        held = chosen
+        if fit is not choice.fit:
+            held = separation.regularised(prepared, fit, separation.find(prepared, fit))
+        fits.append(dataclasses.replace(held, loss=fit.loss))
+    return dataclasses.replace(choice, fit=chosen, fits=fits), terms
+
+
+def notes(model: Any, choice: Choice, terms: np.ndarray) -> dict[int, str]:
+    """For each of the separated coefficients, its cause."""
+    remedy = "a ridge holds it" if np.any(choice.fit.ridges) else "set alpha to hold it"
+    lack = "only one class" if choice.prepared.family.classifies else "no event"
+    sources, found = model._sources()[terms], {}
+    for column in np.unique(sources).tolist():
+        pure = _pure_levels(model, choice.prepared, column)
+        for term in terms[sources == column].tolist():
+            level = pure.get(term, pure.get(_REFERENCE))
+            cause = f"{lack} in {level}" if level else "separation"
+            found[term] = f"{cause}: no finite estimate, {remedy}"
+    return found
+
+
+def warn_of_eventless(model: Any, prepared: Prepared) -> None:
+    """Name the levels with no event. A given ridge is there for rare dummies."""
+    if prepared.family.classifies or not prepared.family.can_separate:
+        return
+    separated, codings = set(model._sources()[list(model._notes)]), model._codings
+    named = [
+        level
+        for column in model.support_.tolist()
+        if column in separated or (codings and codings[column]["levels"])
+        for level in _pure_levels(model, prepared, column).values()
+    ]
+    if named:
+        more = len(named) - _MOST_NAMED
+        warnings.warn(
+            f"There is no event in {', or in '.join(named[:_MOST_NAMED])}"
+            f"{f', or in {more} more' * (more > 0)}. The data put no bound on such a "
+            "ratio, so its size comes from the ridge. Pool the level with another.",
+            stacklevel=4,
+        )
+
+
+def _pure_levels(model: Any, prepared: Prepared, column: int) -> dict[int, str]:
+    """Those of a factor or a dummy that have no event or one class, by coefficient."""
+    name, sample = str(features.names(model)[column]), prepared.sample
+    terms = np.flatnonzero(model._sources() == column).tolist()
+    block = sample.X[:, terms]
+    block = (block.toarray() if sparse.issparse(block) else block).T
+    coding = model._codings[column] if model._codings else encoding.plain()
+    if coding["levels"]:
+        levels = map(encoding.shown, coding["levels"] + coding["reference"])
+        words = [f"level {level!r} of {name!r}" for level in levels]
+        masks = [*(block > 0), ~block.any(axis=0)]
+    elif (values := np.unique(block)).size == 2:
+        words = [f"rows where {name!r} is not {value:g}" for value in values]
+        masks = [block[0] != value for value in values]
+    else:
+        return {}
+
+    def is_pure(y: np.ndarray) -> bool:
+        return bool(y.size and (prepared.family.lacks(y, None) or not y.any()))
+
+    each = zip([*terms, _REFERENCE], words, masks, strict=False)
+    return {term: text for term, text, rows in each if is_pure(sample.y[:, rows])}
