@@ -6,6 +6,7 @@ that draw, so each row alone still follows the model, with the same coefficients
 
 import functools
 import itertools
+import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +72,8 @@ def every_cell() -> list[Cell]:
 
 def draw(cell: Cell, seed: int, strength: float = 10) -> Table:
     """`strength` is each strong effect in the standard errors of a plain design."""
-    rng, (n, d), params = np.random.default_rng(seed), SHAPES[cell.shape], {}
+    rng = np.random.default_rng([seed, zlib.crc32(" ".join(cell).encode())])
+    (n, d), params = SHAPES[cell.shape], {}
     shocks, groups = rng.normal(size=(n, d + 1)), None
     if cell.design in ("clusters", "matched"):
         groups = rng.integers(_CLUSTERS, size=n)

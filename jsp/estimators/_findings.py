@@ -118,7 +118,8 @@ class Findings:
         terms = terms[(self._frequency[terms] > 0) | self.chosen[terms]]
         for obstacle in Obstacle:
             if names := self._names[terms[self._obstacles[terms] == obstacle]].tolist():
-                message = f"No valid interval for {_summary.listed(names)} ({obstacle.value})."
+                named = _summary.listed(names)
+                message = f"No valid interval for {named} ({obstacle.value})."
                 if obstacle is Obstacle.COLLINEAR and self._tied:
                     message += f" The columns involved: {self._tied_columns()}."
                 warnings.warn(message, stacklevel=3)

@@ -15,7 +15,7 @@ from jsp._host.problem import Fit
 from jsp._host.search import Search
 from jsp.estimators import _halves
 from jsp.estimators._reading import Task
-from jsp.estimators._sizing import automatic
+from jsp.estimators._sizing import automatic, vetting
 from jsp.estimators._sizing.choice import Choice
 from jsp.estimators._sizing.criteria import Criterion
 from jsp.estimators._sizing.subsets import search_on
@@ -23,9 +23,9 @@ from jsp.estimators._sizing.subsets import search_on
 # A criterion leaves out whatever it doubts, and a test needs all that may matter. So
 # this many units more are taken, if each pays the lower price of BIC.
 _RUNNERS_UP = 5
-# Many weak confounders add up. So the controls take every unit found at these false
-# discovery rates. The second is lower, as chance predictors of y make the errors small.
-_LENIENCE_FOR_TREATMENTS, _LENIENCE_FOR_Y = 0.5, 0.2
+# Many weak confounders add up, so the controls take every unit that predicts a forced
+# column at this false discovery rate. Chance predictors of y would shrink the errors.
+_LENIENCE = 0.5
 
 
 class Split(NamedTuple):
@@ -59,18 +59,15 @@ class Study:
     ) -> None:
         self._model, self._task, self._alpha = model, task, choice.alpha
         self._settings, self._estimated = task.settings, estimated
-        # Controls are chosen as if the rows were independent, which is more lenient.
-        self._sample = dataclasses.replace(task.sample, groups=None)
         criterion = getattr(model, "criterion", "cv")
         self._by_criterion = criterion != "cv" and model._sizes(task) is None
         self._whole, self._fit, self._size = choice.prepared, choice.fit, choice.size
-        if task.sample is not choice.prepared.sample or task.sample.groups is not None:
-            self._whole = Prepared(self._sample, self._settings)
+        if task.sample is not choice.prepared.sample:
+            self._whole = Prepared(task.sample, self._settings)
             if self._by_criterion:
                 search = self._search(self._whole)
-                self._fit = automatic.best_model(
-                    criterion, self._whole, search, _quiet
-                )[0]
+                fit = automatic.best_model(criterion, self._whole, search, _quiet)[0]
+                self._fit = vetting.vetted(self._whole, criterion, fit)
                 self._size = self._fit.units.size
             else:
                 self._fit = self._of_given_size(self._whole)
@@ -115,7 +112,9 @@ class Study:
 
     def _split(self, first: np.ndarray) -> Split:
         settings, unit_of = self._settings, self._settings.unit_of
-        prepared = Prepared(self._sample.take(np.flatnonzero(first)), settings)
+        # The other half does the testing, so this one may take its rows as independent.
+        half = self._task.sample.take(np.flatnonzero(first))
+        prepared = Prepared(dataclasses.replace(half, groups=None), settings)
         room = screening.room(prepared)
         # The runners-up leave most of the room to the rivals.
         extra = min(max(room // 2 - self._fit.columns.size, 0) // 2, _RUNNERS_UP)
@@ -138,27 +137,36 @@ class Study:
     def _doubly_selected(self) -> np.ndarray:
         """The units that predict y, and those that predict any forced column."""
         whole, outcome, unit_of = self._whole, self._fit, self._settings.unit_of
-        overlap = Overlap(whole, outcome)
+        overlap, forced = Overlap(whole, outcome), whole.units.forced
         needed = [unit_of[outcome.columns], overlap.confounders()]
+        # The likelihood alone would take these, though their evidence is not robust.
+        size = outcome.units.size + _RUNNERS_UP // 2
+        likely = [
+            unit_of[
+                _generous(whole, self._search(whole), outcome, size, "ebic").columns
+            ]
+        ]
         doubtful = [overlap.rivals()[1], unit_of[self._beyond_bounds(whole)]]
-        hinted = [overlap.suspects(True)]
-        treatments, forced = screening.Treatments(whole, outcome), whole.units.forced
+        hinted, treatments = (
+            [overlap.suspects(True)],
+            screening.Treatments(whole, outcome),
+        )
         for column in forced.tolist():
             prepared = Prepared(*treatments.task(column))
             search = self._search(prepared)
             fit = automatic.best_model("ebic", prepared, search, _quiet)[0]
+            needed.append(unit_of[vetting.vetted(prepared, "ebic", fit).columns])
+            likely.append(unit_of[fit.columns])
             size = fit.units.size + max(_RUNNERS_UP // forced.size, 1)
-            needed.append(unit_of[fit.columns])
             own = Overlap(prepared, fit)
             doubtful.append(own.rivals()[1])
-            hinted.append(own.hinted(_LENIENCE_FOR_TREATMENTS))
             doubtful.append(unit_of[_generous(prepared, search, fit, size).columns])
-        candidates = np.concatenate(
-            [*doubtful, *hinted, overlap.hinted(_LENIENCE_FOR_Y)]
-        )
-        room = screening.room(whole) // 2
+            hinted.append(own.hinted(_LENIENCE))
         return screening.widened(
-            self._settings, np.concatenate(needed), candidates, room
+            self._settings,
+            np.concatenate(needed),
+            np.concatenate([*likely, *doubtful, *hinted]),
+            screening.room_for_controls(whole, outcome),
         )
 
     def _beyond_bounds(self, prepared: Prepared) -> np.ndarray:
@@ -180,9 +188,12 @@ class Study:
         return np.flatnonzero(np.isin(settings.unit_of, units) & self._estimated)
 
 
-def _generous(prepared: Prepared, search: Search, start: Fit, size: int) -> Fit:
-    """A model of up to that size, in which each unit need only pay BIC's price."""
-    return search.descend(start, Criterion("bic", prepared, size).calibrated(start))
+def _generous(
+    prepared: Prepared, search: Search, start: Fit, size: int, name: str = "bic"
+) -> Fit:
+    """A model of up to that size by a criterion that takes the rows as independent."""
+    criterion = Criterion(name, prepared, size, observations=prepared.sample.count)
+    return search.descend(start, criterion.calibrated(start))
 
 
 def _quiet(message: str) -> None:

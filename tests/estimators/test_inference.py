@@ -139,10 +139,9 @@ def test_sampling_weights_give_statsmodels_errors_at_any_scale():
         assert_same(ours, theirs.params[1:], theirs.bse[1:])
 
 
-@pytest.mark.filterwarnings("ignore:No valid interval")
 def test_frequencies_are_repeated_rows_in_the_splits_too():
     rng, X, eta = table(120, 150)
-    y, weights = eta + rng.normal(size=120), rng.integers(3, size=120)
+    y, weights = eta + rng.normal(size=120), 1 + (np.arange(120) < 10)
     model = SparsePolyakRegressor(always_select=[1], weighting="frequency")
     rows = np.arange(120).repeat(weights)
     pd.testing.assert_frame_equal(

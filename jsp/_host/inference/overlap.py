@@ -38,6 +38,7 @@ class Overlap:
         optional = (prepared.moments.scale > 0) & ~settings.forced
         units = Units.of(settings.unit_of, optional, settings.forced)
         problem = dataclasses.replace(prepared.problem, units=units)
+        self._clustering = prepared.sample.count / prepared.count
         self._widths = widths = units.widths
         firsts = units.columns[np.cumsum(widths) - widths]
         self._labels = settings.unit_of[firsts]
@@ -113,7 +114,9 @@ class Overlap:
     def hinted(self, rate: float) -> np.ndarray:
         """Benjamini and Hochberg's discoveries among the other units, best first."""
         outside = np.flatnonzero(self._outside)
-        p_values = special.chdtrc(self._widths[outside], self._gains[0, outside])
+        p_values = special.chdtrc(
+            self._widths[outside], self._gains[0, outside] / self._clustering
+        )
         order = np.argsort(p_values, kind="stable")
         passes = p_values[order] <= rate * np.arange(1, outside.size + 1) / outside.size
         return self._labels[

@@ -18,12 +18,22 @@ from jsp._host.inference import limits
 from jsp._host.linalg import RESOLUTION
 from jsp._host.problem import Fit
 
+_DEVIANCE_PER_CONTROL = 20  # That of about fifteen rows whose class is a toss-up.
 _DENSE_ENTRIES = 2**24  # A table of up to this size may be copied in float64.
 
 
 def room(prepared: Prepared) -> int:
     """The most columns in a fit on this many rows, or on a half with one event less."""
     return limits.most_columns(prepared.sample, prepared.settings) - 1
+
+
+def room_for_controls(prepared: Prepared, fit: Fit) -> int:
+    """Half the room, and less where a few more columns would separate the events."""
+    columns = room(prepared) // 2
+    if prepared.family.dispersed:
+        return columns
+    deviance = 2 * prepared.sample.count * fit.loss
+    return min(columns, fit.columns.size + int(deviance / _DEVIANCE_PER_CONTROL))
 
 
 def widened(
@@ -71,7 +81,7 @@ class Treatments:
         emphasis = self._curvature / self._curvature.mean()
         emphasis = np.where(emphasis > RESOLUTION, emphasis, 0)
         return Sample(
-            X, y, np.ones(emphasis.size), emphasis
+            X, y, np.ones(emphasis.size), emphasis, groups=sample.groups
         ).take(), dataclasses.replace(
             settings.unbounded(),
             family=Squared(),

@@ -84,7 +84,7 @@ class Table:
     def _sweep_one(self, at: int, sign: int, floor: float) -> None:
         """The same for one parameter, which is most sweeps, in a third of the time."""
         row, pivot = self.entries[at].copy(), self.entries[at, at]
-        if sign * pivot > floor:
+        if sign * pivot > floor and pivot:
             row[at] = -sign
             self.entries[at], self.entries[:, at] = 0, 0
             self.entries -= np.dot(row[: len(self.entries), None] / pivot, row[None])
