@@ -25,6 +25,7 @@ class Errors(NamedTuple):
     Attributes:
         plain: The sandwich with no correction.
         corrected: That with the correction for leverage.
+        guarded: For far tails. With groups it is corrected twice, which is CR3.
         pooled: That of independent rows which share one dispersion.
         terms: For each contrast, the effective number of terms in its sandwich.
         freedom: Its degrees of freedom.
@@ -33,6 +34,7 @@ class Errors(NamedTuple):
 
     plain: np.ndarray
     corrected: np.ndarray
+    guarded: np.ndarray
     pooled: np.ndarray
     terms: np.ndarray
     freedom: np.ndarray
@@ -40,7 +42,7 @@ class Errors(NamedTuple):
 
     @classmethod
     def none(cls) -> "Errors":
-        return cls(*np.zeros((3, 0, 0)), *np.zeros((3, 0)))
+        return cls(*np.zeros((4, 0, 0)), *np.zeros((3, 0)))
 
     def take(self, at: np.ndarray) -> "Errors":
         return Errors(*(each[np.ix_(*[at] * each.ndim)] for each in self))
@@ -94,6 +96,11 @@ class Sandwich:
         self._inflated_design, self._inflated_scores, self._hidden = _inflated(
             self._design, self._scores, sample.group_codes
         )
+        # CR2 assumes independent rows, but columns absorb more of shared noise.
+        self._guarded_scores = self._inflated_scores
+        if sample.groups is not None:
+            again = _inflated(self._design, self._inflated_scores, sample.group_codes)
+            self._guarded_scores = again[1]
 
     def isolated(self, contrasts: np.ndarray) -> np.ndarray:
         """Whether each rests on one group, whose noise nothing can then measure."""
@@ -107,6 +114,7 @@ class Sandwich:
         sample, copies, contrasts = self._sample, self._copies, self._padded(contrasts)
         root = np.sqrt(sample.single_shares)[:, None]
         plain, corrected = self._scores @ contrasts, self._inflated_scores @ contrasts
+        guarded = self._guarded_scores @ contrasts
         pooled = root * (self._design @ contrasts)
         terms = self._count(corrected**2)
         order = self._design.shape[1]
@@ -128,6 +136,7 @@ class Sandwich:
         return Errors(
             plain.T * copies @ plain,
             corrected.T * copies @ corrected,
+            guarded.T * copies @ guarded,
             self._dispersion * pooled.T * self._each @ pooled,
             terms,
             freedom,

@@ -60,7 +60,8 @@ def estimates(found: Contrasts, far_tails: bool) -> Estimates:
     variance.
     """
     errors = found.errors
-    robust, pooled = errors.corrected.diagonal(), errors.pooled.diagonal()
+    robust = (errors.guarded if far_tails else errors.corrected).diagonal()
+    pooled = errors.pooled.diagonal()
     share = 1.0 if far_tails else _POOLED_TERMS / (_POOLED_TERMS + errors.terms)
     table = np.array(Estimates.unknown(len(found.obstacles)))
     variance = robust + share * np.maximum(pooled - robust, 0)
@@ -93,8 +94,7 @@ def whole(found: Contrasts) -> float:
     among, size = np.ix_(joint, joint), joint.size
     scale = errors.pooled.diagonal()[joint] ** -0.5
     robust, pooled = (
-        each[among] * np.outer(scale, scale)
-        for each in (errors.corrected, errors.pooled)
+        each[among] * np.outer(scale, scale) for each in (errors.guarded, errors.pooled)
     )
     ratios, axes = linalg.eigh(robust, pooled)
     statistic = np.sum(
