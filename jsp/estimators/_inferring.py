@@ -89,7 +89,7 @@ class Study:
             if not (wanted := np.intersect1d(chosen, units)).size:
                 continue
             columns = self._columns_of(held)
-            fit = refit(sample, settings, np.flatnonzero(rest), columns)
+            fit = refit(sample, settings, columns, np.flatnonzero(rest))
             for unit, (found, p_value, _) in tested(
                 fit, settings, columns, wanted
             ).items():
@@ -107,7 +107,7 @@ class Study:
             return {}, np.zeros(0, int)
         units = np.unique(settings.unit_of[settings.forced])
         columns = self._columns_of(self._doubly_selected())
-        fit = refit(sample, settings, np.arange(sample.rows), columns)
+        fit = refit(sample, settings, columns)
         return tested(fit, settings, columns, units), columns
 
     def _split(self, first: np.ndarray) -> Split:

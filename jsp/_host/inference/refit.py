@@ -49,12 +49,13 @@ class Refit:
 
     Args:
         sample: Its X holds the model's columns alone, and every row has weight.
+        exact: Whether to allow for bias and skewness. Splits leave room for both.
 
     Attributes:
         means: The columns', with each row weighted by the information that it holds.
     """
 
-    def __init__(self, sample: Sample, settings: Settings) -> None:
+    def __init__(self, sample: Sample, settings: Settings, exact: bool = True) -> None:
         shares, self._skipped = sample.shares, int(settings.intercept)
         block, found = moments.exactly(sample.X, shares, settings.centred)
         standard, self.means = block, found.mean
@@ -65,7 +66,7 @@ class Refit:
         )
         self._units = scale.item() / np.where(found.scale > 0, found.scale, 1)
         self._obstacle: Obstacle | None = None
-        self._inflation = limits.inflation(sample, settings, len(standard))
+        self._inflation = exact * limits.inflation(sample, settings, len(standard))
 
         datafit, free = family.datafit(y, sample.weights), np.zeros(0)
         most = limits.most_columns(sample, settings)
@@ -104,7 +105,7 @@ class Refit:
             self._white @ block,
             sample,
             _ROUNDING if family.dispersed else 1.0,
-            _skewness(family, at.eta, y, shares),
+            exact * _skewness(family, at.eta, y, shares),
         )
 
     @property
@@ -144,12 +145,12 @@ class Refit:
 def refit(
     sample: Sample,
     settings: Settings,
-    rows: np.ndarray,
     columns: np.ndarray,
+    half: np.ndarray | None = None,
 ) -> Refit:
-    """On some rows and columns of a sample."""
+    """On some columns of a sample, and on all its rows or on a half of them."""
     narrow = dataclasses.replace(sample, X=sample.X[:, columns])
-    return Refit(narrow.take(rows), settings)
+    return Refit(narrow.take(half), settings, exact=half is None)
 
 
 def _skewness(family: Any, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
