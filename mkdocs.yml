@@ -99,6 +99,7 @@ nav:
           - guide/tables.md
           - guide/understanding.md
           - guide/inference.md
+          - guide/calibration.md
           - guide/survival-ordinal-quantile.md
       - troubleshooting.md
   - Gallery:

@@ -101,7 +101,12 @@ def block_forms(blocks: Blocks, floor: np.ndarray, values: np.ndarray) -> np.nda
     forms = []
     for at, raised, _ in _raised(blocks, floor):
         own = values[at].reshape(*raised.shape[:2], values.shape[1])
-        solved = own / raised if raised.shape[1] == 1 else np.linalg.solve(raised, own)
+        try:
+            solved = (
+                own / raised if raised.shape[1] == 1 else np.linalg.solve(raised, own)
+            )
+        except np.linalg.LinAlgError:  # Softmax has no curvature along a common shift.
+            solved = np.linalg.pinv(raised, hermitian=True) @ own
         forms.append((own * solved).sum(axis=(1, 2)))
     return abs(np.concatenate(forms))
 

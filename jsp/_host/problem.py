@@ -84,6 +84,7 @@ class Problem:
         squares: Each column's mean square under `shares`, if that is known.
         collinear: Columns that are nearly equal to another, and may help only with it.
         outlying: Columns whose spread comes from a few extreme values.
+        lenience: A factor on each column's ridge. The screens do not heed it.
     """
 
     design: Design
@@ -98,6 +99,7 @@ class Problem:
     squares: np.ndarray | None = None
     collinear: np.ndarray | None = None
     outlying: np.ndarray | None = None
+    lenience: np.ndarray | None = None
 
     @property
     def outputs(self) -> int:
@@ -161,9 +163,11 @@ class Problem:
     def restricted(self, columns: np.ndarray, ridges: Any = None) -> Restricted:
         """The loss as a function of `flat` on these columns."""
         held = np.concatenate([[ONES], columns]) if self.intercept else columns
-        ridge = self._spread(
-            self.ridge if ridges is None else ridges, 0.0, columns.size
-        )
+        if ridges is None:
+            ridges = self.ridge * (
+                1 if self.lenience is None else self.lenience[columns]
+            )
+        ridge = self._spread(ridges, 0.0, columns.size)
         bounds = None
         if self.bounds is not None:
             ends = zip(self.bounds[..., columns], (-np.inf, np.inf), strict=True)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jsp._host.data.prepared import Prepared
-from jsp._host.problem import Fit
+from jsp._host.problem import Fit, Problem
 
 # A combination of standardised columns with less variance than this is constant.
 CONSTANT = 1e-11
@@ -14,6 +13,8 @@ CONSTANT = 1e-11
 _VANISHED = 1e-8
 # So it does beside one extreme value of X, but there Wald's χ² stays above this.
 _LEAST_WALD = 0.1
+# A model of up to so many parameters is well determined if it keeps this share.
+_MOST_CHECKED, _FIRM = 256, 1e-3
 _NEGLIGIBLE = 1e-4  # Rounding may lean a direction this far towards any coefficient.
 # The ridge may cost this much log-likelihood for each direction. A level with no event
 # then expects half of one, as under Firth's correction.
@@ -36,59 +37,68 @@ def diverging(curvatures: np.ndarray, moves: np.ndarray, count: float) -> np.nda
     return (curvatures < _VANISHED) & (count * curvatures * moves**2 < _LEAST_WALD)
 
 
-def is_complete(prepared: Prepared, fit: Fit) -> bool:
-    """Whether the fit has no ridge, and puts every label or event in its place."""
-    problem, sample = prepared.problem, prepared.sample
-    if problem.ridge or prepared.family.dispersed:
+def is_ruled_out(problem: Problem) -> bool:
+    """Whether the model with every column is well determined, and so any other is."""
+    units = problem.units
+    columns = units.columns.size + units.forced.size
+    if (
+        columns * problem.outputs > _MOST_CHECKED
+        or 2 * columns > problem.design.shape[0]
+    ):
         return False
-    return fit.loss < _NEGLIGIBLE * min(sample.single_shares.min(), problem.null.loss)
+    fit = problem.fit(np.arange(units.count))
+    return bool(fit.converged and _curvatures(problem, fit)[0].min(initial=1) > _FIRM)
 
 
-def find(prepared: Prepared, fit: Fit) -> Separation | None:
-    """In a fit that has been polished."""
-    problem, support = prepared.problem, fit.point.support
-    held = problem.ridge if fit.ridges is None else np.any(fit.ridges)
-    if held or not (prepared.family.can_separate and support.size):
+def find(problem: Problem, fit: Fit, count: float) -> Separation | None:
+    """In a fit that has been polished, on a sample of `count` rows."""
+    support = fit.point.support
+    if not support.size or (
+        problem.ridge if fit.ridges is None else np.any(fit.ridges)
+    ):
         return None
-    loss = problem.restricted(support, fit.ridges)
-    start, end = (
-        loss.at(problem.flat(p, support)) for p in (problem.origin, fit.point)
-    )
-    values, vectors = np.linalg.eigh(loss.hessian(start))
-    varied = values > CONSTANT * values.max()
-    axes, root = vectors.T[varied], np.sqrt(values[varied])
-    basis = axes / root[:, None]
-    values, vectors = np.linalg.eigh(basis @ loss.hessian(end) @ basis.T)
-    moves = vectors.T @ (root * (axes @ (end.z - start.z)))
-    directions = vectors.T[diverging(values, moves, prepared.sample.count)] @ basis
+    curvatures, moves, directions = _curvatures(problem, fit)
+    directions = directions[diverging(curvatures, moves, count)]
     parts = abs(directions) / np.linalg.norm(directions, axis=1, keepdims=True)
     reach = problem.point(parts.max(axis=0, initial=0), support).coef.max(axis=0)
-    if not (terms := reach > _NEGLIGIBLE).any():
-        return None
-    return Separation(terms, len(directions))
+    terms = reach > _NEGLIGIBLE
+    return Separation(terms, len(directions)) if terms.any() else None
 
 
-def regularised(prepared: Prepared, fit: Fit, found: Separation | None) -> Fit:
-    """Under a ridge on the separated terms alone, whose strength the data set."""
+def regularised(
+    problem: Problem, fit: Fit, found: Separation | None, count: float
+) -> Fit:
+    """Under a ridge on the separated terms alone."""
     if found is None:
         return fit
-    problem, count, support = prepared.problem, prepared.sample.count, fit.point.support
+    support = fit.point.support
+    weights = found.terms * (
+        1 if problem.lenience is None else problem.lenience[support]
+    )
     point = problem.point(problem.flat(problem.origin, support), support)
     ridge, allowed = 1 / count, _COST * found.directions / count
     for _ in range(_TUNINGS):
-        held = problem.polished(point, ridge * found.terms)
+        held = problem.polished(point, ridge * weights)
         cost = max(held.losses.sum() - fit.losses.sum(), np.finfo(float).tiny)
         step = min(math.log(allowed) - math.log(cost), -math.log(ridge))
-        if abs(step) < _ROUGHLY:
+        # A model that makes no error at all has nothing by which to tune the ridge.
+        if abs(step) < _ROUGHLY or fit.loss * count < _NEGLIGIBLE:
             break
         ridge *= math.exp(np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
         point = held.point
     return held
 
 
-def finite(prepared: Prepared, fit: Fit) -> Fit:
-    """Any fit of the search, with the default ridge's remedy if it needs one."""
-    if prepared.settings.alpha is not None or not prepared.family.can_separate:
-        return fit
-    fit = fit if fit.precise else prepared.problem.polished(fit.point)
-    return regularised(prepared, fit, find(prepared, fit))
+def _curvatures(problem: Problem, fit: Fit) -> tuple[np.ndarray, ...]:
+    """The arguments of `diverging`, and each direction's parameters as a row."""
+    support = fit.point.support
+    loss = problem.restricted(support, fit.ridges)
+    start, end = (
+        loss.at(problem.flat(p, support)) for p in (problem.origin, fit.point)
+    )
+    values, vectors = np.linalg.eigh(loss.hessian(start))
+    varied = values > CONSTANT * values.max(initial=0)
+    axes, root = vectors.T[varied], np.sqrt(values[varied])
+    basis = axes / root[:, None]
+    values, vectors = np.linalg.eigh(basis @ loss.hessian(end) @ basis.T)
+    return values, vectors.T @ (root * (axes @ (end.z - start.z))), vectors.T @ basis

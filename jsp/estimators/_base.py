@@ -140,10 +140,7 @@ class SparsePolyakModel(Reports, TableReader):
 
     def _conclude(self, choice: Choice, task: Task) -> None:
         """Publish the choice, with finite coefficients unless the ridge was given."""
-        automatic = (
-            task.settings.alpha is None and getattr(self, "alphas", None) is None
-        )
-        choice, terms = _separated.regularised(choice, automatic)
+        choice, terms = _separated.regularised(choice, self._has_default_ridge())
         self._notes = _separated.notes(self, choice, terms)
         self._publish(choice, task)
 
@@ -185,6 +182,9 @@ class SparsePolyakModel(Reports, TableReader):
                 stacklevel=4,
             )
         return choice.polished()
+
+    def _has_default_ridge(self) -> bool:
+        return isinstance(self.alpha, str)
 
     def _criterion(self) -> str:
         return inputs.option("criterion", self.criterion, (*CRITERIA, "cv"))

@@ -18,6 +18,7 @@ from jsp.estimators._reading import Reading, Task
 from jsp.estimators._sizing.choice import Choice
 from jsp.estimators._tables import inputs, outcomes, spellings, trials
 
+_CLUSTERED = 20  # From so many rows of trials, each is taken for a group.
 _NO_CHANCE = -1e30  # A logit that no other falls below, yet finite for scorers.
 
 
@@ -276,7 +277,13 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             raise ValueError(f"y needs successes and failures, but {lack}")
         intercept = inputs.flag("fit_intercept", self.fit_intercept)
         X, settings = self._read(X, weights, family, intercept, classes=(0, 1))
-        sample = Sample(X, shares[None], weights, sampled=sampled, trials=True)
+        # A row's trials are often dependent, which enough rows can show.
+        groups = (
+            np.arange(shares.size) if np.count_nonzero(weights) >= _CLUSTERED else None
+        )
+        sample = Sample(
+            X, shares[None], weights, 1.0, None, sampled, groups, trials=True
+        )
         return sample, (shares > 0.5).astype(int), settings
 
     def _publish(self, choice: Choice, task: Task) -> None:

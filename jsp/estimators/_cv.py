@@ -21,6 +21,7 @@ class GridModel(SparsePolyakModel):
     sizes: Any
     alphas: Any
     rule: str
+    alpha = 0.0  # Each fit on the grid brings its own ridge.
 
     def plot_scores(self, *, ax: Any = None) -> Any:
         """Draw the held-out score against the size for each ridge, and mark the choice.
@@ -55,6 +56,9 @@ class GridModel(SparsePolyakModel):
                 raise ValueError("alphas must not be an empty list")
         sizes, folds = self._sizes(task), self._folds(task, prepared)
         return grid.choose_on_grid(folds, sizes, alphas, rule, self._report)
+
+    def _has_default_ridge(self) -> bool:
+        return self.alphas is None
 
     def _sizes(self, task: Task) -> list[int] | None:
         return sizing.asked("sizes", self.sizes, task.settings, task.outputs)

@@ -71,6 +71,9 @@ class Study:
                 self._size = self._fit.units.size
             else:
                 self._fit = self._of_given_size(self._whole)
+        elif self._by_criterion and task.settings.family.classifies:
+            self._whole = Prepared(task.sample, self._settings)
+            self._fit = self._whole.problem.fit(choice.fit.units)
 
     def splits(self, count: int, rng: np.random.RandomState) -> list[Split]:
         """What each first half selects."""

@@ -15,6 +15,9 @@ _MOST_REPEATED = 2**26  # Entries of X, once its rows have been repeated.
 # The rows of a stratum of m are compared with each other, so treating them as
 # independent misses a share 1/m of the variance. Up to this m, that matters.
 _SMALL_STRATUM = 20
+_WHY_SPLIT = (
+    ". One fit on all the columns would need more rows, or four events for each of them"
+)
 
 
 def observed(task: Task) -> Task:
@@ -66,7 +69,7 @@ def check_size(task: Task, parts: int) -> None:
         if count < parts * least:
             raise ValueError(
                 f"There are too few {name} {purpose}: {count}, where at least "
-                f"{parts * least} are needed"
+                f"{parts * least} are needed{_WHY_SPLIT * (parts > 1)}"
             )
 
 

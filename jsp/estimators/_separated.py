@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jsp._host import separation
 from jsp._host.data.prepared import Prepared
 from jsp.estimators._sizing.choice import Choice
 from jsp.estimators._tables import encoding, features
@@ -19,16 +18,17 @@ _REFERENCE = -1  # In place of a coefficient, for the level that has none.
 def regularised(choice: Choice, wanted: bool) -> tuple[Choice, np.ndarray]:
     """Also returns the separated coefficients, whether or not a ridge is `wanted`."""
     prepared, support = choice.prepared, choice.fit.point.support
-    found = separation.find(prepared, choice.fit)
+    chosen, found = prepared.finite(choice.fit)
     terms = support[found.terms] if found else support[:0]
     if not wanted:
         return choice, terms
-    chosen, fits = separation.regularised(prepared, choice.fit, found), []
-    for fit in choice.fits:
-        held = chosen
-        if fit is not choice.fit:
-            held = separation.regularised(prepared, fit, separation.find(prepared, fit))
-        fits.append(dataclasses.replace(held, loss=fit.loss))
+    held = (
+        chosen if fit is choice.fit else prepared.finite(fit)[0] for fit in choice.fits
+    )
+    fits = [
+        dataclasses.replace(new, loss=old.loss)
+        for new, old in zip(held, choice.fits, strict=True)
+    ]
     return dataclasses.replace(choice, fit=chosen, fits=fits), terms
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import special, stats
+from statsmodels.datasets import grunfeld
 
 from jsp._host.evidence import shuffling
 from jsp.estimators import SparsePolyakClassifier, SparsePolyakCox, SparsePolyakOrdinal
@@ -75,6 +76,25 @@ def test_a_column_that_one_large_row_dominates_is_found():
         X = rng.lognormal(0, 1, (50, 20))
         X[0, 3] = 500
         assert 3 in Regressor().fit(X, 2 * X[:, 3] + rng.normal(size=50)).support_
+
+
+@pytest.mark.parametrize("shape", [(60, 200), (200, 20)])
+def test_a_skewed_column_with_proportional_noise_is_found(shape):
+    found = []
+    for rng in generators(20):
+        X = rng.lognormal(0, 1.5, shape)
+        found.append(
+            0 in Regressor().fit(X, X[:, 0] * rng.gamma(10, 0.1, len(X))).support_
+        )
+    assert_seldom(~np.array(found))
+
+
+def test_a_firm_far_larger_than_the_rest_hides_no_effect():
+    table = grunfeld.load_pandas().data
+    model = Regressor().fit(
+        table[["value", "capital", "year"]], table.invest, sample_groups=table.firm
+    )
+    assert 0 in model.support_
 
 
 def test_columns_that_only_move_the_variance_stay_out():

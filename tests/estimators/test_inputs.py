@@ -284,7 +284,7 @@ def test_separable_classes_stay_finite(alpha):
     assert model.support_.tolist() == [0]
     assert np.isfinite(model.predict_log_proba(X)).all()
     if alpha == "auto":
-        assert np.abs(model.coef_).max() < 100
+        assert np.abs(model.coef_).max() < 10
         assert log_loss(y[60:], model.predict_proba(X[60:])) < 0.3
 
 

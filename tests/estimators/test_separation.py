@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import special
+from sklearn.datasets import load_digits
 
 from jsp import estimators
 from jsp.estimators import SparsePolyakClassifier as Classifier
@@ -127,3 +128,14 @@ def test_useless_columns_seldom_finish_off_a_separation():
         model = Classifier().fit(X, labels(rng, 3 * X[:, 0] - 3 * X[:, 1]))
         extra.append(np.count_nonzero(model.support_ > 1))
     assert np.mean(extra) < 0.5
+
+
+@pytest.mark.parametrize("size", [None, 8])
+def test_many_classes_that_nearly_separate_get_the_columns_of_a_ridge(size):
+    X, y = (values[:200] for values in load_digits(return_X_y=True))
+    model, held = (
+        Classifier(size, alpha=alpha).fit(X, y) for alpha in ("auto", 1 / 200)
+    )
+    assert model.support_.size == held.support_.size
+    assert model.score(X, y) >= held.score(X, y) - 0.02
+    assert np.isfinite(Classifier(size, alpha=0).fit(X, y).coef_).all()

@@ -178,11 +178,24 @@ def test_successes_out_of_trials_are_the_binomial_fit():
     assert model.score(X, counts) == pytest.approx(model.score(X[rows], 1 * labels))
     inference = SelectionInference(SparsePolyakClassifier(always_select=[0]))
     grouped = inference.fit(X, counts).summary()[NUMBERS]
-    assert_allclose(grouped, inference.fit(X[rows], labels).summary()[NUMBERS], 1e-5)
+    repeated = inference.fit(X[rows], labels, groups=rows).summary()[NUMBERS]
+    assert_allclose(grouped, repeated, 1e-5)
     with pytest.warns(UserWarning, match="the second could be the trials"):
         model.fit(X, np.c_[wins, trials])
     with pytest.raises(ValueError, match="give the trials as sample_weight"):
         model.fit(X, shares)
+
+
+def test_overdispersed_trials_are_not_taken_for_signal():
+    chosen, missed = [], []
+    for seed in range(20):
+        rng, X = table(seed, 200, 10)
+        shares = rng.binomial(100, special.expit(rng.normal(size=200) / 2)) / 100
+        trials, forced = np.full(200, 100), SparsePolyakClassifier(always_select=[0])
+        chosen.append(SparsePolyakClassifier().fit(X, shares, trials).support_.size > 0)
+        inference = SelectionInference(forced).fit(X, shares, sample_weight=trials)
+        missed.append(inference.p_values_[0] < 0.05)
+    assert max(sum(chosen), sum(missed)) <= stats.binom.ppf(0.999, 20, 0.05)
 
 
 def test_a_scorer_that_drops_the_offset_is_pointed_out():

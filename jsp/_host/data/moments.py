@@ -132,13 +132,13 @@ def of_sparse(X: Any, shares: np.ndarray, centred: bool) -> tuple[Sparse, Moment
     return Sparse(features), moments
 
 
-def outlying(X: Any, scale: np.ndarray) -> np.ndarray | None:
-    """The dense columns whose middle half is far narrower than their spread."""
+def bulk(X: Any, scale: np.ndarray) -> np.ndarray:
+    """Each column's quartile range over a `scale` that extreme values set, or 1."""
     if sparse.issparse(X):
-        return None
+        return np.ones(scale.size)
     some = np.sort(X[:: max(len(X) // _GLANCE, 1)], axis=0)
-    width = some[3 * len(some) // 4] - some[len(some) // 4]
-    return np.flatnonzero((width > 0) & (width < _NARROW * scale))
+    width = (some[3 * len(some) // 4] - some[len(some) // 4]) * _reciprocal(scale)
+    return np.where((width > 0) & (width < _NARROW), width, 1)
 
 
 def _place(whole: Moments, at: Any, part: Moments) -> None:

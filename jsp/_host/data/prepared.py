@@ -1,6 +1,7 @@
 """A sample as a standardised problem, and that problem's models in the user's units."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,11 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from jsp._families import Family
+from jsp._host import separation
 from jsp._host.data import copies, moments
 from jsp._host.data.task import Sample, Settings
 from jsp._host.designs import Design
-from jsp._host.problem import Point, Problem
+from jsp._host.problem import Fit, Point, Problem
+from jsp._host.separation import Separation
 from jsp._host.units import Units
+
+_NEAR_COPY = 1e-6  # The default ridge's factor for a column that nearly equals another.
 
 
 class Coefficients(NamedTuple):
@@ -67,7 +72,7 @@ class Prepared:
         """The same columns, for a family whose own parameter has been tuned."""
         other = copy.copy(self)
         other.family = family
-        for name in "response", "problem", "count":
+        for name in "response", "problem", "_plain", "count":
             vars(other).pop(name, None)
         return other
 
@@ -80,6 +85,23 @@ class Prepared:
 
     @functools.cached_property
     def problem(self) -> Problem:
+        """For the search, in which classes that may separate get a default ridge."""
+        plain = self._plain
+        guarded = self.settings.alpha is None and self.family.classifies
+        if guarded and not separation.is_ruled_out(plain):
+            return dataclasses.replace(plain, ridge=1 / self.sample.count)
+        return plain
+
+    def unguarded(self) -> "Prepared":
+        """With no ridge but the user's, for the model that is published."""
+        if self.problem is self._plain:
+            return self
+        other = copy.copy(self)
+        other.problem = self._plain
+        return other
+
+    @functools.cached_property
+    def _plain(self) -> Problem:
         sample, settings, (family, y, offset, *_) = (
             self.sample,
             self.settings,
@@ -88,6 +110,12 @@ class Prepared:
         centre, scale, mean = self.moments
         # Only the sparse columns, which are not centred, have a mean square above 1.
         excess = np.divide(mean - centre, scale, out=0 * scale, where=scale > 0)
+        bulk = (
+            np.ones(scale.size) if family.quadratic else moments.bulk(sample.X, scale)
+        )
+        # The default ridge must not hide what extreme values or a near copy make small.
+        lenience = bulk**2
+        lenience[self._copies.collinear] *= _NEAR_COPY
         return Problem(
             self._design,
             family.datafit(y, sample.weights),
@@ -100,7 +128,8 @@ class Prepared:
             self._bounds,
             (scale > 0) + settings.centred * excess**2,
             self._copies.collinear,
-            None if family.quadratic else moments.outlying(sample.X, scale),
+            np.flatnonzero(bulk < 1),
+            lenience if settings.alpha is None else None,
         )
 
     @functools.cached_property
@@ -110,8 +139,13 @@ class Prepared:
         if sample.groups is None:
             return sample.count
         point = problem.null.point
-        slope = problem.datafit.gradient(problem.predictors(point), point.free)[0].T
+        eta = problem.predictors(point)
+        slope = problem.datafit.gradient(eta, point.free)[0].T
         apart = np.sum(slope**2 / sample.repeats[:, None])
+        if sample.trials:  # A share does not show how its trials differ.
+            apart = (
+                problem.datafit.diagonal(eta, point.free)[0][0] @ sample.single_shares
+            )
         together = np.sum(sample.by_group(slope) ** 2)
         return sample.count * (apart / together if together > apart else 1)
 
@@ -120,6 +154,14 @@ class Prepared:
         """Rates under weights of no known scale may have any."""
         floor, sample = self.family.least_dispersion, self.sample
         return 0.0 if floor and sample.sampled and (sample.y % 1).any() else floor
+
+    def finite(self, fit: Fit) -> tuple[Fit, Separation | None]:
+        """A polished fit under the default ridge's remedy, and what needed that."""
+        problem, count = self.problem, self.sample.count
+        found = (
+            separation.find(problem, fit, count) if self.family.can_separate else None
+        )
+        return separation.regularised(problem, fit, found, count), found
 
     def in_users_units(self, point: Point) -> Coefficients:
         settings, (centre, spread, mean) = self.settings, self.moments

@@ -45,8 +45,9 @@ def statistics(pairs: Pairs) -> Iterator[float]:
     yield _statistic(residuals, direction, counts, extra, roughly=True)
     yield _statistic(residuals, direction, counts, extra)
     ranked = normal_scores(raw, counts)
-    yield _statistic(ranked, direction, counts)
-    yield _statistic(ranked, normal_scores(direction, counts), counts)
+    yield _deviance(_statistic(ranked, direction, counts), counts.sum())
+    ranks = normal_scores(direction, counts)
+    yield _deviance(_statistic(ranked, ranks, counts), counts.sum())
 
 
 def normal_scores(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -73,11 +74,12 @@ def _statistic(
         return 0.0
     e, z = e * (np.sign(total) / math.sqrt(variance)), abs(total) / math.sqrt(variance)
     if roughly:
-        square = z**2 / (1 + z * abs(e).max() * abs(c).max() / 3)
-    else:
-        bins = _binned(e, counts), _binned(c, counts)
-        square = _saddlepoint(z, *bins, extra[1] / variance)
-    # A score statistic is n times a squared correlation, and this is its deviance.
+        return float(z**2 / (1 + z * abs(e).max() * abs(c).max() / 3))
+    return _saddlepoint(z, _binned(e, counts), _binned(c, counts), extra[1] / variance)
+
+
+def _deviance(square: float, n: float) -> float:
+    """From the score statistic of normal residuals, which is n R², and so at most n."""
     return -n * math.log1p(-square / n) if square < n else math.inf
 
 

@@ -19,7 +19,7 @@ from jsp._host.search.model import shared_curvature
 
 # A sandwich that agrees with the pooled variance counts as at least so many terms.
 _POOLED_TERMS = 10
-_OWN_ROW = 0.75  # A row with more leverage than this has a coefficient to itself.
+_LEAST_LEFT = 0.25  # HC3 adds at most the reciprocal of this to HC2.
 _MOST_LEVERAGE = 0.99  # A row with more has only rounding for a residual.
 # The quadratic model is believed for a unit that has this many times what it needs.
 _MARGIN = 2
@@ -98,17 +98,20 @@ class Worth:
             for each in (information, self._noise.compared(change)[1])
         )
         plain = 2 * np.sum(gains / np.ravel(self._dispersion)) / (load + _TINY)
-        found = self._sandwiched(max(plain, 0), change)
-        if found < needed and not roughly:
-            found = max(found, min(plain, self._ranked_score(before, direction)))
+        ratio, freedom = self._sandwich(change)
+        found = plain if ratio <= 1 else _from_t(max(plain, 0) / ratio, freedom)
+        # A few large rows leave the sandwich no degrees of freedom. If it is close,
+        # the ranks of all the rows may settle the matter.
+        if found < needed <= _MARGIN * plain / max(ratio, 1) and not roughly:
+            found = max(found, min(plain, self._ranked(before, direction)))
         levels = [before.by_row] * prepared.family.dispersed
         for level in levels + [before.by_group] * (sample.groups is not None):
             if found >= needed:
                 found = min(found, self._shuffled(level(direction), needed, roughly))
         return found
 
-    def _sandwiched(self, plain: float, change: np.ndarray) -> float:
-        """`plain` over the factor by which the sandwich exceeds the pooled variance."""
+    def _sandwich(self, change: np.ndarray) -> tuple[float, float]:
+        """Its ratio to the pooled variance, and the degrees of freedom."""
         noise, sample = self._noise, self._sample
         direction, information = noise.compared(change)
         datafit = self._prepared.problem.datafit
@@ -117,16 +120,15 @@ class Worth:
         pooled, copies = sample.by_group(pooled) + _TINY, sample.group_repeats
         left = 1 - np.minimum(self._leverages(direction), _MOST_LEVERAGE)
         # As in HC3, a row that the columns bend to fit counts with its held-out error.
-        left *= np.maximum(left / np.average(left, weights=copies), 1 - _OWN_ROW)
+        left *= np.maximum(left / np.average(left, weights=copies), _LEAST_LEFT)
         robust = np.square(sample.by_group(scores.sum(axis=0))) / (copies * left)
         if (ratio := robust.sum() / pooled.sum()) <= 1:
-            return plain
+            return ratio, math.inf
         # Under normal noise the sandwich's own terms count for a third of the design's.
         terms = min(_effective(pooled, copies) - 1, 3 * _effective(robust, copies))
         terms = max(terms, min(_POOLED_TERMS / ratio, copies.sum() - 1), 1)
         # Only the excess is uncertain, so the degrees of freedom grow as it shrinks.
-        freedom = terms * ratio / (ratio - 1)
-        return (freedom - 0.5) * math.log1p(plain / ratio / freedom)
+        return ratio, terms * ratio / (ratio - 1)
 
     def _leverages(self, direction: np.ndarray) -> np.ndarray:
         """The share of each group's variance along a direction that the fit absorbs."""
@@ -142,18 +144,27 @@ class Worth:
     def _row_leverages(self) -> np.ndarray:
         return np.square(self._white).sum(axis=0) * self._weights / self._sample.repeats
 
-    def _ranked_score(self, before: Noise, direction: np.ndarray) -> float:
-        """The robust score test for the direction's ranks, among the ordinary rows."""
-        sample, ordinary = self._sample, self._row_leverages < _OWN_ROW
-        weights = self._weights * ordinary / (self._weights @ ordinary + _TINY)
-        ranks = np.array(
-            [shuffling.normal_scores(d, sample.repeats) for d in direction]
+    def _ranked(self, before: Noise, direction: np.ndarray) -> float:
+        """The robust test of the residuals' ranks on those of the direction."""
+        sample, copies, weights = (
+            self._sample,
+            self._sample.group_repeats,
+            self._sample.shares,
         )
-        ranks -= (ranks @ weights)[:, None]
-        slope = before.slope * ordinary
-        slope -= slope.sum(axis=1, keepdims=True) * weights
-        terms = sample.by_group((slope * ranks / self._dispersion).sum(axis=0))
-        return float(terms.sum() ** 2 / (terms**2 @ (1 / sample.group_repeats) + _TINY))
+        left, right = (
+            np.array([shuffling.normal_scores(row, sample.repeats) for row in rows])
+            for rows in (before.slope / sample.shares, direction)
+        )
+        left, right = (ranks - (ranks @ weights)[:, None] for ranks in (left, right))
+        products, squares = (
+            sample.by_group(weights * (ranks * right).sum(axis=0))
+            for ranks in (left, right)
+        )
+        # The residuals of a unit that helps fall along its direction.
+        slope = min(products.sum() / (squares.sum() + _TINY), 0)
+        variance = np.square(products - slope * squares) @ (1 / copies)
+        freedom = max(_effective(squares + _TINY, copies) - 1, 1)
+        return _from_t(np.square(slope * squares.sum()) / (variance + _TINY), freedom)
 
     def _shuffled(
         self, outputs: list[shuffling.Pairs], needed: float, roughly: bool
@@ -165,6 +176,11 @@ class Worth:
             if roughly or best >= needed:
                 break
         return best
+
+
+def _from_t(square: float, freedom: float) -> float:
+    """The χ² that has about the tail of this t²."""
+    return (freedom - 0.5) * math.log1p(square / freedom)
 
 
 def _effective(terms: np.ndarray, copies: np.ndarray) -> float:

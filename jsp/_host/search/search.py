@@ -1,14 +1,13 @@
 """The search as a selector: its starts, and the lowest loss known at each size."""
 
-import dataclasses
 import functools
 import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from scipy import special
 
+from jsp._families.arrays import scipy
 from jsp._host.problem import Fit, Point, Problem
 from jsp._host.search import beam, control, outlying, screen
 from jsp._host.search.exchange import Exchange
@@ -52,7 +51,7 @@ class Search:
         report: Callable[[str], None] = lambda message: None,
     ) -> None:
         self.problem, self.lowest = problem, {0: problem.null}
-        self._effort, self._seed, self._max_steps = effort, seed, max_steps
+        self._effort, self._seed = effort, seed
         self._plain, self._watch = Gram(problem), _Progress(report)
         self._forward = Forward(problem, self._plain)
         self._exchange = Exchange(problem, self._plain, max_steps, self._watch)
@@ -83,11 +82,6 @@ class Search:
             if self._are_few(units)
             else None
         )
-
-    def under_ridge(self, ridge: float) -> "Search":
-        """A new search with the same settings."""
-        problem = dataclasses.replace(self.problem, ridge=ridge)
-        return Search(problem, self._effort, self._seed, self._max_steps)
 
     def path(self, sizes: Sequence[int]) -> Iterator[list[Point]]:
         return ([self.searched(size).point] for size in sizes)
@@ -323,7 +317,7 @@ class Search:
         more = whole.point.support.size - fit.point.support.size
         left = rows - whole.point.support.size - 1
         ratio = (fit.loss / whole.loss - 1) * left / max(more, 1)
-        return bool(special.fdtrc(more, left, ratio) > control.NOISE_LEVEL)
+        return bool(scipy("special").fdtrc(more, left, ratio) > control.NOISE_LEVEL)
 
     def _are_few(self, units: np.ndarray) -> bool:
         problem = self.problem

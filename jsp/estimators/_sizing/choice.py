@@ -50,8 +50,8 @@ class Choice:
     vetoed: bool = False
 
     def polished(self) -> Self:
-        """With every model fitted to the last digits, under the final family."""
-        prepared = tuning.jointly(self.prepared, self.fit)
+        """With every model fitted to the last digits, with the final settings."""
+        prepared = tuning.jointly(self.prepared.unguarded(), self.fit)
         # The largest goes first, since the others share most of its columns.
         distinct = dict.fromkeys([*self.fits[::-1], self.fit])
         same, polish = prepared is self.prepared, prepared.problem.polished
@@ -147,7 +147,7 @@ def _choice(
         list(fits.values()),
         size,
         fit,
-        prepared.problem.ridge,
+        prepared.settings.alpha or 0.0,
         max(search.steps, 1),
         search.converged,
         search.exhaustive,

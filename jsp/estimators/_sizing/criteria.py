@@ -3,13 +3,11 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from jsp._families.scales import quantiles
 from jsp._host.data.prepared import Prepared
 from jsp._host.problem import Fit
 from jsp._host.search.goals import Predictor, Shapes
@@ -17,8 +15,6 @@ from jsp._host.search.goals import Predictor, Shapes
 CRITERIA = "ebic", "aic", "bic", "gic"
 _RISK = 0.1  # The chance that EBIC lets pure noise gain its way into a small table.
 _TINY = 1e-300
-_FREE_VARIANCE = 16  # Of the predictors: odds that typically vary fiftyfold.
-_NORMAL_QUARTILE_RANGE, _SHRINKING = 1.349, 0.7
 
 
 def evidence(prepared: Prepared, count: float) -> float:
@@ -101,14 +97,7 @@ class Criterion:
         units = self.prepared.units
         columns = units.forced.size + int(units.widths[fit.units].sum())
         bounded = self.prepared.problem.bounds is not None
-        penalty = self._penalty(
-            fit.units.size, fit.columns.size if bounded else columns
-        )
-        return penalty + self._boldness(fit)
-
-    @functools.cached_property
-    def _boldness(self) -> Callable[[Fit], float]:
-        return functools.cache(functools.partial(_boldness, self.prepared, self._count))
+        return self._penalty(fit.units.size, fit.columns.size if bounded else columns)
 
     def _misfit_near(self, fit: Fit, loss: Any) -> Any:
         """The outputs are taken to share a change of the loss in proportion."""
@@ -158,34 +147,6 @@ class Criterion:
             return max(price * columns + 2 * subsets, _chance_gain(n, columns, subsets))
 
         return penalty
-
-
-def _boldness(prepared: Prepared, count: float, fit: Fit) -> float:
-    """What a model of labels or events pays for being nearly certain.
-
-    A few useless columns can finish off a separation, and then gain far more than a χ².
-    So the predictors' variance is charged, at the best shrinkage of the model. That is
-    a ridge which neither an extreme value nor the columns' correlation can affect.
-    """
-    problem, point, shares = prepared.problem, fit.point, prepared.sample.shares
-    if prepared.family.dispersed or prepared.settings.alpha is not None:
-        return 0.0
-    eta = point.coef @ problem.gathered.block(point.support)
-    if (variance := np.mean(eta**2 @ shares)) <= _FREE_VARIANCE:
-        return 0.0
-    low, high = (quantiles(eta, shares, q) for q in (0.25, 0.75))
-    variance = min(variance, np.mean(((high - low) / _NORMAL_QUARTILE_RANGE) ** 2))
-    eta, null = problem.predictors(point), problem.null.point
-    base, share = problem.predictors(null), 1.0
-    best = max(variance - _FREE_VARIANCE, 0)
-    while share**2 * variance > _FREE_VARIANCE:
-        share *= _SHRINKING
-        between = (
-            b + share * (a - b) for a, b in [(eta, base), (point.free, null.free)]
-        )
-        lost = 2 * count * max(problem.datafit.losses(*between).sum() - fit.loss, 0)
-        best = min(best, lost + max(share**2 * variance - _FREE_VARIANCE, 0))
-    return float(best)
 
 
 def _chance_gain(n: float, columns: int, log_subsets: float) -> float:

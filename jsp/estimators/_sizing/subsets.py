@@ -1,13 +1,11 @@
 """The search as a selector, for when a score is to choose among its sizes."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Literal
 
 import numpy as np
 
-from jsp._host import separation
 from jsp._host.data.prepared import Prepared
 from jsp._host.problem import Fit, Point
 from jsp._host.search import Search
@@ -38,8 +36,11 @@ class Subsets:
     def __init__(
         self, prepared: Prepared, search: Search, criterion: str | None, level: Level
     ) -> None:
-        self._prepared, self.search, self._level = prepared, search, level
-        self._widest: dict[int, Fit] = {}
+        self._prepared, self.search, self.lowest = (
+            prepared,
+            search,
+            getattr(search, level),
+        )
         self._alone = level != "improved"
         self._goal = None
         if criterion is not None and not prepared.units.equally_wide:
@@ -55,30 +56,16 @@ class Subsets:
         return self.search.steps
 
     def path(self, sizes: Sequence[int]) -> Iterator[list[Point]]:
-        for size in sizes:
-            yield [separation.finite(self._prepared, self.offered(size)).point]
+        unheld = self._prepared.family.can_separate and not self.search.problem.ridge
+        return ([(self.fit if unheld else self.offered)(size).point] for size in sizes)
 
     def fit(self, size: int) -> Fit:
         fit = self.search.problem.polished(self.offered(size).point)
-        return separation.finite(self._prepared, fit)
-
-    def lowest(self, size: int) -> Fit:
-        """Of the supports that separate the classes, one with a wide margin."""
-        fit: Fit = getattr(self.search, self._level)(size)
-        automatic = self._prepared.settings.alpha is None
-        if not (automatic and separation.is_complete(self._prepared, fit)):
-            return fit
-        if size not in self._widest:
-            wide = getattr(self._under_a_ridge, self._level)(size)
-            wide = self.search.problem.fit(wide.units, wide.point)
-            self._widest[size] = (
-                wide if separation.is_complete(self._prepared, wide) else fit
-            )
-        return self._widest[size]
-
-    @functools.cached_property
-    def _under_a_ridge(self) -> Search:
-        return self.search.under_ridge(1 / self._prepared.sample.count)
+        return (
+            self._prepared.finite(fit)[0]
+            if self._prepared.settings.alpha is None
+            else fit
+        )
 
     def offered(self, size: int) -> Fit:
         if self._goal is None:
