@@ -86,9 +86,9 @@ def _header(*names: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", metavar="word")
-    parser.add_argument("--cells", type=int, default=66)
-    parser.add_argument("--tables", type=int, default=300)
-    parser.add_argument("--splits", type=int, default=3, help="0 for no intervals")
+    parser.add_argument("--cells", type=int, default=33)
+    parser.add_argument("--tables", type=int, default=250)
+    parser.add_argument("--splits", type=int, default=2, help="0 for no intervals")
     parser.add_argument("--normal", action="store_true")
     args = parser.parse_args()
     if args.normal:

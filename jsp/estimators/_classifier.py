@@ -277,13 +277,14 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             raise ValueError(f"y needs successes and failures, but {lack}")
         intercept = inputs.flag("fit_intercept", self.fit_intercept)
         X, settings = self._read(X, weights, family, intercept, classes=(0, 1))
+        if sampled:  # The shares' own variance tells how many trials a row is worth.
+            mean = np.average(shares, weights=weights)
+            variance = np.average((shares - mean) ** 2, weights=weights)
+            weights = weights * mean * (1 - mean) / max(variance, np.finfo(float).eps)
         # A row's trials are often dependent, which enough rows can show.
-        groups = (
-            np.arange(shares.size) if np.count_nonzero(weights) >= _CLUSTERED else None
-        )
-        sample = Sample(
-            X, shares[None], weights, 1.0, None, sampled, groups, trials=True
-        )
+        clustered = sampled or np.count_nonzero(weights) >= _CLUSTERED
+        groups = np.arange(shares.size) if clustered else None
+        sample = Sample(X, shares[None], weights, groups=groups, trials=True)
         return sample, (shares > 0.5).astype(int), settings
 
     def _publish(self, choice: Choice, task: Task) -> None:

@@ -106,9 +106,8 @@ def _by_outcome(sample: Sample) -> Sample:
     twice = sample.take(np.arange(sample.rows).repeat(2))
     y = np.tile([[1.0, 0.0]], sample.rows)
     weights = twice.sample_weights * np.where(y, twice.y, 1 - twice.y)[0]
-    groups = sample.group_codes.repeat(2) if sample.sampled else twice.groups
     return dataclasses.replace(
-        twice, y=y, sample_weights=weights.round(9), groups=groups, trials=False
+        twice, y=y, sample_weights=weights.round(9), trials=False
     ).take()
 
 

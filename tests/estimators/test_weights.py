@@ -169,6 +169,9 @@ def test_successes_out_of_trials_are_the_binomial_fit():
     assert 2 in model.support_
     assert_allclose(model.coef_[0, model.support_], theirs.fit().params[1:], 1e-6)
     assert_allclose(SparsePolyakClassifier().fit(X, shares, trials).coef_, model.coef_)
+    assert_allclose(
+        SparsePolyakClassifier().fit(X, shares, trials / 977).coef_, model.coef_
+    )
     assert 2 in estimators.SparsePolyakClassifierCV().fit(X, counts).support_
 
     rows = np.arange(60).repeat(trials)
