@@ -8,6 +8,7 @@ it. `--normal` gives the power and the time on normal tables, to compare two che
 """
 
 import argparse
+import collections
 import time
 import warnings
 
@@ -32,12 +33,15 @@ def sampled(count: int, words: list[str]) -> list[Cell]:
 
     cells = [cell for cell in tables.every_cell() if all(has(cell, w) for w in words)]
     cells = [c for c in cells if c.signal != "weak" or c.family not in NO_INTERVALS]
-    # The families take turns, since those with no law of noise have fewer cells.
+    # Each family and shape gets a turn, with the signals in rotation.
     order = np.random.default_rng(0).permutation(len(cells))
-    turns, ranked = dict.fromkeys(tables.FAMILIES, 0), []
+    turns, ranked = collections.Counter(), []
     for at in order.tolist():
-        turns[cells[at].family] += 1
-        ranked.append((turns[cells[at].family], at))
+        family, shape, *_, signal = cells[at]
+        place = list(tables.FAMILIES).index(family) + list(tables.SHAPES).index(shape)
+        turns[family, shape, signal] += 1
+        rotated = (tables.SIGNALS.index(signal) - place) % len(tables.SIGNALS)
+        ranked.append(((turns[family, shape, signal], rotated), at))
     return [cells[at] for at in sorted(at for _, at in sorted(ranked)[:count])]
 
 

@@ -20,9 +20,7 @@ from jsp.estimators._tables import inputs
 
 # Whole weights of a greater mean narrow the intervals by a tenth, if they are repeats.
 _DOUBTFUL = 1.2
-_MOST_DRAWN = (
-    30  # Terms in a forest plot, unless more are forced, chosen or significant.
-)
+_MOST_DRAWN = 30  # Of more terms, a forest plot draws only the notable ones.
 
 
 class SelectionInference(MetaEstimatorMixin, BaseEstimator):
@@ -152,7 +150,7 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         return self
 
     def summary(self) -> Any:
-        """A table of the forced columns, and then of the chosen ones, then the rest.
+        """A table of the forced columns, and then of the others by p-value.
 
         If the table was split, a column is listed only if the estimator chose it on all
         rows, or it is significant.
