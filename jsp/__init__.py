@@ -3,15 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jsp import _compat, losses, steps, structures
-from jsp._api.best_subset import BestSubset, best_subset
-from jsp._api.encode import encode
-from jsp._api.prune import prune
-from jsp._compile.folder import clear_cache
+from jsp import losses, steps, structures
+from jsp._migrations import paths as _paths
 from jsp._polyak.path import path
 from jsp._polyak.solution import History, Solution, Status
 from jsp._polyak.solve import solve
 from jsp._polyak.thresholds import hard_threshold, lq_threshold, reciprocal_threshold
+from jsp._quadratic.encode import encode
+from jsp._quadratic.prune import prune
+from jsp._search.best_subset import BestSubset, best_subset
+from jsp._tracing.folder import clear_cache
 from jsp.steps import polyak_step
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ __all__ = [
     "structures",
 ]
 
-_compat.restore_old_paths()
+_paths.restore_old_paths()
 
 # Imported on first use, since some need an extra.
 _LAZY = ("datasets", "estimators", "experiments", "plots", "sharding")

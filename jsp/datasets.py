@@ -13,9 +13,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jsp import losses
-from jsp._base import checks
-from jsp._base.numerics import matmul
-from jsp._compile import program
+from jsp._tracing import program
+from jsp._utils import checks
+from jsp._utils.numerics import matmul
 
 __all__ = ["Dataset", "linear", "logistic"]
 

@@ -12,7 +12,6 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from jsp._base import checks
 from jsp._matrices import (
     Sharded,
     Tiling,
@@ -22,6 +21,7 @@ from jsp._matrices import (
     is_sparse,
     parts,
 )
+from jsp._utils import checks
 
 __all__ = ["place", "place_local"]
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsp._base import checks, numerics
-from jsp._base.trees import Packing, PyTree, as_floats
+from jsp._utils import checks, numerics
+from jsp._utils.trees import Packing, PyTree, as_floats
 from jsp.structures import Structure
 from jsp.structures._binding import bind
 from jsp.structures._layout import Layout

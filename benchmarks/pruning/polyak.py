@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 import jsp
-from jsp._base.numerics import divide, matmul
-from jsp._solvers.quadratic import pruning
+from jsp._quadratic import pruning
+from jsp._utils.numerics import divide, matmul
 
 _STEPS, _REFIT_STEPS, _DAMPING = 32, 8, 0.025
 # These were the best of a small grid, on h.2.attn.c_proj.

@@ -10,7 +10,7 @@ import jsp
 from benchmarks.measure import Target, isolated, megabytes, peak_bytes
 from benchmarks.speed import tools
 from benchmarks.speed.tools import Row
-from jsp._base.snapshots import adopt
+from jsp._utils.snapshots import adopt
 
 _S = 50
 _MEMORY = [

@@ -11,7 +11,7 @@ import numpy as np
 import jsp
 from benchmarks import cases
 from benchmarks.measure import Target, Timing, duration, interleaved, markdown
-from jsp._base.snapshots import aligned_empty, snapshot
+from jsp._utils.snapshots import aligned_empty, snapshot
 
 Call = Callable[[], Any]
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsp._base import numerics
+from jsp._utils import numerics
 
 Values = Any  # An array of either library.
 

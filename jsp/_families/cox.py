@@ -6,7 +6,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from jsp._base import checks
 from jsp._families import risk_sets, spans
 from jsp._families.arrays import Values, constant, namespace
 from jsp._families.datafit import Datafit, Pair
@@ -15,6 +14,7 @@ from jsp._families.partial_likelihood import PartialLikelihood
 from jsp._families.risk_sets import RiskSets
 from jsp._families.scans import accumulate, running_max
 from jsp._families.spans import LOG_OF_ZERO, Scaled
+from jsp._utils import checks
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsp._base.trees import PyTree
 from jsp._families.arrays import Values, matmul, namespace, one_hot
+from jsp._utils.trees import PyTree
 
 if TYPE_CHECKING:
     from jsp._families.family import Formula

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jsp._base import checks
 from jsp._families import samples
 from jsp._families.arrays import Values, matmul, namespace, one_hot
+from jsp._utils import checks
 
 _MOST_LEVELS = 256  # Each costs a free parameter.
 # Up to this many levels, a product with their indicators is the quickest way to sum by

@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jsp._base import checks
 from jsp._families import levels
 from jsp._families.arrays import Values, matmul, namespace, sigmoid, softplus
 from jsp._families.datafit import Datafit, Pair, within_outputs
 from jsp._families.family import Family, HeldOut
 from jsp._families.levels import EMPTY_WIDTH, FEW_LEVELS, Levels, sums_by_level
 from jsp._families.samples import RAREST, one_class
+from jsp._utils import checks
 
 # Whatever the coefficients, the best gap between a level's cut points is at least
 # log(1 + its share). So the barrier can turn into a parabola well below that share.

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsp._base import checks
 from jsp._families import clocks, samples
 from jsp._families.arrays import Values, namespace
+from jsp._utils import checks
 
 
 class RiskSets(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jsp._base import checks
 from jsp._families.arrays import Values, namespace
+from jsp._utils import checks
 
 RAREST = 1e-10  # Stands in for a mean of zero, whose logarithm is not finite.
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsp._base import checks, snapshots
+from jsp._utils import checks, snapshots
 
 _TILE = 128, 1024  # Samples by features: what is transposed within the cache.
 _WIDE, _WIDE_RATIO = 2**14, 8  # The least features, in all and for each sample.

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsp._base import lanes
-from jsp._base.numerics import matmul
-from jsp._base.trees import take
 from jsp._matrices import products
 from jsp._matrices.products import SMALL, Table, across, down, summed
 from jsp._polyak import selection
+from jsp._utils import lanes
+from jsp._utils.numerics import matmul
+from jsp._utils.trees import take
 
 _FEW = 64  # Columns of a row-major X that are gathered afresh for a product.
 _COLUMN_COST = 32  # Gathering one takes as long as reading this many in a pass.

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base import checks, snapshots
 from jsp._matrices import centring, copies
 from jsp._matrices.dense import Dense
 from jsp._matrices.products import SMALL
@@ -16,6 +15,7 @@ from jsp._matrices.protocol import Design
 from jsp._matrices.sharded import Sharded, is_sharded
 from jsp._matrices.sparse import Sparse
 from jsp._matrices.sparse_inputs import is_sparse, sparse_design
+from jsp._utils import checks, snapshots
 
 
 def checked_matrix(X: Any) -> Any:

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
-from jsp._base import checks
 from jsp._matrices import copies
 from jsp._matrices.inputs import dtype_for
 from jsp._matrices.sharded import Sharded
 from jsp._matrices.tiling import Tiling
+from jsp._utils import checks
 
 
 def assemble(X: Any, first: int, tiling: Tiling) -> Sharded:

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsp._base import lanes
-from jsp._base.numerics import matmul
+from jsp._utils import lanes
+from jsp._utils.numerics import matmul
 
 SMALL = 2**16  # Up to this many entries, no form is faster than the plainest.
 _CACHED = 2**22  # Up to this many, a plain product of one vector is as fast as any.

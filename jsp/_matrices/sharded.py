@@ -16,10 +16,10 @@ from jax import Array, lax
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jsp._base import checks, snapshots
 from jsp._matrices import centring
 from jsp._matrices.dense import Dense
 from jsp._matrices.tiling import Tiling, as_axes, parts
+from jsp._utils import checks, snapshots
 
 
 @jax.tree_util.register_dataclass

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsp._base import lanes
-from jsp._base.trees import take
 from jsp._matrices.products import part
 from jsp._polyak import selection
+from jsp._utils import lanes
+from jsp._utils.trees import take
 
 _COLUMN_CHUNK = 128
 _ENTRY_CHUNK = 2048

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsp._base import checks, snapshots
 from jsp._matrices import centring
 from jsp._matrices.sparse import LARGEST, Sparse
+from jsp._utils import checks, snapshots
 
 
 def is_sparse(matrix: Any) -> bool:

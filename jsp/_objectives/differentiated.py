@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsp._base.trees import embedded, take
 from jsp._objectives import dependence, probes
 from jsp._objectives.derivatives import hessian_product, in_batches
 from jsp._objectives.protocol import Restriction
 from jsp._objectives.work import work_of
+from jsp._utils.trees import embedded, take
 
 # The exact diagonal takes one Hessian product for each parameter. It is computed if
 # they are no more than a round of the search takes, or cost a few tens of milliseconds.

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsp._base import draws
-from jsp._base.numerics import divide, norm
 from jsp._objectives.dependence import Form
+from jsp._utils import draws
+from jsp._utils.numerics import divide, norm
 
 Product = Callable[[Array], Array]
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base.trees import PyTree, embedded, take
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import OnColumns, Restriction, Root, Roots
+from jsp._utils.trees import PyTree, embedded, take
 
 
 def _added(first: PyTree, second: PyTree) -> PyTree:

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsp._base import lanes
-from jsp._base.trees import PyTree, select
 from jsp._polyak.loop import Record, S, entry, is_running
 from jsp._polyak.solution import History
+from jsp._utils import lanes
+from jsp._utils.trees import PyTree, select
 
 # A block saves a wait for the host in all its steps but one, and may waste as many at
 # the end of a run. Ten is enough to hide the wait, and divides round numbers of steps.

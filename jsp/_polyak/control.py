@@ -17,13 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base.numerics import ROUNDINGS, largest_magnitudes, rounding
-from jsp._base.trees import select
 from jsp._objectives.protocol import Objective
 from jsp._polyak import loop, start, stored, target, warmup
 from jsp._polyak.method import Method
 from jsp._polyak.state import DescentState, PolyakState
 from jsp._polyak.streaks import FREEZE_AFTER, MAX_RETRIES, PATIENCE, Streaks, extended
+from jsp._utils.numerics import ROUNDINGS, largest_magnitudes, rounding
+from jsp._utils.trees import select
 
 # A step that moves θ by more than this share of its size counts as progress even if the
 # loss stays the same: a tiny θ has to grow for a while before the loss can show it.

@@ -18,8 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsp._base import lanes
-from jsp._base.trees import PyTree, select
 from jsp._objectives.protocol import OnColumns, OnMatrix
 from jsp._polyak import blocks
 from jsp._polyak.algorithm import Descent
@@ -28,6 +26,8 @@ from jsp._polyak.loop import Record
 from jsp._polyak.solution import History
 from jsp._polyak.state import DescentState
 from jsp._polyak.working_set import Capacity, WorkingSet
+from jsp._utils import lanes
+from jsp._utils.trees import PyTree, select
 from jsp.structures._budgets import Shared
 from jsp.structures._layout import Layout
 from jsp.structures._units import Blocks, Labelled

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsp._base import lanes
-from jsp._base.progress import Bar
-from jsp._base.trees import PyTree
 from jsp._objectives.protocol import Objective
 from jsp._polyak.method import Method
 from jsp._polyak.solution import History, Status
+from jsp._utils import lanes
+from jsp._utils.progress import Bar
+from jsp._utils.trees import PyTree
 
 _BAR_UPDATES = 100  # Compiled code redraws a progress bar at most this many times.
 

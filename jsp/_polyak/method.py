@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jsp._base import lanes, numerics
 from jsp._polyak.thresholds import Threshold, reciprocal_threshold
+from jsp._utils import lanes, numerics
 from jsp.steps import Point, StepRule
 from jsp.structures._layout import Layout
 

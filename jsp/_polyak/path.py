@@ -12,10 +12,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsp._base import checks
-from jsp._base.progress import Bar
-from jsp._base.trees import PyTree
-from jsp._compile import announcing, program
 from jsp._polyak.calls import chunks, implicit
 from jsp._polyak.calls.faults import explained
 from jsp._polyak.calls.parameters import Parameters
@@ -23,6 +19,10 @@ from jsp._polyak.calls.path_runs import Position, Runs, Stretch
 from jsp._polyak.calls.problem import Problem, checked_problem
 from jsp._polyak.solution import Solution
 from jsp._polyak.solve import solve
+from jsp._tracing import announcing, program
+from jsp._utils import checks
+from jsp._utils.progress import Bar
+from jsp._utils.trees import PyTree
 from jsp.structures._binding import bind
 from jsp.structures._layout import Layout
 

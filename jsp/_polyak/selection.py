@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsp._base import lanes, varying
-from jsp._base.numerics import reduce_together
+from jsp._utils import lanes, varying
+from jsp._utils.numerics import reduce_together
 
 # On an accelerator, a vector this short is ranked by comparing all pairs in one kernel.
 _FEW_ENTRIES = 256

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jsp._base.trees import PyTree
+from jsp._utils.trees import PyTree
 
 
 class Status(enum.IntEnum):

@@ -11,10 +11,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jsp._base import checks
-from jsp._base.progress import Bar
-from jsp._base.trees import PyTree
-from jsp._compile import Traced, announcing, program
 from jsp._polyak import lookahead, loop
 from jsp._polyak.calls import chunks, functions, implicit
 from jsp._polyak.calls.faults import explained
@@ -24,6 +20,10 @@ from jsp._polyak.calls.resume import opened, refuse_foreign, resumed
 from jsp._polyak.loop import S, Solver
 from jsp._polyak.solution import Solution, Status
 from jsp._polyak.thresholds import Threshold, reciprocal_threshold
+from jsp._tracing import Traced, announcing, program
+from jsp._utils import checks
+from jsp._utils.progress import Bar
+from jsp._utils.trees import PyTree
 from jsp.steps import StepRule
 from jsp.structures import Structure
 from jsp.structures._binding import bind

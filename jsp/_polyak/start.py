@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jsp._base import draws, numerics
-from jsp._base.trees import select
 from jsp._objectives.protocol import Objective
+from jsp._utils import draws, numerics
+from jsp._utils.trees import select
 from jsp.structures._layout import Layout
 
 # The distance halves after each probe that fails. This many reach float32's limit.

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsp._base import checks
+from jsp._utils import checks
 
-VERSION = 4  # Raise it with any change to a state, and migrate in `jsp._compat`.
+VERSION = (
+    4  # Raise it with any change to a state, and migrate in `jsp._migrations.paths`.
+)
 
 
 def refuse_newer(version: Any) -> None:

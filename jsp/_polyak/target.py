@@ -10,7 +10,7 @@ not matter.
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base import numerics
+from jsp._utils import numerics
 
 # The first and the largest radius, as multiples of max(‖θ‖, 1). Too small a start costs
 # only a few steps. The upper limit keeps θ finite when the loss has no minimum.

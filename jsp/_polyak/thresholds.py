@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsp._base import checks, numerics
-from jsp._base.trees import Packing, PyTree, as_floats
 from jsp._polyak import selection
+from jsp._utils import checks, numerics
+from jsp._utils.trees import Packing, PyTree, as_floats
 
 Threshold = Callable[[Any, Any], Any]
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base import checks, numerics
-from jsp._base.trees import embedded, take
 from jsp._polyak import selection
 from jsp._polyak.state import DescentState
+from jsp._utils import checks, numerics
+from jsp._utils.trees import embedded, take
 from jsp.structures._layout import Layout
 from jsp.structures._units import Blocks, Labelled
 

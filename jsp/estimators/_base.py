@@ -11,19 +11,20 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.validation import check_is_fitted
 
-from jsp._host.data.prepared import Coefficients, Prepared
-from jsp._host.effects import dropped_losses
-from jsp._host.selector import Selector
-from jsp.estimators import _proving, _reading, _routing, _scoring, _separated, _summary
-from jsp.estimators._reading import TableReader, Task
+from jsp._fitting.prepared import Coefficients, Prepared
+from jsp._fitting.task import Task
+from jsp._inference.effects import dropped_losses
+from jsp._search.selector import Selector
+from jsp._sizing import choice as choosing
+from jsp._sizing import folds, tuning, vetting
+from jsp._sizing import sizes as sizing
+from jsp._sizing.choice import Choice
+from jsp._sizing.criteria import CRITERIA
+from jsp._sizing.subsets import Subsets, search_on
+from jsp._tables import features, inputs, summary
+from jsp.estimators import _proving, _reading, _routing, _scoring, _separated
+from jsp.estimators._reading import TableReader
 from jsp.estimators._reports import Reports
-from jsp.estimators._sizing import choice as choosing
-from jsp.estimators._sizing import folds, tuning, vetting
-from jsp.estimators._sizing import sizes as sizing
-from jsp.estimators._sizing.choice import Choice
-from jsp.estimators._sizing.criteria import CRITERIA
-from jsp.estimators._sizing.subsets import Subsets, search_on
-from jsp.estimators._tables import features, inputs
 
 
 class SparsePolyakModel(Reports, TableReader):
@@ -155,7 +156,7 @@ class SparsePolyakModel(Reports, TableReader):
         if terms.size:
             names = np.array(features.names(self))[np.unique(self._sources()[terms])]
             _reading.warn_of_frequencies(
-                task, f"{_summary.listed(names)} would not be chosen", 5
+                task, f"{summary.listed(names)} would not be chosen", 5
             )
 
     def _choose(self, task: Task, prepared: Prepared) -> Choice:

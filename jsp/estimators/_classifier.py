@@ -12,11 +12,11 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d, validate_data
 
 from jsp import _families as families
-from jsp._host.data.task import Sample
+from jsp._fitting.task import Sample, Task
+from jsp._sizing.choice import Choice
+from jsp._tables import inputs, outcomes, spellings, trials
 from jsp.estimators._base import SparsePolyakModel
-from jsp.estimators._reading import Reading, Task
-from jsp.estimators._sizing.choice import Choice
-from jsp.estimators._tables import inputs, outcomes, spellings, trials
+from jsp.estimators._reading import Reading
 
 _CLUSTERED = 20  # From so many rows of trials, each is taken for a group.
 _NO_CHANCE = -1e30  # A logit that no other falls below, yet finite for scorers.

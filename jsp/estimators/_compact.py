@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metaestimators import available_if
 
-from jsp.estimators._tables import encoding, features, labels, picking
+from jsp._tables import encoding, features, labels, picking
 
 # What only fitting and its reports need. It grows with the table or with the search,
 # and a splitter or a scorer may not pickle.

@@ -9,13 +9,13 @@ from sklearn.utils import check_consistent_length
 from sklearn.utils.validation import check_is_fitted
 
 from jsp._families import CoxFamily
-from jsp._host.data.task import Sample
+from jsp._fitting.task import Sample, Task
+from jsp._sizing.choice import Choice
+from jsp._tables import inputs, outcomes
 from jsp.estimators import _strata, _survival
 from jsp.estimators._base import SparsePolyakModel
 from jsp.estimators._concordance import concordance
-from jsp.estimators._reading import Reading, Task
-from jsp.estimators._sizing.choice import Choice
-from jsp.estimators._tables import inputs, outcomes
+from jsp.estimators._reading import Reading
 
 
 class SparsePolyakCox(SparsePolyakModel):

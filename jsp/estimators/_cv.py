@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from jsp._host.data.prepared import Prepared
-from jsp._host.selector import Selector
+from jsp._fitting.prepared import Prepared
+from jsp._fitting.task import Task
+from jsp._search.selector import Selector
+from jsp._sizing import grid
+from jsp._sizing import sizes as sizing
+from jsp._sizing.choice import Choice
+from jsp._tables import inputs
 from jsp.estimators._base import SparsePolyakModel
-from jsp.estimators._reading import Task
-from jsp.estimators._sizing import grid
-from jsp.estimators._sizing import sizes as sizing
-from jsp.estimators._sizing.choice import Choice
-from jsp.estimators._tables import inputs
 
 
 class GridModel(SparsePolyakModel):

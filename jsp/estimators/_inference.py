@@ -9,14 +9,15 @@ from sklearn.utils import Tags, check_random_state, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
-from jsp.estimators import _full_model, _observations, _reading, _routing, _summary
+from jsp._fitting.task import Task
+from jsp._inference import full_model, observations
+from jsp._inference.findings import RATIOS, Findings
+from jsp._inference.study import Study
+from jsp._sizing import tuning
+from jsp._sizing.choice import Choice
+from jsp._tables import inputs, summary
+from jsp.estimators import _reading, _routing
 from jsp.estimators._base import SparsePolyakModel
-from jsp.estimators._findings import RATIOS, Findings
-from jsp.estimators._inferring import Study
-from jsp.estimators._reading import Task
-from jsp.estimators._sizing import tuning
-from jsp.estimators._sizing.choice import Choice
-from jsp.estimators._tables import inputs
 
 # Whole weights of a greater mean narrow the intervals by a tenth, if they are repeats.
 _DOUBTFUL = 1.2
@@ -122,9 +123,9 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
             k: fit_params.pop(k) for k in ("groups", "sample_groups") if k in fit_params
         }
         task = model._read_task(X, y, _routing.for_estimator(self, fit_params) | own)
-        _observations.check_family(task)
-        rows = _observations.observed(task)
-        _observations.check_size(rows, 1)
+        observations.check_family(task)
+        rows = observations.observed(task)
+        observations.check_size(rows, 1)
         prepared = tuning.prepare(task.sample, task.settings, model._report)
         choice = model._choose(task, prepared)
         model._conclude(choice, task)
@@ -177,7 +178,7 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         table = {name: values.copy() for name, values in self._table.items()}
-        return _summary.in_library(table, self.estimator_._library)
+        return summary.in_library(table, self.estimator_._library)
 
     def plot_forest(self, *, ax: Any = None) -> Any:
         """Draw the summary's intervals, as ratios if it has them.
@@ -238,12 +239,12 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         estimated[model._left_out()] = False
         findings = Findings(model, rows.settings, estimated, 1 - self.level)
         columns = np.flatnonzero(estimated)
-        tests = _full_model.tests(rows.sample, rows.settings, columns, findings.chosen)
+        tests = full_model.tests(rows.sample, rows.settings, columns, findings.chosen)
         if tests is not None:
             findings.add_tests(tests, columns)
             return findings
-        _observations.check_size(rows, 2)
-        study = Study(model, _observations.spelt_out(rows), choice, estimated)
+        observations.check_size(rows, 2)
+        study = Study(model, observations.spelt_out(rows), choice, estimated)
         findings.add_tests(*study.forced())
         findings.add_splits(study, study.splits(count, rng), count)
         return findings

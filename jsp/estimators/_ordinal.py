@@ -9,12 +9,12 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags, check_consistent_length, column_or_1d
 
 from jsp import _families as families
-from jsp._host.data.prepared import Coefficients
-from jsp._host.data.task import Sample
+from jsp._fitting.prepared import Coefficients
+from jsp._fitting.task import Sample, Task
+from jsp._sizing.choice import Choice
+from jsp._tables import inputs, outcomes
 from jsp.estimators._base import SparsePolyakModel
-from jsp.estimators._reading import Reading, Task
-from jsp.estimators._sizing.choice import Choice
-from jsp.estimators._tables import inputs, outcomes
+from jsp.estimators._reading import Reading
 
 
 class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):

@@ -9,10 +9,10 @@ from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
-from jsp._base import checks
-from jsp._host import proof as proofs
-from jsp.estimators._sizing.choice import Choice
-from jsp.estimators._tables import inputs
+from jsp._search import proof as proofs
+from jsp._sizing.choice import Choice
+from jsp._tables import inputs
+from jsp._utils import checks
 
 
 def seconds_allowed(prove: Any, time_limit: Any) -> float | None:

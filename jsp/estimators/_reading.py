@@ -3,41 +3,19 @@
 import dataclasses
 import inspect
 import warnings
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_consistent_length, check_random_state
 
 from jsp._families import Family
-from jsp._host.data.task import Sample, Settings
+from jsp._fitting.task import Sample, Settings, Task
+from jsp._tables import encoding, features, inputs, tables
+from jsp._tables.roles import Roles
 from jsp.estimators import _routing
-from jsp.estimators._tables import encoding, features, inputs, tables
-from jsp.estimators._tables.roles import Roles
 
 Reading = tuple[Sample, np.ndarray, Settings]
-
-
-class Task(NamedTuple):
-    """One call of `fit`, checked.
-
-    Attributes:
-        y: As splitters and scorers should see it.
-        groups: The rows' groups as they came, for a splitter, or None.
-        given: The call's keyword arguments, as they came.
-        assumes_frequencies: Whether weights repeat their rows only for being whole.
-    """
-
-    sample: Sample
-    y: np.ndarray
-    settings: Settings
-    groups: Any
-    given: dict[str, Any]
-    assumes_frequencies: bool
-
-    @property
-    def outputs(self) -> int:
-        return self.settings.family.outputs(self.sample.y)
 
 
 def warn_of_frequencies(task: Task, otherwise: str, stacklevel: int) -> None:

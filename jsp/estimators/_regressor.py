@@ -13,11 +13,11 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import validate_data
 
 from jsp._families import REGRESSIONS
-from jsp._host.data.task import Sample
+from jsp._fitting.task import Sample, Task
+from jsp._sizing.choice import Choice
+from jsp._tables import inputs
 from jsp.estimators._base import SparsePolyakModel
-from jsp.estimators._reading import Reading, Task
-from jsp.estimators._sizing.choice import Choice
-from jsp.estimators._tables import inputs
+from jsp.estimators._reading import Reading
 
 # Families that other libraries name, and the estimator that fits each.
 _ELSEWHERE = dict.fromkeys(

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from jsp.estimators import _summary
+from jsp._tables import encoding, features, inputs, summary
 from jsp.estimators._compact import CompactModel
-from jsp.estimators._tables import encoding, features, inputs
 
 
 class Reports:
@@ -39,7 +38,7 @@ class Reports:
         check_is_fitted(self)
         return {
             name: encoding.shown(coding["reference"][0])
-            for name, coding in _summary.factors(self).items()
+            for name, coding in summary.factors(self).items()
             if coding["reference"]
         }
 
@@ -47,10 +46,10 @@ class Reports:
     def level_counts_(self) -> dict[str, dict[str, float]]:
         """For each factor, the training rows in each of its levels, by weight."""
         check_is_fitted(self)
-        factors = _summary.factors(self)
+        factors = summary.factors(self)
         if any("counts" not in coding for coding in factors.values()):
             raise AttributeError("this model was stored without counts: fit it again")
-        return {name: _summary.counts(coding) for name, coding in factors.items()}
+        return {name: summary.counts(coding) for name, coding in factors.items()}
 
     @property
     def separated_(self) -> np.ndarray:
@@ -93,8 +92,8 @@ class Reports:
             raise ValueError(
                 "this model was stored without what a summary needs: fit it again"
             )
-        _summary.warn_of_rare_references(self)
-        return _summary.in_library(_summary.columns(self), self._library)
+        summary.warn_of_rare_references(self)
+        return summary.in_library(summary.columns(self), self._library)
 
     def compact(self) -> CompactModel:
         """The model alone, for shipping: it needs only the chosen columns.
@@ -144,7 +143,7 @@ class Reports:
             # The model chosen may have narrower factors than the best fit of its size.
             rows, at = coefs[:, output].copy(), sizes == self.n_nonzero_coefs_
             rows[at] = np.atleast_2d(self.coef_)[output]
-            effects = _summary.standardised_by_column(self, rows)
+            effects = summary.standardised_by_column(self, rows)
             chosen = np.abs(effects[at.argmax()])
             ax = _paths.draw_path(sizes, effects, features.names(self), ax, chosen)
             ax.set_ylabel("standardised effect")

@@ -9,10 +9,10 @@ import numpy as np
 from sklearn.metrics import check_scoring, get_scorer
 from sklearn.utils import _safe_indexing
 
-from jsp._host.data.prepared import Coefficients
+from jsp._fitting.prepared import Coefficients
+from jsp._fitting.task import Task
+from jsp._sizing.folds import Scorer
 from jsp.estimators import _routing
-from jsp.estimators._reading import Task
-from jsp.estimators._sizing.folds import Scorer
 
 _SCORER = type(get_scorer("r2"))  # scikit-learn does not export this class.
 

@@ -11,8 +11,8 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
+from jsp._tables import conversion, features, labels, tables
 from jsp.estimators import _routing
-from jsp.estimators._tables import conversion, features, labels, tables
 
 
 class Selector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jsp._host.data.prepared import Prepared
-from jsp.estimators._sizing.choice import Choice
-from jsp.estimators._tables import encoding, features
+from jsp._fitting.prepared import Prepared
+from jsp._sizing.choice import Choice
+from jsp._tables import encoding, features
 
 _MOST_NAMED = 5
 _REFERENCE = -1  # In place of a coefficient, for the level that has none.

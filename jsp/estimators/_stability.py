@@ -9,10 +9,11 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.validation import check_is_fitted
 
-from jsp.estimators import _halves, _routing
+from jsp._inference import halves
+from jsp._tables import features, inputs
+from jsp.estimators import _routing
 from jsp.estimators._base import SparsePolyakModel
 from jsp.estimators._selectors import Selector
-from jsp.estimators._tables import features, inputs
 
 
 class StabilitySelector(Selector):
@@ -107,7 +108,7 @@ class StabilitySelector(Selector):
             X, y, {**_routing.for_estimator(self, fit_params), **own}
         )
         rng = check_random_state(self.random_state)
-        found = _halves.selections(model, task, count, rng)
+        found = halves.selections(model, task, count, rng)
 
         self._copy_columns(model)
         self.frequencies_, self.n_nonzero_coefs_ = found.frequencies, found.size

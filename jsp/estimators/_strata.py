@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jsp.estimators._tables import tables
-from jsp.estimators._tables.column import Column
+from jsp._tables import tables
+from jsp._tables.column import Column
 
 Label = tuple[str | None, ...]  # A level of each column by which rows are stratified.
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jsp._families.exposure import Timeline
-from jsp.estimators._tables import cells
+from jsp._tables import cells
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jsp._base.progress import Bar
+from jsp._utils.progress import Bar
 from jsp.datasets import Dataset
 from jsp.experiments._runs import Grid, run_block
 

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jsp._base.trees import Affine, PyTree
-from jsp._compile import Traced, trace
 from jsp._polyak.calls import functions
 from jsp._polyak.calls.parameters import Parameters
+from jsp._tracing import Traced, trace
+from jsp._utils.trees import Affine, PyTree
 from jsp.datasets import Dataset
 from jsp.losses import Loss
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsp._base.trees import PyTree
+from jsp._utils.trees import PyTree
 
 
 @jax.tree_util.register_dataclass

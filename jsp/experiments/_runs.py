@@ -12,15 +12,15 @@ from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
 from jsp import steps
-from jsp._base import numerics
-from jsp._base.progress import Bar
-from jsp._base.trees import Affine, Packing, PyTree
 from jsp._polyak import loop
 from jsp._polyak.calls import capacities
 from jsp._polyak.calls.problem import Problem
 from jsp._polyak.method import Method
 from jsp._polyak.working_set import Capacity
-from jsp._solvers.subset.slots import Slots
+from jsp._search.compiled.slots import Slots
+from jsp._utils import numerics
+from jsp._utils.progress import Bar
+from jsp._utils.trees import Affine, Packing, PyTree
 from jsp.datasets import Dataset
 from jsp.experiments._losses import LossMaker
 from jsp.experiments._menu import Menu

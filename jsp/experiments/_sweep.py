@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base import checks
-from jsp._base.trees import Affine, Packing
 from jsp._polyak.calls import capacities, functions
 from jsp._polyak.method import Method, check_parts
 from jsp._polyak.solution import Status
 from jsp._polyak.thresholds import Threshold, reciprocal_threshold
-from jsp._solvers.subset.slots import Slots
+from jsp._search.compiled.slots import Slots
+from jsp._utils import checks
+from jsp._utils.trees import Affine, Packing
 from jsp.datasets import Dataset
 from jsp.experiments import _chunks
 from jsp.experiments._losses import LossMaker

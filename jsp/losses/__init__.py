@@ -11,7 +11,7 @@ Most are Σᵢ wᵢ ℓ(ηᵢ, yᵢ) / Σᵢ wᵢ + ridge ‖θ‖² / 2, and ta
 `custom` makes such a loss from a formula of your own.
 """
 
-from jsp._base.trees import Affine
+from jsp._utils.trees import Affine
 from jsp.losses._callable import Loss
 from jsp.losses._catalogue import (
     gamma,

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base.trees import PyTree
 from jsp._families.datafit import Datafit, Pair, within_outputs
 from jsp._objectives import dependence, probes
 from jsp._objectives.derivatives import hessian_product
 from jsp._objectives.work import work_of
+from jsp._utils.trees import PyTree
 
 _STATIC = {"static": True}
 _PRODUCT_COST = 8  # A Hessian product, in evaluations: elementwise work is dearer too.

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jsp._base import snapshots
-from jsp._base.trees import Affine, Packing, PyTree, as_floats
 from jsp._families.datafit import Rowwise
+from jsp._utils import snapshots
+from jsp._utils.trees import Affine, Packing, PyTree, as_floats
 from jsp.losses._predictor import Model
 from jsp.losses._user_formula import UserFormula
 

@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jsp import _families
-from jsp._base import checks
 from jsp._families.samples import finite
+from jsp._utils import checks
 from jsp.losses._callable import Loss
 from jsp.losses._inputs import rowwise_loss
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsp._base import checks, snapshots
-from jsp._base.trees import PyTree, as_floats, lists_to_arrays
 from jsp._families import samples
 from jsp._matrices import checked_matrix, dtype_for
+from jsp._utils import checks, snapshots
+from jsp._utils.trees import PyTree, as_floats, lists_to_arrays
 from jsp.losses import _inputs
 from jsp.losses._callable import Loss
 from jsp.losses._user_formula import UserFormula

@@ -3,11 +3,11 @@
 import jax
 from jax import Array
 
-from jsp._base.trees import Packing
-from jsp._compile import Traced
 from jsp._families.datafit import Rowwise
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
+from jsp._tracing import Traced
+from jsp._utils.trees import Packing
 from jsp.losses._callable import Loss, prepared
 from jsp.losses._linear import LinearObjective
 from jsp.losses._recognition import recognised

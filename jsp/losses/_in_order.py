@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jsp._base import snapshots
-from jsp._base.trees import take
 from jsp._matrices import Design, Sharded
+from jsp._utils import snapshots
+from jsp._utils.trees import take
 
 
 def in_order(design: Sharded) -> Design:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base import checks, snapshots
-from jsp._compile import program
 from jsp._families import Formula
 from jsp._families.arrays import Values
 from jsp._families.datafit import Datafit, Rowwise
 from jsp._families.samples import checked_weights, finite, per_sample, shares_of
 from jsp._matrices import Sharded, as_design, centred_design, checked_matrix, dtype_for
+from jsp._tracing import program
+from jsp._utils import checks, snapshots
 from jsp.losses._callable import Loss
 from jsp.losses._in_order import in_order
 from jsp.losses._predictor import Model, Placement

@@ -6,10 +6,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base.trees import Packing
 from jsp._families.datafit import Rowwise
 from jsp._matrices import Design
 from jsp._objectives.derivatives import in_batches
+from jsp._utils.trees import Packing
 from jsp.losses._predictor import Model
 from jsp.losses._restricted import FEW_FREE, Columns, ManyFree
 

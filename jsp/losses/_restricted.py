@@ -5,12 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base.numerics import matmul
 from jsp._families.arrays import one_hot
 from jsp._families.datafit import Pair
 from jsp._matrices import Dense
 from jsp._objectives.derivatives import in_batches
 from jsp._objectives.protocol import Root, Roots
+from jsp._utils.numerics import matmul
 from jsp.losses._predictor import Model
 
 FEW_FREE = 16  # So many free parameters may each take memory for every row at once.

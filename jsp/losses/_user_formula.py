@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base.trees import Packing, PyTree
-from jsp._compile import trace
 from jsp._families.datafit import Datafit
+from jsp._tracing import trace
+from jsp._utils.trees import Packing, PyTree
 from jsp.losses._autodiff import Autodiff
 
 _STATIC = {"static": True}

@@ -8,8 +8,8 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jsp._base.trees import Affine
 from jsp._polyak.solution import Solution
+from jsp._utils.trees import Affine
 from jsp.plots import _drawing
 
 _NAMED = 10  # Lines in a legend: as many as the default cycle has colours.

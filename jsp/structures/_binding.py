@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsp._base import checks
-from jsp._base.trees import Affine, Packing, PyTree
+from jsp._utils import checks
+from jsp._utils.trees import Affine, Packing, PyTree
 from jsp.structures._bounds import box_of
 from jsp.structures._budgets import Budgets, Neighbours, Shared, Tabled
 from jsp.structures._layout import Layout, levels

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jsp._base import checks
-from jsp._base.trees import Packing, PyTree
+from jsp._utils import checks
+from jsp._utils.trees import Packing, PyTree
 from jsp.structures._spreading import spread
 from jsp.structures._structure import Description
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base.trees import take
+from jsp._utils.trees import take
 
 OnBudget = Callable[[Array, Array], Array]  # Of one budget's values, and its s.
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsp._base import checks
-from jsp._base.trees import PyTree, lists_to_arrays
+from jsp._utils import checks
+from jsp._utils.trees import PyTree, lists_to_arrays
 from jsp.structures._structure import Structure
 
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base import checks, numerics
-from jsp._base.trees import take
 from jsp._polyak import thresholds
 from jsp._polyak.thresholds import Threshold
+from jsp._utils import checks, numerics
+from jsp._utils.trees import take
 from jsp.structures._budgets import Budgets, Shared, Tabled
 from jsp.structures._units import Blocks, Labelled, Units, factors
 

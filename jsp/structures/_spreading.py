@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsp._base import checks
-from jsp._base.trees import PyTree, lists_to_arrays
+from jsp._utils import checks
+from jsp._utils.trees import PyTree, lists_to_arrays
 
 
 def spread(name: str, given: PyTree, shapes: PyTree, default: Any = None) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jsp._base.trees import PyTree
+from jsp._utils.trees import PyTree
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

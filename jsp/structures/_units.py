@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base import numerics
-from jsp._base.trees import as_complex, as_pairs, take
 from jsp._polyak import selection
+from jsp._utils import numerics
+from jsp._utils.trees import as_complex, as_pairs, take
 
 Shrink = Callable[[Array], Array]  # An operator with its s: one number per unit.
 

@@ -12,7 +12,7 @@ import reference
 from problems import SUPPORT, D, assert_close, least_squares, regression, support
 
 import jsp
-from jsp._base.snapshots import aligned_empty
+from jsp._utils.snapshots import aligned_empty
 
 X, y, TRUTH = regression()
 START, STEPS = np.zeros(D), 8

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jsp._base import checks, snapshots
+from jsp._utils import checks, snapshots
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (5,), (7, 3), (2051, 1100)])

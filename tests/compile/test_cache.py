@@ -21,8 +21,7 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 
 import jsp
-from jsp._base import numerics
-from jsp._compile import (
+from jsp._tracing import (
     Traced,
     announcing,
     environment,
@@ -31,6 +30,7 @@ from jsp._compile import (
     programs,
     trace,
 )
+from jsp._utils import numerics
 
 ONES = np.ones(3, np.float32)
 
@@ -68,7 +68,7 @@ def run_apart(script, *args):
 
 SESSION = """
 import json, sys, jax, jax.numpy as jnp, numpy as np, jsp
-from jsp._compile import Traced, program, trace
+from jsp._tracing import Traced, program, trace
 
 events = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -248,8 +248,8 @@ flags = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_enable_fast_math=true"
 if sys.argv[1] == "late":
     jax.jit(abs)(1.0)
 os.environ["XLA_FLAGS"] = flags
-from jsp._base import numerics
-from jsp._compile import program
+from jsp._utils import numerics
+from jsp._tracing import program
 program(numerics.divide)(np.ones(3), np.ones(3))
 """
     for count, when in enumerate(["late", "early"], 1):
@@ -397,8 +397,8 @@ def test_a_program_from_jaxs_own_cache_is_stored_only_if_it_runs(cache):
     }
     script = f"""
 import jax, numpy as np, jsp
-from jsp._base import numerics
-from jsp._compile import program
+from jsp._utils import numerics
+from jsp._tracing import program
 for name, value in {settings}.items():
     jax.config.update(name, value)
 for clears in True, False, False:

@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.scipy.sparse.linalg import cg
 
 import jsp
-from jsp._compile import is_ours, originals, trace
+from jsp._tracing import is_ours, originals, trace
 
 POINT = np.array([0.3, -0.7, 1.1], np.float32)
 

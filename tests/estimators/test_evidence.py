@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 from statsmodels.datasets import grunfeld
 
-from jsp._host.evidence import shuffling
+from jsp._sizing.evidence import shuffling
 from jsp.estimators import SparsePolyakClassifier, SparsePolyakCox, SparsePolyakOrdinal
 from jsp.estimators import SparsePolyakRegressor as Regressor
 

@@ -8,12 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GroupKFold
 
-from jsp._host.data.prepared import Prepared
-from jsp._host.search import Search
+from jsp._fitting.prepared import Prepared
+from jsp._search.numpy import Search
+from jsp._sizing.criteria import Criterion
 from jsp.estimators import SparsePolyakClassifier as Classifier
 from jsp.estimators import SparsePolyakRegressor as Regressor
 from jsp.estimators import SparsePolyakRegressorCV as RegressorCV
-from jsp.estimators._sizing.criteria import Criterion
 
 
 def factor(codes):

@@ -15,10 +15,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import BaseEstimator
 
+from jsp._tables import encoding, features, outcomes
+from jsp._tables.roles import Roles
 from jsp.estimators import SparsePolyakRegressor as Regressor
 from jsp.estimators import SupportSelector
-from jsp.estimators._tables import encoding, features, outcomes
-from jsp.estimators._tables.roles import Roles
 
 libraries = pytest.mark.parametrize(
     "library", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas]

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Lasso
 from sklearn.pipeline import make_pipeline
 
+from jsp._inference.halves import halves
 from jsp.estimators import SparsePolyakClassifier as Classifier
 from jsp.estimators import SparsePolyakRegressor as Regressor
 from jsp.estimators import StabilitySelector
-from jsp.estimators._halves import halves
 
 TRUE = [1, 4, 7]
 

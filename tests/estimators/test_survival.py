@@ -21,11 +21,11 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 from statsmodels.duration.hazard_regression import PHReg
 
+from jsp._tables import outcomes
 from jsp.estimators import SparsePolyakCox as Cox
 from jsp.estimators import SparsePolyakCoxCV as CoxCV
 from jsp.estimators import StabilitySelector, SupportSelector
 from jsp.estimators._concordance import concordance
-from jsp.estimators._tables import outcomes
 
 N, TRUE = 240, [1, 4]
 CODES = np.arange(N) % 3

@@ -20,9 +20,9 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 
+from jsp._tables import features
 from jsp.estimators import SparsePolyakClassifier as Classifier
 from jsp.estimators import SparsePolyakRegressor as Regressor
-from jsp.estimators._tables import features
 
 N = 200
 EFFECTS = np.array([0, 3, -2, 4, -1])

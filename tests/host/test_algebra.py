@@ -8,17 +8,17 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 
 from jsp._families import Squared
-from jsp._host import linalg
-from jsp._host.box import bounded_step
-from jsp._host.designs import Dense, Sparse
-from jsp._host.problem import Problem
-from jsp._host.search import AtMost, beam
-from jsp._host.search.forward import Forward
-from jsp._host.search.gram import Gram
-from jsp._host.search.pool import Pool
-from jsp._host.search.screen import Screen
-from jsp._host.search.table import Table
-from jsp._host.units import Units
+from jsp._fitting import linalg
+from jsp._fitting.box import bounded_step
+from jsp._fitting.designs import Dense, Sparse
+from jsp._fitting.problem import Problem
+from jsp._fitting.units import Units
+from jsp._search.numpy import AtMost, beam
+from jsp._search.numpy.forward import Forward
+from jsp._search.numpy.gram import Gram
+from jsp._search.numpy.pool import Pool
+from jsp._search.numpy.screen import Screen
+from jsp._search.numpy.table import Table
 
 N = 60
 SINGLES, MIXED = np.arange(12), np.repeat(np.arange(7), [1, 3, 1, 2, 1, 3, 1])

@@ -9,7 +9,7 @@ from problems import SUPPORT, D, N, assert_close, refit, regression, support
 
 import jsp
 from jsp import losses
-from jsp._base.snapshots import aligned_empty
+from jsp._utils.snapshots import aligned_empty
 
 X, Y, THETA = regression(noise=0.5)
 LEVELS = np.searchsorted([-1, 1], Y)

@@ -12,11 +12,11 @@ from scipy import special
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import jsp
-from jsp._base.trees import Packing
 from jsp._families.ordinal import Ordinal
+from jsp._migrations.losses import levels_from_version_2
+from jsp._utils.trees import Packing
 from jsp.losses import Affine, logistic, ordinal
 from jsp.losses._dispatch import objective_for
-from jsp.losses._old_levels import levels_from_version_2
 
 X, CUTS = design(), np.array([-2.0, 0.0, 1.5])
 NOISE = np.random.default_rng(0).logistic(size=N)

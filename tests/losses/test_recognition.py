@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from problems import classification
 
 import jsp
-from jsp._base.trees import Packing
-from jsp._compile import trace
+from jsp._tracing import trace
+from jsp._utils.trees import Packing
 from jsp.losses._dispatch import objective_for, route
 from jsp.structures import entries
 

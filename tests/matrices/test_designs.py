@@ -10,7 +10,6 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import jsp
-from jsp._base import snapshots
 from jsp._matrices import (
     as_design,
     centred_design,
@@ -18,6 +17,7 @@ from jsp._matrices import (
     dtype_for,
     products,
 )
+from jsp._utils import snapshots
 
 F32 = np.dtype(np.float32)
 N, D = 67, 2053  # Primes, and wide enough for columns to be gathered.

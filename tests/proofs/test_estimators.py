@@ -9,7 +9,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 
-from jsp._host.search import Search
+from jsp._search.numpy import Search
 from jsp.estimators import (
     SparsePolyakClassifier,
     SparsePolyakRegressor,

@@ -11,11 +11,11 @@ from scipy import optimize, sparse, special
 
 import jsp
 from jsp import losses, structures
-from jsp._api.concrete import Concrete
-from jsp._host import proof
-from jsp._host.proof import bounders, space, tree
-from jsp._host.proof.nodes import Nodes, objects
-from jsp._host.proof.queue import Queue
+from jsp._search import proof
+from jsp._search.concrete import Concrete
+from jsp._search.proof import bounders, space, tree
+from jsp._search.proof.nodes import Nodes, objects
+from jsp._search.proof.queue import Queue
 
 pytestmark = pytest.mark.usefixtures("x64")
 

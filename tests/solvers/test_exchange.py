@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from jsp._objectives.protocol import Root, Roots
-from jsp._solvers.subset import factor, fit, gains, phases, projection, rounding
-from jsp._solvers.subset.model import Model
-from jsp._solvers.subset.projection import Side
-from jsp._solvers.subset.state import SearchState
+from jsp._search.compiled import factor, fit, gains, phases, projection, rounding
+from jsp._search.compiled.model import Model
+from jsp._search.compiled.projection import Side
+from jsp._search.compiled.state import SearchState
 
 ORDER, HELD, OUTPUTS = 12, 6, 2
 

@@ -12,8 +12,8 @@ from lowering import faults, lowered
 from problems import LABELS, D, assert_close, identity, regression, support, train
 
 import jsp
-from jsp._base import snapshots
-from jsp._base.trees import as_floats
+from jsp._utils import snapshots
+from jsp._utils.trees import as_floats
 from jsp.structures import entries, groups, n_of_m, per_group, rows
 from jsp.structures._binding import bind
 

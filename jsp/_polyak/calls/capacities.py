@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsp._base import checks
-from jsp._base.trees import Packing
-from jsp._compile import Traced
 from jsp._objectives.protocol import OnMatrix
 from jsp._polyak import lookahead
 from jsp._polyak.working_set import Capacity
+from jsp._tracing import Traced
+from jsp._utils import checks
+from jsp._utils.trees import Packing
 from jsp.losses import Loss
 from jsp.losses._dispatch import objective_for
 from jsp.structures._layout import Layout

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base.trees import PyTree
-from jsp._compile import runs_at_once
+from jsp._tracing import runs_at_once
+from jsp._utils.trees import PyTree
 
 _SECONDS = 0.5  # The time that a chunk is meant to take.
 # A chunk is at most this many times longer than the last, since blocks can grow dearer.

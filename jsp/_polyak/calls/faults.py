@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from jsp._base.trees import PyTree
 from jsp._polyak.calls.problem import Problem
+from jsp._utils.trees import PyTree
 
 
 @contextlib.contextmanager

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base import checks
-from jsp._base.trees import Packing, PyTree
-from jsp._compile import Traced, is_ours, jaxprs, trace
 from jsp._polyak import lookahead
 from jsp._polyak.calls.parameters import Parameters
 from jsp._polyak.method import Method, point
 from jsp._polyak.thresholds import Threshold
+from jsp._tracing import Traced, is_ours, jaxprs, trace
+from jsp._utils import checks
+from jsp._utils.trees import Packing, PyTree
 from jsp.losses import Loss
 from jsp.losses._dispatch import prepared
 from jsp.steps import Point, StepRule, reach

@@ -17,11 +17,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jsp._base import numerics, varying
-from jsp._base.trees import PyTree
 from jsp._polyak.calls.problem import Problem
 from jsp._polyak.solution import Solution
-from jsp._solvers.pursuit.solver import entries_of
+from jsp._search.pursuit.solver import entries_of
+from jsp._utils import numerics, varying
+from jsp._utils.trees import PyTree
 from jsp.losses._dispatch import has_kinks
 from jsp.structures._layout import Layout
 

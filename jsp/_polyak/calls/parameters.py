@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jsp._base.trees import PyTree, as_floats, lists_to_arrays
-from jsp._compile.skeletons import Skeleton
+from jsp._tracing.skeletons import Skeleton
+from jsp._utils.trees import PyTree, as_floats, lists_to_arrays
 
 
 @dataclasses.dataclass(frozen=True)

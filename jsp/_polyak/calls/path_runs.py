@@ -15,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsp._base import lanes
-from jsp._base.progress import Bar
-from jsp._base.trees import select
 from jsp._polyak import loop
 from jsp._polyak.calls.problem import Problem
 from jsp._polyak.loop import Solver
 from jsp._polyak.solution import Solution
-from jsp._solvers.subset import tuning
-from jsp._solvers.subset.search import Search
+from jsp._search.compiled import tuning
+from jsp._search.compiled.search import Search
+from jsp._utils import lanes
+from jsp._utils.progress import Bar
+from jsp._utils.trees import select
 
 
 class Position(NamedTuple):

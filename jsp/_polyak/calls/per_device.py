@@ -10,10 +10,10 @@ from typing import Any
 
 import jax
 
-from jsp._base import varying
-from jsp._base.trees import PyTree
-from jsp._compile import Traced
 from jsp._polyak.calls.parameters import Parameters
+from jsp._tracing import Traced
+from jsp._utils import varying
+from jsp._utils.trees import PyTree
 from jsp.losses import Loss
 
 

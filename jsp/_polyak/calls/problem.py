@@ -10,9 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base import checks, varying
-from jsp._base.trees import Packing, PyTree
-from jsp._compile import Traced
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
 from jsp._objectives.work import is_predictable
@@ -28,10 +25,13 @@ from jsp._polyak.solution import History, Solution
 from jsp._polyak.state import DescentState, PolyakState
 from jsp._polyak.thresholds import Threshold
 from jsp._polyak.working_set import Capacity
-from jsp._solvers.pursuit.solver import Pursuit
-from jsp._solvers.subset.search import Search
-from jsp._solvers.subset.slots import Slots
-from jsp._solvers.subset.state import SearchState, Walk
+from jsp._search.compiled.search import Search
+from jsp._search.compiled.slots import Slots
+from jsp._search.compiled.state import SearchState, Walk
+from jsp._search.pursuit.solver import Pursuit
+from jsp._tracing import Traced
+from jsp._utils import checks, varying
+from jsp._utils.trees import Packing, PyTree
 from jsp.losses import Loss
 from jsp.losses._dispatch import objective_for, route
 from jsp.steps import StepRule

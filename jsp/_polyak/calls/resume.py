@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp import _compat
-from jsp._base import checks
+from jsp._migrations.states import state_from_version_1, state_from_version_2
 from jsp._polyak import stored
 from jsp._polyak.solution import Status
 from jsp._polyak.state import DescentState, PolyakState
-from jsp._solvers.subset.state import SearchState
+from jsp._search.compiled.state import SearchState
+from jsp._utils import checks
 
 _EXPECTED = "resume must be the state of a solution of this problem"
 # On another device or mesh, the same point's loss may differ by these shares of the
@@ -39,7 +39,7 @@ def _from_tree(tree: Mapping[str, Any]) -> Any:
     stored.refuse_newer(tree.get("version", 1))
     try:
         if "version" not in tree:
-            return _compat.state_from_version_1(tree)
+            return state_from_version_1(tree)
         if "polyak" in tree:
             return DescentState(**{**tree, "polyak": PolyakState(**tree["polyak"])})
         return SearchState(**tree)
@@ -57,7 +57,7 @@ def resumed(solver: Any, fresh: Any, state: Any, s: Array) -> Any:
             **{p: objective.enter(getattr(state, p)) for p in points}
         )
         state = state._replace(gradient=objective.value_and_grad(state.x)[1])
-    state = _compat.state_from_version_2(state, solver.method, s)
+    state = state_from_version_2(state, solver.method, s)
     loss = objective.value_and_grad(state.best_x)[0]
     slack = _OF_LOSS * jnp.abs(loss) + _OF_FALL * jnp.abs(state.first_loss - loss)
     foreign = ~(jnp.abs(loss - state.best_loss) <= slack)

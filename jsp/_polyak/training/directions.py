@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base import numerics
+from jsp._utils import numerics
 from jsp.structures._layout import Layout
 
 # Where momentum opposes the gradient, the slope can vanish and Polyak's step explode.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._base import checks
-from jsp._base.trees import PyTree, as_float
+from jsp._utils import checks
+from jsp._utils.trees import PyTree, as_float
 
 
 def parameters(params: PyTree) -> PyTree:

@@ -11,14 +11,14 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsp._base import checks
-from jsp._base.trees import Packing, PyTree
 from jsp._polyak.calls.functions import traced_method
 from jsp._polyak.method import check_parts
 from jsp._polyak.state import PolyakState
 from jsp._polyak.thresholds import Threshold
 from jsp._polyak.training import loop_inputs
 from jsp._polyak.training.updates import along_gradient, along_scaled
+from jsp._utils import checks
+from jsp._utils.trees import Packing, PyTree
 from jsp.steps import StepRule
 from jsp.structures import Structure
 from jsp.structures._binding import bind, check_level

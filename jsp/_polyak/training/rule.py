@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base.trees import select
 from jsp._polyak import algorithm
 from jsp._polyak.method import Method
 from jsp._polyak.state import CLIMB_LIMIT, PolyakState
@@ -27,6 +26,7 @@ from jsp._polyak.training.state import (
     scale,
     unpack,
 )
+from jsp._utils.trees import select
 
 # At step t, the gap to the target is capped at what the loss would fall over a distance
 # of this many times scale(θ) / √t. Such steps shrink, so noise averages out, and their

@@ -20,8 +20,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base import numerics
 from jsp._polyak.state import PolyakState
+from jsp._utils import numerics
 
 # This much evidence shows that the losses are noisy. No one observation gives as much.
 CONCLUSIVE_EVIDENCE = 5.0

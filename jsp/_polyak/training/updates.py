@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsp._base.trees import Packing, PyTree
-from jsp._compile import program
 from jsp._polyak.method import Method
 from jsp._polyak.state import PolyakState
 from jsp._polyak.training import directions, rule
+from jsp._tracing import program
+from jsp._utils.trees import Packing, PyTree
 from jsp.structures._layout import Layout
 
 

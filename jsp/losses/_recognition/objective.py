@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jsp._base.trees import Packing
-from jsp._compile import bind
-from jsp._compile.jaxprs import opened
 from jsp._matrices import as_design
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
 from jsp._objectives.sums import Penalised
+from jsp._tracing import bind
+from jsp._tracing.jaxprs import opened
+from jsp._utils.trees import Packing
 from jsp.losses._autodiff import Autodiff
 from jsp.losses._linear import LinearObjective
 from jsp.losses._predictor import Model

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jsp._compile import bind
 from jsp._objectives.equations import dtype_of, moved, shape_of
+from jsp._tracing import bind
 from jsp.losses._predictor import Placement
 
 # Older JAX traces `theta[-1]` as a dynamic slice, and find its start by these.

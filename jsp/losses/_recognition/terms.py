@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jsp._compile import bind
 from jsp._objectives.equations import names, shape_of
+from jsp._tracing import bind
 from jsp.losses._recognition.products import Product, Program, is_run
 
 # Each of these is linear in all its operands together.

@@ -1,1 +1,0 @@
-"""The public drivers: `solve`, `path` and the optax transformation."""

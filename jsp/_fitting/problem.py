@@ -1,0 +1,234 @@
+"""A loss on a matrix, the units among which to choose, and the models on them."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jsp._families.datafit import Datafit
+from jsp._fitting import least_squares
+from jsp._fitting.designs import Design
+from jsp._fitting.gathered import ONES, Gathered
+from jsp._fitting.newton import ROUNDING, Iterate, Restricted, Stopping
+from jsp._fitting.units import Units
+
+MAX_PARAMETERS = 4096  # A fit factorises a matrix of this order, in a few seconds.
+
+# Shares of the loss. The search's fits end within the first of their minimum, and ten
+# times that is the least gain that counts. Published fits go on to the second.
+_SEARCHED, _POLISHED = 1e-9, 1e-20
+# Shares of the loss with no column, below which a loss counts as zero.
+_EXACT_IF_QUADRATIC, _EXACT = 1e-14, 1e-6
+
+
+class Point(NamedTuple):
+    """A model on the design's columns.
+
+    Attributes:
+        support: Sorted columns.
+        coef: (outputs, support).
+        intercept: One for each output; zeros if the model has none.
+        free: The family's further parameters, such as cut points.
+    """
+
+    support: np.ndarray
+    coef: np.ndarray
+    intercept: np.ndarray
+    free: np.ndarray
+
+    def coef_on(self, columns: np.ndarray) -> np.ndarray:
+        """The coefficients of any columns, with zeros outside the support."""
+        if not self.support.size:
+            return np.zeros((len(self.coef), columns.size))
+        at = np.searchsorted(self.support[:-1], columns)
+        return self.coef[:, at] * (self.support[at] == columns)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
+    """The best model on a support.
+
+    Attributes:
+        units: Those that have a non-zero coefficient, sorted.
+        losses: The datafit's terms, as in `Datafit.losses`.
+        loss: Their sum, with the ridge.
+        ridges: Each column's, if they are not all the problem's.
+        precise: Whether it is known to be right to the last digits.
+    """
+
+    point: Point
+    units: np.ndarray
+    losses: np.ndarray
+    loss: float
+    converged: bool
+    ridges: Any = None
+    precise: bool = False
+
+    @functools.cached_property
+    def columns(self) -> np.ndarray:
+        """Those that have a non-zero coefficient."""
+        return self.point.support[self.point.coef.any(axis=0)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise g(X coef + intercept + offset, free) + ridge ‖coef‖² / 2.
+
+    Attributes:
+        datafit: g, with its data in float64 NumPy arrays.
+        shares: Row weights that sum to 1. Where g's own curvature costs too much, the
+            columns are compared under these.
+        start: Roughly each output's intercept in a model with no column.
+        bounds: The least and greatest coefficients, as (2, outputs, columns), or None.
+        squares: Each column's mean square under `shares`, if that is known.
+        collinear: Columns that are nearly equal to another, and may help only with it.
+        outlying: Columns whose spread comes from a few extreme values.
+        lenience: A factor on each column's ridge. The screens do not heed it.
+    """
+
+    design: Design
+    datafit: Datafit
+    units: Units
+    shares: np.ndarray
+    start: np.ndarray
+    intercept: bool
+    ridge: float = 0.0
+    offset: np.ndarray | None = None
+    bounds: np.ndarray | None = None
+    squares: np.ndarray | None = None
+    collinear: np.ndarray | None = None
+    outlying: np.ndarray | None = None
+    lenience: np.ndarray | None = None
+
+    @property
+    def outputs(self) -> int:
+        return len(self.start)
+
+    @property
+    def quadratic(self) -> bool:
+        return self.datafit.quadratic
+
+    @property
+    def exactly_modelled(self) -> bool:
+        """Whether a quadratic model says exactly what any change of support gains."""
+        return self.quadratic and self.bounds is None
+
+    @functools.cached_property
+    def null(self) -> Fit:
+        """The model with the forced columns alone."""
+        return self.fit(np.zeros(0, int))
+
+    @functools.cached_property
+    def gathered(self) -> Gathered:
+        return Gathered(self.design, self.shares if self.quadratic else None)
+
+    def noise(self, loss: float) -> float:
+        """The least gain from this loss that the search believes."""
+        negligible = Stopping(_SEARCHED, self._least_loss).negligible(loss)
+        return 10 * (negligible + ROUNDING * abs(loss))
+
+    @property
+    def exact_loss(self) -> float:
+        """A loss below which a better fit only fits rounding."""
+        return (
+            self._least_loss * (1e-6 if self.quadratic else 1e-4) + np.finfo(float).tiny
+        )
+
+    def fit(
+        self, units: np.ndarray, start: Point | None = None, ceiling: float = np.inf
+    ) -> Fit:
+        """The fit on these units. It may stop if it cannot get below `ceiling`."""
+        support, start = self.units.support(units), start or self.origin
+        # Least squares gets the last digits for nothing.
+        tolerance = _POLISHED if self.exactly_modelled else _SEARCHED
+        loss, stopping = (
+            self.restricted(support),
+            Stopping(tolerance, self._least_loss, ceiling),
+        )
+        at, reached = loss.minimise(self.flat(start, support), stopping)
+        precise = self.exactly_modelled and reached and least_squares.is_resolved(loss)
+        return self._found(support, at, reached, None, precise)
+
+    def polished(self, start: Point, ridges: Any = None) -> Fit:
+        """The fit on a point's support, to the last digits."""
+        support, stopping = start.support, Stopping(_POLISHED, self._least_loss)
+        loss = self.restricted(support, ridges)
+        if self.exactly_modelled and not least_squares.is_resolved(loss):
+            at, reached = least_squares.solve(loss), True
+        else:
+            at, reached = loss.minimise(self.flat(start, support), stopping)
+        return self._found(support, at, reached, ridges, True)
+
+    def restricted(self, columns: np.ndarray, ridges: Any = None) -> Restricted:
+        """The loss as a function of `flat` on these columns."""
+        held = np.concatenate([[ONES], columns]) if self.intercept else columns
+        if ridges is None:
+            ridges = self.ridge * (
+                1 if self.lenience is None else self.lenience[columns]
+            )
+        ridge = self._spread(ridges, 0.0, columns.size)
+        bounds = None
+        if self.bounds is not None:
+            ends = zip(self.bounds[..., columns], (-np.inf, np.inf), strict=True)
+            bounds = np.array([self._spread(*end, columns.size) for end in ends])
+        gram = self.gathered.gram(held) if self.quadratic else None
+        block = self.gathered.block(held)
+        return Restricted(
+            self.datafit, block, self.outputs, self.offset, ridge, bounds, gram
+        )
+
+    def flat(self, point: Point, columns: np.ndarray) -> np.ndarray:
+        """Each output's intercept and coefficients, and then the free parameters."""
+        table = point.coef_on(columns)
+        if self.intercept:
+            table = np.concatenate([point.intercept[:, None], table], axis=1)
+        return np.concatenate([table.ravel(), point.free])
+
+    def point(self, z: np.ndarray, columns: np.ndarray) -> Point:
+        """The inverse of `flat`, for sorted columns."""
+        width = columns.size + self.intercept
+        table = z[: self.outputs * width].reshape(self.outputs, width)
+        intercept = table[:, 0] if self.intercept else np.zeros(self.outputs)
+        return Point(
+            columns, table[:, int(self.intercept) :], intercept, z[table.size :]
+        )
+
+    def predictors(self, point: Point) -> np.ndarray:
+        """η as (outputs, rows), with the offset."""
+        eta = point.coef @ self.gathered.block(point.support) + point.intercept[:, None]
+        return eta if self.offset is None else eta + self.offset
+
+    def _spread(self, per_column: Any, other: float, columns: int) -> np.ndarray:
+        """Laid out like `flat`, with `other` for the intercepts and free parameters."""
+        width = columns + self.intercept
+        values = np.full(self.outputs * width + self.origin.free.size, other)
+        table = values[: self.outputs * width].reshape(self.outputs, width)
+        table[:, int(self.intercept) :] = per_column
+        return values
+
+    def _found(
+        self,
+        support: np.ndarray,
+        at: Iterate,
+        reached: bool,
+        ridges: Any,
+        precise: bool,
+    ) -> Fit:
+        point = self.point(at.z, support)
+        units = self.units.holding(support[point.coef.any(axis=0)])
+        return Fit(point, units, at.losses, at.loss, reached, ridges, precise)
+
+    @functools.cached_property
+    def origin(self) -> Point:
+        """Where a fit starts if nothing better is known."""
+        none, free = np.zeros(0, int), np.asarray(self.datafit.start, float)
+        return Point(
+            none, np.zeros((self.outputs, 0)), self.start * self.intercept, free
+        )
+
+    @functools.cached_property
+    def _least_loss(self) -> float:
+        eta = self.predictors(self.origin)
+        first = abs(float(self.datafit.losses(eta, self.origin.free).sum()))
+        return min(first, 1) * (_EXACT_IF_QUADRATIC if self.quadratic else _EXACT)

@@ -1,0 +1,104 @@
+"""Coefficients that the likelihood drives to infinity, and a finite fit for them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jsp._fitting.problem import Fit, Problem
+
+# A combination of standardised columns with less variance than this is constant.
+CONSTANT = 1e-11
+# Along a separating direction the curvature falls below this share of its first value.
+_VANISHED = 1e-8
+# So it does beside one extreme value of X, but there Wald's χ² stays above this.
+_LEAST_WALD = 0.1
+# A model of up to so many parameters is well determined if it keeps this share.
+_MOST_CHECKED, _FIRM = 256, 1e-3
+_NEGLIGIBLE = 1e-4  # Rounding may lean a direction this far towards any coefficient.
+# The ridge may cost this much log-likelihood for each direction. A level with no event
+# then expects half of one, as under Firth's correction.
+_COST = 0.5
+_TUNINGS, _ROUGHLY, _LONGEST_STEP = 30, 0.2, 7  # The last two are in the logarithm.
+
+
+class Separation(NamedTuple):
+    """A mask of the support's columns that have no finite estimate."""
+
+    terms: np.ndarray
+    directions: int
+
+
+def diverging(curvatures: np.ndarray, moves: np.ndarray, count: float) -> np.ndarray:
+    """For the final Hessian's eigenvalues, and how far the fit went along each.
+
+    Both are in coordinates in which the first Hessian is the identity.
+    """
+    return (curvatures < _VANISHED) & (count * curvatures * moves**2 < _LEAST_WALD)
+
+
+def is_ruled_out(problem: Problem) -> bool:
+    """Whether the model with every column is well determined, and so any other is."""
+    units = problem.units
+    columns = units.columns.size + units.forced.size
+    if (
+        columns * problem.outputs > _MOST_CHECKED
+        or 2 * columns > problem.design.shape[0]
+    ):
+        return False
+    fit = problem.fit(np.arange(units.count))
+    return bool(fit.converged and _curvatures(problem, fit)[0].min(initial=1) > _FIRM)
+
+
+def find(problem: Problem, fit: Fit, count: float) -> Separation | None:
+    """In a fit that has been polished, on a sample of `count` rows."""
+    support = fit.point.support
+    if not support.size or (
+        problem.ridge if fit.ridges is None else np.any(fit.ridges)
+    ):
+        return None
+    curvatures, moves, directions = _curvatures(problem, fit)
+    directions = directions[diverging(curvatures, moves, count)]
+    parts = abs(directions) / np.linalg.norm(directions, axis=1, keepdims=True)
+    reach = problem.point(parts.max(axis=0, initial=0), support).coef.max(axis=0)
+    terms = reach > _NEGLIGIBLE
+    return Separation(terms, len(directions)) if terms.any() else None
+
+
+def regularised(
+    problem: Problem, fit: Fit, found: Separation | None, count: float
+) -> Fit:
+    """Under a ridge on the separated terms alone."""
+    if found is None:
+        return fit
+    support = fit.point.support
+    weights = found.terms * (
+        1 if problem.lenience is None else problem.lenience[support]
+    )
+    point = problem.point(problem.flat(problem.origin, support), support)
+    ridge, allowed = 1 / count, _COST * found.directions / count
+    for _ in range(_TUNINGS):
+        held = problem.polished(point, ridge * weights)
+        cost = max(held.losses.sum() - fit.losses.sum(), np.finfo(float).tiny)
+        step = min(math.log(allowed) - math.log(cost), -math.log(ridge))
+        # A model that makes no error at all has nothing by which to tune the ridge.
+        if abs(step) < _ROUGHLY or fit.loss * count < _NEGLIGIBLE:
+            break
+        ridge *= math.exp(np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+        point = held.point
+    return held
+
+
+def _curvatures(problem: Problem, fit: Fit) -> tuple[np.ndarray, ...]:
+    """The arguments of `diverging`, and each direction's parameters as a row."""
+    support = fit.point.support
+    loss = problem.restricted(support, fit.ridges)
+    start, end = (
+        loss.at(problem.flat(p, support)) for p in (problem.origin, fit.point)
+    )
+    values, vectors = np.linalg.eigh(loss.hessian(start))
+    varied = values > CONSTANT * values.max(initial=0)
+    axes, root = vectors.T[varied], np.sqrt(values[varied])
+    basis = axes / root[:, None]
+    values, vectors = np.linalg.eigh(basis @ loss.hessian(end) @ basis.T)
+    return values, vectors.T @ (root * (axes @ (end.z - start.z))), vectors.T @ basis

@@ -1,0 +1,175 @@
+"""What one call of an estimator's `fit` works on, once it has been checked."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jsp._families import Family
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Rows of data.
+
+    Attributes:
+        X: A float array or sparse matrix, in the user's units. NaN is a missing value.
+        y: (outputs, rows), as the family reads it. Class labels are indicators.
+        sample_weights: How often each row counts, unless `sampled`.
+        emphasis: The class weights, which tilt the loss but add no evidence.
+        offset: A known term of the predictors, (1 or outputs, rows), or None.
+        sampled: Whether each row was seen once, so that its weight only tilts the loss.
+        groups: An integer for each row, or None. Rows that share one may be dependent.
+        trials: Whether y holds shares of successes, and the weights their trials.
+    """
+
+    X: Any
+    y: np.ndarray
+    sample_weights: np.ndarray
+    emphasis: Any = 1.0
+    offset: np.ndarray | None = None
+    sampled: bool = False
+    groups: np.ndarray | None = None
+    trials: bool = False
+
+    @property
+    def rows(self) -> int:
+        return self.sample_weights.size
+
+    def take(self, rows: np.ndarray | None = None) -> "Sample":
+        """Those of `rows`, by default of all, that have any weight."""
+        every = np.arange(self.rows)
+        rows = every if rows is None else rows
+        rows = rows[self.shares[rows] > 0]
+        if np.array_equal(rows, every):
+            return self
+        return Sample(
+            self.X[rows],
+            self.y[:, rows],
+            self.sample_weights[rows],
+            np.broadcast_to(self.emphasis, every.shape)[rows],
+            None if self.offset is None else self.offset[:, rows],
+            self.sampled,
+            None if self.groups is None else self.groups[rows],
+            self.trials,
+        )
+
+    @functools.cached_property
+    def repeats(self) -> np.ndarray:
+        """How many observations each row stands for."""
+        return np.sign(self.sample_weights) if self.sampled else self.sample_weights
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        return self.sample_weights * self.emphasis
+
+    @functools.cached_property
+    def shares(self) -> np.ndarray:
+        return self.weights / self.weights.sum()
+
+    @functools.cached_property
+    def single_shares(self) -> np.ndarray:
+        """The share of the loss that one of each row's observations has."""
+        return self.shares / np.where(self.repeats > 0, self.repeats, 1)
+
+    @functools.cached_property
+    def count(self) -> float:
+        """The n of the criteria: Kish's effective number of observations."""
+        tilts = self.weights / np.where(self.repeats > 0, self.repeats, 1)
+        return float(self.weights.sum() ** 2 / (self.weights @ tilts))
+
+    @functools.cached_property
+    def group_codes(self) -> np.ndarray:
+        """From 0, with no gaps. Without groups, each row is one."""
+        if self.groups is None:
+            return np.arange(self.rows)
+        return np.unique(self.groups, return_inverse=True)[1]
+
+    @functools.cached_property
+    def group_repeats(self) -> np.ndarray:
+        """How many independent copies there are of each group."""
+        if self.groups is None:
+            return self.repeats
+        return np.ones(self.group_codes.max() + 1)
+
+    def by_group(self, values: np.ndarray) -> np.ndarray:
+        """The sums over each group's rows, which are on the first axis."""
+        return values if self.groups is None else self._members @ values
+
+    @functools.cached_property
+    def _members(self) -> Any:
+        rows = np.arange(self.rows)
+        return sparse.csr_array((np.ones(self.rows), (self.group_codes, rows)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The estimator's parameters. A unit is what a size counts: a column or a group.
+
+    Attributes:
+        alpha: The ridge, or None for one that acts only under separation.
+        unit_of: Each column's unit, numbered from 0.
+        forced: A mask of the columns that are in every model, as whole units.
+        lower: Each column's least coefficient, in the user's units; `upper` likewise.
+        factors: For each factor, the indices of its indicators.
+        classes: The labels, for messages.
+    """
+
+    family: Family
+    alpha: float | None
+    intercept: bool
+    positive: bool
+    unit_of: np.ndarray
+    forced: np.ndarray
+    effort: float
+    seed: int
+    max_iter: int
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+    factors: tuple[np.ndarray, ...] = ()
+    classes: tuple[Any, ...] | None = None
+
+    @property
+    def centred(self) -> bool:
+        return self.intercept or self.family.absorbs_shifts
+
+    @functools.cached_property
+    def bounds(self) -> np.ndarray | None:
+        """Each column's lower and upper bound, with `positive`, or None if none has."""
+        bounds = np.full((2, self.forced.size), [[-np.inf], [np.inf]])
+        for row, given in zip(bounds, (self.lower, self.upper), strict=True):
+            row[:] = row if given is None else given
+        if self.positive:
+            bounds[0, ~self.forced] = 0
+        return None if np.isinf(bounds).all() else bounds
+
+    def unbounded(self) -> "Settings":
+        return dataclasses.replace(self, positive=False, lower=None, upper=None)
+
+    @functools.cached_property
+    def forced_units(self) -> int:
+        return np.unique(self.unit_of[self.forced]).size
+
+
+class Task(NamedTuple):
+    """One call of `fit`, checked.
+
+    Attributes:
+        y: As splitters and scorers should see it.
+        groups: The rows' groups as they came, for a splitter, or None.
+        given: The call's keyword arguments, as they came.
+        assumes_frequencies: Whether weights repeat their rows only for being whole.
+    """
+
+    sample: Sample
+    y: np.ndarray
+    settings: Settings
+    groups: Any
+    given: dict[str, Any]
+    assumes_frequencies: bool
+
+    @property
+    def outputs(self) -> int:
+        return self.settings.family.outputs(self.sample.y)

@@ -1,1 +1,0 @@
-"""From a user's sample to a standardised problem, and from its models back."""

@@ -1,5 +1,0 @@
-"""The ranking: nested sets of columns, each fitted under many ridges."""
-
-from jsp._host.ranking.ranking import Ranking, curvature_of, is_tall
-
-__all__ = ["Ranking", "curvature_of", "is_tall"]

@@ -1,0 +1,102 @@
+"""The columns to adjust for, beyond those that a search has chosen.
+
+A test is valid if its model holds every column that matters. A useless one only costs
+power, so the model is widened wherever the data leave doubt.
+"""
+
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+
+from jsp._families import Squared
+from jsp._fitting import moments
+from jsp._fitting.linalg import RESOLUTION
+from jsp._fitting.prepared import Prepared
+from jsp._fitting.problem import Fit
+from jsp._fitting.task import Sample, Settings
+from jsp._inference import limits
+
+_DEVIANCE_PER_CONTROL = 20  # That of about fifteen rows whose class is a toss-up.
+_DENSE_ENTRIES = 2**24  # A table of up to this size may be copied in float64.
+
+
+def room(prepared: Prepared) -> int:
+    """The most columns in a fit on this many rows, or on a half with one event less."""
+    return limits.most_columns(prepared.sample, prepared.settings) - 1
+
+
+def room_for_controls(prepared: Prepared, fit: Fit) -> int:
+    """Half the room, and less where a few more columns would separate the events."""
+    columns = room(prepared) // 2
+    if prepared.family.dispersed:
+        return columns
+    deviance = 2 * prepared.sample.count * fit.loss
+    return min(columns, fit.columns.size + int(deviance / _DEVIANCE_PER_CONTROL))
+
+
+def widened(
+    settings: Settings, units: np.ndarray, candidates: Iterable[int], columns: int
+) -> np.ndarray:
+    """`units` and the forced ones, with each candidate that fits in so many columns.
+
+    All are labels of `unit_of`.
+    """
+    held = {*units.tolist(), *settings.unit_of[settings.forced].tolist()}
+    widths = np.bincount(settings.unit_of)
+    left = columns - widths[list(held)].sum()
+    for unit in candidates:
+        if unit not in held and widths[unit] <= left:
+            held.add(unit)
+            left -= widths[unit]
+    return np.array(sorted(held), int)
+
+
+class Treatments:
+    """The second step of double selection: predicting each forced column.
+
+    Rows are weighted by the curvature of the outcome's loss, as in Belloni,
+    Chernozhukov and Wei (2016). Where that compares rows in risk sets, so does this.
+    """
+
+    def __init__(self, prepared: Prepared, fit: Fit) -> None:
+        problem, sample, free = prepared.problem, prepared.sample, fit.point.free
+        self._prepared, self._eta = prepared, problem.predictors(fit.point)
+        self._curvature = problem.datafit.diagonal(self._eta, free)[0][0]
+        self._X = sample.X
+        if not problem.datafit.separable and np.prod(sample.X.shape) <= _DENSE_ENTRIES:
+            self._X = self._compared(sample.X).T
+
+    def task(self, column: int) -> tuple[Sample, Settings]:
+        """Least squares for one forced column, with the other forced ones held in."""
+        sample, settings = self._prepared.sample, self._prepared.settings
+        y, others = self._compared(sample.X[:, [column]]), np.ones(self._X.shape[1])
+        others[column] = 0  # The search passes over a column of zeros.
+        if sparse.issparse(self._X):
+            X = sparse.csc_array(self._X @ sparse.diags_array(others))
+            X.data[X.indptr[column] : X.indptr[column + 1]] = 0
+        else:
+            X = np.where(others > 0, self._X, 0)
+        emphasis = self._curvature / self._curvature.mean()
+        emphasis = np.where(emphasis > RESOLUTION, emphasis, 0)
+        return Sample(
+            X, y, np.ones(emphasis.size), emphasis, groups=sample.groups
+        ).take(), dataclasses.replace(
+            settings.unbounded(),
+            family=Squared(),
+            alpha=None,
+            intercept=settings.centred,
+        )
+
+    def _compared(self, X: np.ndarray) -> np.ndarray:
+        """Columns as rows, less their means in the rows that each is compared with."""
+        prepared, free = self._prepared, np.zeros(0)
+        block = moments.exactly(X, prepared.sample.shares, prepared.settings.centred)[0]
+        datafit = prepared.problem.datafit
+        if datafit.separable:
+            return block
+        moved = datafit.hessian_times(self._eta, free, (block[:, None], free))[0][:, 0]
+        moved /= np.where(self._curvature > 0, self._curvature, np.inf)
+        # What is left of a column that is constant in each stratum is rounding.
+        return moved * (np.square(moved) @ self._curvature > RESOLUTION)[:, None]

@@ -1,0 +1,202 @@
+"""`SelectionInference` on a wide table: repeated splits, and double selection."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jsp._fitting.prepared import Prepared
+from jsp._fitting.problem import Fit
+from jsp._fitting.task import Task
+from jsp._inference import halves, screening, wald
+from jsp._inference.overlap import Overlap
+from jsp._inference.refit import refit
+from jsp._inference.splits import Trial
+from jsp._inference.testing import Tests, tested
+from jsp._search.numpy import Search
+from jsp._sizing import automatic, vetting
+from jsp._sizing.choice import Choice
+from jsp._sizing.criteria import Criterion
+from jsp._sizing.subsets import search_on
+
+# A criterion leaves out whatever it doubts, and a test needs all that may matter. So
+# this many units more are taken, if each pays the lower price of BIC.
+_RUNNERS_UP = 5
+# Many weak confounders add up, so the controls take every unit that predicts a forced
+# column at this false discovery rate. Chance predictors of y would shrink the errors.
+_LENIENCE = 0.5
+
+
+class Split(NamedTuple):
+    """What one half selected.
+
+    Attributes:
+        rest: A mask of the other half's rows.
+        chosen: The units to test on those.
+        held: All the units in the model, with the forced ones and the rivals.
+        crowded: The chosen units that have rivals, for none of which there was room.
+    """
+
+    rest: np.ndarray
+    chosen: np.ndarray
+    held: np.ndarray
+    crowded: np.ndarray
+
+
+class Study:
+    """One estimator on one table.
+
+    Args:
+        model: It has read the task.
+        task: With a row for each observation.
+        choice: The estimator's own, on the rows as they were given.
+        estimated: A mask of the columns that the refits may have.
+    """
+
+    def __init__(
+        self, model: Any, task: Task, choice: Choice, estimated: np.ndarray
+    ) -> None:
+        self._model, self._task, self._alpha = model, task, choice.alpha
+        self._settings, self._estimated = task.settings, estimated
+        criterion = getattr(model, "criterion", "cv")
+        self._by_criterion = criterion != "cv" and model._sizes(task) is None
+        self._whole, self._fit, self._size = choice.prepared, choice.fit, choice.size
+        if task.sample is not choice.prepared.sample:
+            self._whole = Prepared(task.sample, self._settings)
+            if self._by_criterion:
+                search = self._search(self._whole)
+                fit = automatic.best_model(criterion, self._whole, search, _quiet)[0]
+                self._fit = vetting.vetted(self._whole, criterion, fit)
+                self._size = self._fit.units.size
+            else:
+                self._fit = self._of_given_size(self._whole)
+        elif self._by_criterion and task.settings.family.classifies:
+            self._whole = Prepared(task.sample, self._settings)
+            self._fit = self._whole.problem.fit(choice.fit.units)
+
+    def splits(self, count: int, rng: np.random.RandomState) -> list[Split]:
+        """What each first half selects."""
+        sample, settings, splits = self._task.sample, self._settings, []
+        for number, mask in enumerate(halves.halves_of(self._task, count, rng), 1):
+            self._model._report(f"split {number} of {count}")
+            if not settings.family.lacks(sample.y[:, mask], settings.classes):
+                splits.append(self._split(mask))
+        return splits
+
+    def trials(self, splits: list[Split], units: np.ndarray) -> dict[int, list[Trial]]:
+        """For each of these units, its tests on the splits that chose it."""
+        sample, settings = self._task.sample, self._settings
+        trials: dict[int, list[Trial]] = {unit: [] for unit in units.tolist()}
+        for rest, chosen, held, crowded in splits:
+            if not (wanted := np.intersect1d(chosen, units)).size:
+                continue
+            columns = self._columns_of(held)
+            fit = refit(sample, settings, columns, np.flatnonzero(rest))
+            for unit, (found, p_value, _) in tested(
+                fit, settings, columns, wanted
+            ).items():
+                estimates = wald.estimates(found, far_tails=True)
+                trial = Trial(p_value, chosen.size, estimates, found.obstacles)
+                if unit in crowded:
+                    trial = Trial.crowded(chosen.size, len(found.obstacles))
+                trials[unit].append(trial)
+        return trials
+
+    def forced(self) -> tuple[Tests, np.ndarray]:
+        """The forced units' tests, and the columns of the fit that gave them."""
+        sample, settings = self._task.sample, self._settings
+        if not settings.forced.any():
+            return {}, np.zeros(0, int)
+        units = np.unique(settings.unit_of[settings.forced])
+        columns = self._columns_of(self._doubly_selected())
+        fit = refit(sample, settings, columns)
+        return tested(fit, settings, columns, units), columns
+
+    def _split(self, first: np.ndarray) -> Split:
+        settings, unit_of = self._settings, self._settings.unit_of
+        # The other half does the testing, so this one may take its rows as independent.
+        half = self._task.sample.take(np.flatnonzero(first))
+        prepared = Prepared(dataclasses.replace(half, groups=None), settings)
+        room = screening.room(prepared)
+        # The runners-up leave most of the room to the rivals.
+        extra = min(max(room // 2 - self._fit.columns.size, 0) // 2, _RUNNERS_UP)
+        fit = generous = prepared.problem.null
+        if self._by_criterion or extra:
+            size = max(self._size + extra, 1)
+            fit = generous = _generous(prepared, self._search(prepared), fit, size)
+        if not self._by_criterion:  # The others are adjusted for, but not tested.
+            fit = self._of_given_size(prepared)
+        chosen = np.unique(unit_of[fit.columns[~settings.forced[fit.columns]]])
+        overlap = Overlap(prepared, fit)
+        owners, rivals = overlap.rivals()
+        others = np.append(generous.columns, self._beyond_bounds(prepared))
+        held = screening.widened(settings, chosen, [*rivals, *unit_of[others]], room)
+        held = screening.widened(settings, held, overlap.suspects(False), room // 2)
+        return Split(
+            ~first, chosen, held, np.setdiff1d(owners, owners[np.isin(rivals, held)])
+        )
+
+    def _doubly_selected(self) -> np.ndarray:
+        """The units that predict y, and those that predict any forced column."""
+        whole, outcome, unit_of = self._whole, self._fit, self._settings.unit_of
+        overlap, forced = Overlap(whole, outcome), whole.units.forced
+        needed = [unit_of[outcome.columns], overlap.confounders()]
+        # The likelihood alone would take these, though their evidence is not robust.
+        size = outcome.units.size + _RUNNERS_UP // 2
+        likely = [
+            unit_of[
+                _generous(whole, self._search(whole), outcome, size, "ebic").columns
+            ]
+        ]
+        doubtful = [overlap.rivals()[1], unit_of[self._beyond_bounds(whole)]]
+        hinted, treatments = (
+            [overlap.suspects(True)],
+            screening.Treatments(whole, outcome),
+        )
+        for column in forced.tolist():
+            prepared = Prepared(*treatments.task(column))
+            search = self._search(prepared)
+            fit = automatic.best_model("ebic", prepared, search, _quiet)[0]
+            needed.append(unit_of[vetting.vetted(prepared, "ebic", fit).columns])
+            likely.append(unit_of[fit.columns])
+            size = fit.units.size + max(_RUNNERS_UP // forced.size, 1)
+            own = Overlap(prepared, fit)
+            doubtful.append(own.rivals()[1])
+            doubtful.append(unit_of[_generous(prepared, search, fit, size).columns])
+            hinted.append(own.hinted(_LENIENCE))
+        return screening.widened(
+            self._settings,
+            np.concatenate(needed),
+            np.concatenate([*likely, *doubtful, *hinted]),
+            screening.room_for_controls(whole, outcome),
+        )
+
+    def _beyond_bounds(self, prepared: Prepared) -> np.ndarray:
+        """The columns chosen without the bounds, which may hide one that matters."""
+        if prepared.settings.bounds is None:
+            return np.zeros(0, int)
+        free = Prepared(prepared.sample, prepared.settings.unbounded())
+        return automatic.best_model("ebic", free, self._search(free), _quiet)[0].columns
+
+    def _search(self, prepared: Prepared) -> Search:
+        return search_on(prepared, self._model._report, restarts=False)
+
+    def _of_given_size(self, prepared: Prepared) -> Fit:
+        selector = self._model._selector(self._task, prepared, self._alpha)
+        return selector.fit(min(self._size, prepared.units.count))
+
+    def _columns_of(self, units: np.ndarray) -> np.ndarray:
+        settings = self._settings
+        return np.flatnonzero(np.isin(settings.unit_of, units) & self._estimated)
+
+
+def _generous(
+    prepared: Prepared, search: Search, start: Fit, size: int, name: str = "bic"
+) -> Fit:
+    """A model of up to that size by a criterion that takes the rows as independent."""
+    criterion = Criterion(name, prepared, size, observations=prepared.sample.count)
+    return search.descend(start, criterion.calibrated(start))
+
+
+def _quiet(message: str) -> None:
+    pass

@@ -1,0 +1,5 @@
+"""Opening what earlier releases stored. No other code knows their formats.
+
+Version 1 is the release `bb22b82`, version 2 is `9081ba2`, and version 3 is `c481301`,
+whose solver states are still marked 2. Their files are kept in `tests/stored`.
+"""

@@ -1,0 +1,109 @@
+"""Putting the model's swaps to the true loss, until one is confirmed."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jsp._objectives.protocol import Restriction
+from jsp._search.compiled import tuning
+from jsp._search.compiled.exchange import Pool, Rules
+from jsp._search.compiled.fit import Fit, Fitted
+
+
+class Trial(NamedTuple):
+    """The last chain tried, and the totals over all that were.
+
+    Attributes:
+        cheapest: What the model says it costs to make room for a unit.
+        singular: Whether a chain was refused for making the support singular.
+    """
+
+    fitted: Fitted
+    moves: Array
+    confirmed: Array
+    cheapest: Array
+    singular: Array
+    all_moves: Array
+    all_evaluations: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Trials:
+    """Fits of chains from one pool.
+
+    Attributes:
+        noise_at: The loss's rounding error at some values of the pool's parameters.
+        to_beat: A chain is confirmed if its fit ends below this by more than rounding.
+        smooth: Whether a fit's curvature can be trusted to say where it will end.
+    """
+
+    loss: Restriction
+    pool: Pool
+    noise_at: Callable[[Array], Array]
+    to_beat: Array
+    smooth: Array
+
+    def run(self, rules: Rules, most_refusals: int) -> Trial:
+        """A refused chain is shortened, and a refused single swap is banned.
+
+        If nothing is confirmed, the last trial is a fit of the unchanged support.
+        """
+        banned = rules.banned
+        swaps = jnp.arange(banned.size, dtype=jnp.int32).reshape(banned.shape)
+
+        def attempt(carry: tuple[Trial, Rules, Array]) -> tuple[Trial, Rules, Array]:
+            last, rules, refusals = carry
+            chain = self.pool.chain(rules)
+            old, new, root = self.pool.fitted(chain)
+            fitted, noise = self._fit(old, new, root, rules.noise)
+            singular = self.pool.is_singular(root)
+            single = chain.moves == 1
+            trial = Trial(
+                fitted._replace(kinked=fitted.kinked | last.fitted.kinked),
+                chain.moves,
+                (fitted.value < self.to_beat - noise) & ~singular,
+                chain.cheapest,
+                last.singular | (singular & single),
+                last.all_moves + chain.moves + 1,
+                last.all_evaluations + fitted.evaluations,
+            )
+            refusals += single.astype(jnp.int32)
+            shorter = jnp.maximum(chain.moves // tuning.BACKTRACKING, 1)
+            rules = rules._replace(
+                most=jnp.where(refusals < most_refusals, shorter, 0),
+                banned=rules.banned | (single & (swaps == chain.first)),
+            )
+            return trial, rules, refusals
+
+        no, zero = jnp.bool(False), jnp.int32(0)
+        nothing = Fitted(self.pool.point.z.T, self.to_beat, no, no, zero)
+        blank = Trial(nothing, zero + 1, no, rules.noise, no, zero, zero)
+        return lax.while_loop(
+            lambda carry: ~carry[0].confirmed & (carry[0].moves > 0),
+            attempt,
+            (blank, rules, zero),
+        )[0]
+
+    def _fit(
+        self, old: Array, new: Array, root: Array, noise: Array
+    ) -> tuple[Fitted, Array]:
+        """The fit, and its rounding error. It has a row where the pool has a column."""
+        curvature, bounds = self.pool.curvature, self.pool.point.bounds
+        rows = bounds and (bounds[0].T, bounds[1].T)
+
+        def value_and_grad(z: Array) -> tuple[Array, Array]:
+            value, gradient = self.loss.value_and_grad(z.T.ravel())
+            return value, curvature.table(gradient).T
+
+        if not curvature.objective.quadratic:
+            to_beat = jnp.where(self.smooth, self.to_beat - noise, jnp.nan)
+            fit = Fit(value_and_grad, noise, rows, to_beat=to_beat)
+            return fit.minimise(old.T, root, guess=new.T), noise
+        # Larger values round more coarsely, which must not pass for a gain.
+        new = new if bounds is None else jnp.clip(new, *bounds)
+        noise = jnp.maximum(noise, self.noise_at(new))
+        fit = Fit(value_and_grad, noise, rows, quadratic=True)
+        return fit.minimise(new.T, root), noise

@@ -1,0 +1,83 @@
+"""Beam search: forward selection that keeps several supports of each size.
+
+For least squares on single columns, every support's step is one row of the same array
+operations. On tables with few rows that finds what takes dozens of restarts.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jsp._fitting.gathered import ONES
+from jsp._fitting.linalg import floors, inverse_root
+from jsp._fitting.problem import Problem
+from jsp._search.numpy import control
+from jsp._search.numpy.screen import largest
+
+
+def width(problem: Problem) -> int:
+    """How many supports the problem affords; 0 if it is not of the right kind."""
+    units, (n, d) = problem.units, problem.design.shape
+    if not (problem.exactly_modelled and units.columns.size == units.count):
+        return 0
+    affordable = control.BEAM_WORK // ((n + control.CANDIDATES) * d * problem.outputs)
+    return min(affordable, control.BEAM[1]) if affordable >= control.BEAM[0] else 0
+
+
+def supports(problem: Problem) -> Iterator[np.ndarray]:
+    """The best units found for sizes 1, 2, and so on."""
+    units, null, root = problem.units, problem.null, np.sqrt(problem.shares)
+    columns = problem.design.columns(units.columns) * root
+    held = np.concatenate([np.full(int(problem.intercept), ONES), units.forced])
+    ridge = np.diag(problem.ridge * (held != ONES))
+    whitening = inverse_root(problem.gathered.gram(held) + ridge)
+    slopes = problem.datafit.gradient(problem.predictors(null.point), null.point.free)[
+        0
+    ]
+    diagonal = np.einsum("ij,ij->i", columns, columns) + problem.ridge
+
+    # Each array has a first axis over the supports. `white` holds the rows of their
+    # Cholesky factors against all columns.
+    white = (whitening @ (problem.gathered.block(held) * root) @ columns.T)[None]
+    slope = (slopes / np.where(root > 0, root, 1) @ columns.T)[None]
+    left = diagonal - np.sum(white**2, axis=1)
+    losses, chosen, floor = (
+        np.array([null.loss]),
+        np.zeros((1, 0), int),
+        floors(diagonal),
+    )
+    for _ in range(units.count):
+        gains = np.einsum("bmd,bmd->bd", slope, slope) / np.maximum(left, floor) / 2
+        gains[left <= floor] = 0
+        if not gains.max() > problem.noise(0):
+            return
+        parent, unit, chosen = _best_distinct(
+            gains - losses[:, None], chosen, width(problem)
+        )
+        yield chosen[0]
+        each, white = np.arange(unit.size), white[parent]
+        row = columns[unit] @ columns.T - (white[each, :, unit][:, None] @ white)[:, 0]
+        pivot = np.sqrt(np.maximum(left[parent, unit], floor[unit]))[:, None]
+        row /= pivot
+        losses = losses[parent] - gains[parent, unit]
+        slope = (
+            slope[parent] - row[:, None] * (slope[parent, :, unit] / pivot)[..., None]
+        )
+        left = left[parent] - row * row
+        left[each[:, None], chosen] = 0
+        white = np.concatenate([white, row[:, None]], axis=1)
+
+
+def _best_distinct(
+    scores: np.ndarray, chosen: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The best additions that give distinct supports: parents, units and supports."""
+    found: dict[tuple[int, ...], tuple[int, int]] = {}
+    parents = chosen.tolist()
+    # A support can be reached from several parents, so more are looked at than kept.
+    for index in largest(scores.ravel(), 3 * count).tolist():
+        parent, unit = divmod(index, scores.shape[1])
+        if unit not in parents[parent] and len(found) < count:
+            found.setdefault(tuple(sorted([*parents[parent], unit])), (parent, unit))
+    parent_of, unit_of = np.array(list(found.values())).T
+    return parent_of, unit_of, np.array(list(found))

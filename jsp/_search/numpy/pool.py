@@ -1,0 +1,194 @@
+"""Moves within a small pool of units, on the loss's quadratic model."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jsp._fitting.linalg import Blocks, diagonal_blocks, runs
+from jsp._fitting.problem import Fit, Point, Problem
+from jsp._search.numpy import gains
+from jsp._search.numpy.goals import Goal, Shapes
+from jsp._search.numpy.model import Model, depth
+from jsp._search.numpy.table import Table
+
+NONE = -1  # In place of a unit, for a move that only adds or only drops.
+
+
+class Move(NamedTuple):
+    """Units by their place in the pool, and the change in the model's loss."""
+
+    leaving: int
+    entering: int
+    change: float
+
+
+class Proposal(NamedTuple):
+    """A support, with the values that the model finds best on it."""
+
+    units: np.ndarray
+    values: np.ndarray
+
+
+class Pool:
+    """A fit's units and some candidates. A whole chain of moves reads no row of X."""
+
+    def __init__(self, problem: Problem, fit: Fit, candidates: np.ndarray) -> None:
+        self._problem, self._fit, units = problem, fit, problem.units
+        self._units = np.union1d(fit.units, candidates)
+        optional = units.columns[units.positions(self._units)]
+        self._model = model = Model(
+            problem, fit.point, np.append(units.forced, optional)
+        )
+        self._depth = depth(problem)
+        self._widths = units.widths[self._units] * self._depth
+        owners = np.repeat(np.arange(self._units.size), self._widths)
+        self._first = len(model.values) - owners.size  # Earlier ones are in every fit.
+        self._starts = self._first + np.cumsum(self._widths) - self._widths
+        self._owner = np.append(np.full(self._first, NONE), owners)
+
+        # A member at a bound is modelled as free, with the bound's multiplier taken
+        # from its slope. By duality, that never makes a gain look smaller than it is.
+        member = np.zeros(self._units.size + 1, bool)
+        member[np.append(np.searchsorted(self._units, fit.units), NONE)] = True
+        slope, self._penalty = model.slope, np.zeros(member.size)
+        if model.bounds is not None:
+            held = model.values == np.where(slope > 0, *model.bounds)
+            multipliers = slope * held * member[self._owner, None]
+            slope = slope - multipliers
+            np.add.at(
+                self._penalty, self._owner, -np.sum(multipliers * model.values, 1)
+            )
+            self._penalty[NONE] = 0
+        support = np.flatnonzero(member[self._owner])
+        self._start = Table(model.hessian, slope, model.values, support)
+
+    def point(self, proposal: Proposal) -> Point:
+        return self._model.point(proposal.values)
+
+    def chain(self, goal: Goal) -> list[Proposal]:
+        """The supports that follow from making the best move until none helps.
+
+        Swaps begin only where stepwise selection ends, so a chain is never worse.
+        """
+        table, loss, chain = self._start.copy(), self._fit.loss, []
+        swaps = self._fit.units.size == goal.size
+        # Rounding builds up along a chain, so after this many a new model takes over.
+        for _ in range(2 * min(max(goal.size, self._fit.units.size), self._units.size)):
+            move = next(self._moves(table, loss, goal, swaps), None)
+            if move is None and not swaps:
+                move = next(self._moves(table, loss, goal, swaps := True), None)
+            if move is None:
+                break
+            chain.append(self._make(table, move))
+            loss += move.change
+            if not self._is_within_bounds(table):
+                break
+        return chain
+
+    def single_moves(self, goal: Goal, optimism: float) -> Iterator[Proposal]:
+        """The moves that help if an entering unit gains `optimism` times more."""
+        for move in self._moves(self._start, self._fit.loss, goal, True, optimism):
+            yield self._make(self._start.copy(), move)
+
+    def _make(self, table: Table, move: Move) -> Proposal:
+        if move.leaving != NONE:
+            table.drop((self._owner == move.leaving).nonzero()[0])
+        if move.entering != NONE:
+            table.add((self._owner == move.entering).nonzero()[0])
+        return Proposal(self._units[table.swept[self._starts]], table.values)
+
+    def _is_within_bounds(self, table: Table) -> bool:
+        if (bounds := self._model.bounds) is None:
+            return True
+        return bool(np.all((table.values >= bounds[0]) & (table.values <= bounds[1])))
+
+    def _moves(
+        self, table: Table, loss: float, goal: Goal, swaps: bool, optimism: float = 1
+    ) -> Iterator[Move]:
+        """The moves that help, the best first. Too large a support can only shrink."""
+        members, others = self._sides(table)
+        count = members.units.size
+        if count > goal.size or (count == goal.size and not swaps):
+            others = _Side(*(part[:0] for part in others))
+        found = gains.of(
+            self._members(table, members, others), self._others(table, others), swaps
+        )
+
+        # The last row is for dropping no unit, and the last column for adding none.
+        leaving, entering = (_and(side.units, NONE) for side in (members, others))
+        dropping = found.leaving + self._penalty[leaving]
+        lost = (loss + self._problem.noise(loss) + dropping)[:, None]
+        hopes = np.zeros((leaving.size, entering.size))
+        hopes[:, :-1] = found.entering
+        dropped, added = (_and(side.widths, 0) for side in (members, others))
+        columns = self._problem.units.forced.size + members.at.size // self._depth
+        shape = Shapes(count, columns, dropped // self._depth, added // self._depth)
+        cost_of = goal.predictor(self._fit, shape)
+        costs = cost_of(lost - optimism * hopes, ...)
+        now = cost_of(loss, (-1, -1)) if count <= goal.size else np.inf
+        costs[-1, -1 if count < goal.size else slice(None)] = np.inf
+        if not swaps:
+            costs[:-1, :-1] = np.inf
+
+        refined = set()
+        while True:
+            k, c = divmod(int(costs.argmin()), entering.size)
+            if not costs[k, c] < now:
+                return
+            if (
+                found.exactly
+                and k < count
+                and c < others.units.size
+                and (k, c) not in refined
+            ):
+                refined.add((k, c))
+                hopes[k, c] = found.exactly(k, c)
+                costs[k, c] = cost_of(lost[k, 0] - optimism * hopes[k, c], (k, c))
+            else:
+                yield Move(leaving[k], entering[c], dropping[k] - hopes[k, c])
+                costs[k, c] = np.inf
+
+    def _sides(self, table: Table) -> tuple["_Side", ...]:
+        """The support's units, and the others."""
+        inside, swept = table.swept[self._starts], table.swept[self._first :]
+        return tuple(
+            _Side(
+                units.nonzero()[0], self._widths[units], at.nonzero()[0] + self._first
+            )
+            for units, at in ((inside, swept), (~inside, ~swept))
+        )
+
+    def _members(self, table: Table, side: "_Side", others: "_Side") -> gains.Members:
+        rows = table.entries.take(side.at, axis=0)
+        inverse = [-run for run in side.blocks(table)]
+        values = -rows[:, len(table.entries) :]
+        return gains.Members(side.widths, values, inverse, rows.take(others.at, axis=1))
+
+    def _others(self, table: Table, side: "_Side") -> gains.Candidates:
+        bounds = self._model.bounds
+        return gains.Candidates(
+            side.widths,
+            table.right[side.at],
+            side.blocks(table),
+            table.floor[side.at],
+            None if bounds is None else bounds[:, side.at],
+        )
+
+
+class _Side(NamedTuple):
+    """Some of a pool's units in order of width, and their parameters' positions."""
+
+    units: np.ndarray
+    widths: np.ndarray
+    at: np.ndarray
+
+    def blocks(self, table: Table) -> Blocks:
+        if self.at.size == self.units.size:
+            return [table.entries.diagonal()[self.at, None, None]]
+        return diagonal_blocks(table.entries, [self.at[at] for at in runs(self.widths)])
+
+
+def _and(values: np.ndarray, last: int) -> np.ndarray:
+    """`np.append`, which is several times slower."""
+    return np.concatenate([values, [last]])

@@ -1,0 +1,328 @@
+"""The search as a selector: its starts, and the lowest loss known at each size."""
+
+import functools
+import itertools
+import time
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from jsp._families.arrays import scipy
+from jsp._fitting.problem import Fit, Point, Problem
+from jsp._search.numpy import beam, control, outlying, screen
+from jsp._search.numpy.exchange import Exchange
+from jsp._search.numpy.forward import Forward
+from jsp._search.numpy.goals import AtMost, Goal
+from jsp._search.numpy.gram import Gram
+from jsp._search.numpy.model import depth
+from jsp._search.numpy.pool import Pool, Proposal
+
+_SECONDS_BETWEEN_REPORTS = 2.0
+
+
+class _Progress:
+    """Reports a fit now and then, once a search has gone on for a while."""
+
+    def __init__(self, report: Callable[[str], None]) -> None:
+        self._report, self._last = report, time.monotonic()
+
+    def __call__(self, fit: Fit) -> None:
+        if time.monotonic() > self._last + _SECONDS_BETWEEN_REPORTS:
+            self._last = time.monotonic()
+            self._report(f"searching: {fit.units.size} chosen, loss {fit.loss:.6g}")
+
+
+class Search:
+    """Best subsets of one problem. A size counts the units that are not forced.
+
+    In order of cost, a size can be `forward`, `extended`, `improved`, `descended`,
+    `restarted` or `searched`.
+
+    Attributes:
+        lowest: For each size, the fit of lowest loss so far.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        effort: float = 0.0,
+        seed: int = 0,
+        max_steps: int = 500,
+        report: Callable[[str], None] = lambda message: None,
+    ) -> None:
+        self.problem, self.lowest = problem, {0: problem.null}
+        self._effort, self._seed = effort, seed
+        self._plain, self._watch = Gram(problem), _Progress(report)
+        self._forward = Forward(problem, self._plain)
+        self._exchange = Exchange(problem, self._plain, max_steps, self._watch)
+        self._beam = beam.supports(problem) if beam.width(problem) else iter([])
+        self._beamed: list[Fit] = []
+        self._improved: dict[int, Fit] = {}
+        self._searched, self._restarted = set[int](), set[int]()
+
+    @property
+    def converged(self) -> bool:
+        return self._exchange.converged
+
+    @property
+    def exhaustive(self) -> bool:
+        """Whether the problem was small enough to rule out every single swap."""
+        return self._exchange.exhaustive
+
+    @property
+    def steps(self) -> int:
+        return self._exchange.steps
+
+    @functools.cached_property
+    def whole(self) -> Fit | None:
+        """The fit on all units, if they are few beside the rows."""
+        units = np.arange(self.problem.units.count)
+        return (
+            self.problem.fit(units, self.problem.null.point)
+            if self._are_few(units)
+            else None
+        )
+
+    def path(self, sizes: Sequence[int]) -> Iterator[list[Point]]:
+        return ([self.searched(size).point] for size in sizes)
+
+    def fit(self, size: int) -> Fit:
+        return self.problem.polished(self.searched(size).point)
+
+    def proposed(self, size: int) -> Fit:
+        """On the support of a Polyak step from zero: the units of steepest slope."""
+        units = np.sort(screen.largest(self._first_scores, size))
+        return self.problem.fit(
+            units[self._first_scores[units] > 0], self.problem.null.point
+        )
+
+    def forward(self, size: int) -> Fit:
+        """No higher than forward selection."""
+        fit = self._greedy(size)
+        self._watch(fit)
+        self._keep(size, fit)
+        return fit
+
+    def backward(self, size: int, rival: Fit) -> Fit | None:
+        """By elimination, which finds columns that help only together."""
+        if self._leaves_only_noise(rival) or self._eliminated is None:
+            return None
+        pool, whole, chain = self._eliminated
+        for proposal in chain if whole.units.size > size else []:
+            if proposal.units.size <= size:
+                return self.problem.fit(proposal.units, pool.point(proposal))
+        return whole if whole.units.size <= size else None
+
+    def with_outlying(self, fit: Fit) -> Fit | None:
+        """With the units added whose worth a few extreme values hide."""
+        if not (units := outlying.promising(self.problem, fit)).size:
+            return None
+        return self.problem.fit(np.union1d(fit.units, units), fit.point)
+
+    def descend(self, fit: Fit, goal: Goal, visited: set[bytes] | None = None) -> Fit:
+        """From a fit to one that no addition, removal or swap improves.
+
+        Descents towards one goal can share the supports `visited`, and stop at those.
+        """
+        known = visited is not None and len(visited)
+        fit = self._exchange.descend(fit, goal, visited=visited)
+        self._keep(fit.units.size, fit)
+        if not known and self.problem.units.equally_wide:  # No swap helps it either.
+            self._improved.setdefault(fit.units.size, fit)
+        return fit
+
+    def known(self, size: int) -> Fit:
+        """The best fit so far with at most that many units."""
+        fits = (fit for other, fit in self.lowest.items() if other <= size)
+        return min(fits, key=lambda fit: fit.loss)
+
+    def extended(self, size: int) -> Fit:
+        """No higher than forward selection, and if possible below any smaller size."""
+        self.forward(size)
+        fit = self.known(size)
+        if fit.units.size < size:
+            scores = screen.quick_scores(self.problem, self._plain, fit)
+            candidates = self._exchange.top_candidates(scores, fit)
+            fit = self._exchange.round(fit, AtMost(size), candidates, 1) or fit
+        return self._keep(size, fit)
+
+    def improved(self, size: int) -> Fit:
+        """The best fit that is known, after a descent."""
+        self.forward(size)
+        if (fit := self.known(size)) is not self._improved.get(size) and size:
+            self._keep(size, self._exchange.descend(fit, AtMost(size)))
+            self._improved[size] = self.known(size)
+        return self._keep(size, self.known(size))
+
+    def descended(self, size: int) -> Fit:
+        """From the Polyak step alone."""
+        return (
+            self.descend(self.proposed(size), AtMost(size)) if size else self.lowest[0]
+        )
+
+    def searched(self, size: int) -> Fit:
+        """From every start, whichever sizes came before: never worse than alone."""
+        count = self.problem.units.count
+        if size not in self._searched and size:
+            self._searched.add(size)
+            if size >= count:
+                return self._keep(size, self.problem.fit(np.arange(count)))
+            alone = self._alone(size)
+            if self._beats(rival := self.known(size), alone):
+                alone = self._verified(
+                    self._exchange.descend(rival, AtMost(size)), size
+                )
+            self.lowest[size] = self._improved[size] = alone
+        return self._keep(size, self.known(size))
+
+    def sufficient(self, size: int) -> Fit:
+        """Searched, unless one descent will do: a large X with distinct columns."""
+        if not (self.is_cheap(size) or self._effort > 1):
+            fit = self.descended(size)
+            if self._exchange.distinct >= control.COHERENT:
+                return fit
+        return self.searched(size)
+
+    def restarted(self, size: int) -> Fit:
+        """The improved fit, after a part of the restarts that a search would make."""
+        if size not in self._restarted and size:
+            self._restarted.add(size)
+            share = 0 if size <= len(self._beamed) else control.BRIEFLY
+            fit = self._restart(self.improved(size), size, share, set())
+            self._improved[size] = self._keep(size, fit)
+        return self.improved(size)
+
+    def is_cheap(self, size: int) -> bool:
+        """Whether a descent at this size takes milliseconds."""
+        return self._affordable_restarts(size) >= 1
+
+    def _greedy(self, size: int) -> Fit:
+        """The lower of forward selection and its beam."""
+        fit = self._forward.fit(size)
+        if size <= control.BEAM_SIZES:
+            for units in itertools.islice(self._beam, max(size - len(self._beamed), 0)):
+                self._beamed.append(self.problem.fit(units))
+        has_rival = 0 < size <= len(self._beamed) and self._beats(
+            self._beamed[size - 1], fit
+        )
+        return self._beamed[size - 1] if has_rival else fit
+
+    def _alone(self, size: int) -> Fit:
+        problem, goal, visited = self.problem, AtMost(size), set[bytes]()
+
+        def tried(start: Fit, best: Fit | None) -> Fit:
+            fit = self._exchange.descend(start, goal, visited=visited)
+            return fit if best is None or self._beats(fit, best) else best
+
+        best = tried(self.proposed(size), None)
+        if size == 1 and problem.exactly_modelled and self.exhaustive:
+            return best  # Every other support is one swap away.
+        if problem.quadratic or size * problem.design.work <= control.FORWARD_WORK:
+            start = self._greedy(size)
+            if self.is_cheap(size) or self._beats(start, best):
+                best = tried(start, best)
+        if (eliminated := self.backward(size, best)) is not None:
+            best = tried(eliminated, best)
+        if (wider := self.with_outlying(best)) is not None:
+            best = tried(wider, best)
+        return self._restart(best, size, 1, visited)
+
+    def _restart(self, best: Fit, size: int, share: float, visited: set[bytes]) -> Fit:
+        problem, goal, returns = self.problem, AtMost(size), 0
+        restarts = int(share * self._effort * self._affordable_restarts(size))
+        rng = np.random.default_rng([self._seed, size])
+        for _ in range(restarts):
+            exact = abs(best.loss) <= problem.noise(0)
+            if exact or not best.units.size or returns > control.RETURNS * restarts:
+                break
+            start = self._perturbed(best, goal, rng)
+            fit = self._exchange.descend(start, goal, visited=visited)
+            if self._beats(fit, best):
+                best, returns = fit, 0
+            else:
+                returns += np.array_equal(fit.units, best.units)
+        return self._verified(best, size)
+
+    def _perturbed(self, fit: Fit, goal: Goal, rng: np.random.Generator) -> Fit:
+        """With a random share of the support replaced by the best of random units."""
+        # Drawn by rank, so that the order of the columns does not matter.
+        draws = rng.random(self._ranks.size)[self._ranks]
+        own = draws[fit.units]
+        kept = self.problem.fit(
+            fit.units[own > max(rng.random(), own.min())], fit.point
+        )
+        candidates = self._exchange.top_candidates(draws, fit)
+        return self._exchange.round(kept, goal, candidates, 1) or kept
+
+    def _verified(self, fit: Fit, size: int) -> Fit:
+        """Where the model can err, put more of its near misses to the true loss."""
+        if self.problem.exactly_modelled or not self.is_cheap(size):
+            return fit
+        trials = max(control.TRIAL_WORK // self.problem.design.work, control.FEW_TRIALS)
+        return self._exchange.descend(
+            fit, AtMost(size), min(trials, control.MANY_TRIALS)
+        )
+
+    def _affordable_restarts(self, size: int) -> float:
+        """At an effort of 1. A large problem gets none until the effort is doubled."""
+        problem, (fewest, most) = self.problem, control.RESTARTS
+        width = (
+            problem.units.columns.size / max(problem.units.count, 1) * depth(problem)
+        )
+        held = (problem.units.forced.size + size) * width
+        pool = held + min(problem.units.count, control.CANDIDATES) * width
+        work = problem.design.work * problem.outputs * (held + 8) + pool**3
+        affordable = control.RESTART_WORK / work
+        return min(affordable, most) if affordable >= fewest else 0.5
+
+    def _beats(self, fit: Fit, other: Fit) -> bool:
+        return fit.loss < other.loss - self.problem.noise(other.loss)
+
+    def _keep(self, size: int, fit: Fit) -> Fit:
+        if size not in self.lowest or self._beats(fit, self.lowest[size]):
+            self.lowest[size] = fit
+        return self.lowest[size]
+
+    @functools.cached_property
+    def _first_scores(self) -> np.ndarray:
+        return screen.quick_scores(self.problem, self._plain, self.problem.null)
+
+    @functools.cached_property
+    def _ranks(self) -> np.ndarray:
+        plain = screen.Screen(
+            self.problem, self._plain, self.problem.null, renewed=False
+        )
+        return np.argsort(np.argsort(plain.additions(), kind="stable"))
+
+    @functools.cached_property
+    def _eliminated(self) -> tuple[Pool, Fit, list[Proposal]] | None:
+        """Backward elimination from all units if they are few, or the collinear."""
+        problem, start = self.problem, self.whole
+        if start is None:
+            if problem.collinear is None or not problem.collinear.size:
+                return None
+            units = problem.units.holding(problem.collinear)
+            if not self._are_few(units):
+                return None
+            units = np.union1d(units, self._forward.fit(control.BESIDE_COLLINEAR).units)
+            start = problem.fit(units, problem.null.point)
+        pool = Pool(problem, start, start.units)
+        return pool, start, pool.chain(AtMost(0))
+
+    def _leaves_only_noise(self, fit: Fit) -> bool:
+        """By the F test against all columns, where they make elimination slow."""
+        rows, whole = self.problem.design.shape[0], self.whole
+        if whole is None or 2 * whole.point.support.size <= rows or whole.loss <= 0:
+            return False
+        more = whole.point.support.size - fit.point.support.size
+        left = rows - whole.point.support.size - 1
+        ratio = (fit.loss / whole.loss - 1) * left / max(more, 1)
+        return bool(scipy("special").fdtrc(more, left, ratio) > control.NOISE_LEVEL)
+
+    def _are_few(self, units: np.ndarray) -> bool:
+        problem = self.problem
+        columns = problem.units.forced.size + problem.units.widths[units].sum()
+        few = columns * depth(problem) <= control.BACKWARD_PARAMETERS
+        # Least squares needs only a residual. Classes separate at two rows a column.
+        needed = columns + 2 if problem.quadratic else 2 * columns
+        return bool(few and needed <= problem.design.shape[0])

@@ -1,0 +1,132 @@
+"""The best subsets found so far, and the loss that another must beat to join them."""
+
+import bisect
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jsp._fitting.problem import Fit, Problem
+from jsp._search.numpy import screen
+from jsp._search.numpy.gram import Gram
+from jsp._search.proof.fits import checked_fit
+
+# Rounding blurs a loss by a share of its geometric mean with the loss of no column.
+# Losses count as tied within this share. The margins are smaller, so a gap of 0 closes.
+_RESOLUTION = 1e-10
+# This share of the loss of no column is all that float32 data leaves to a perfect fit.
+_PERFECT = 1e-13
+
+
+class Certified(NamedTuple):
+    """One of the best subsets.
+
+    Attributes:
+        lower: If this is the i-th, fewer than i subsets have a loss below it.
+        gap: The distance from there to the loss, as a share of the loss.
+    """
+
+    fit: Fit
+    lower: float = -np.inf
+    gap: float = np.inf
+
+
+class Leaders:
+    """Subsets count as one if the same units have non-zero coefficients in them."""
+
+    def __init__(self, problem: Problem, first: Fit, count: int, gap: float) -> None:
+        self.fits, self._problem, self._count, self._gap = [first], problem, count, gap
+        origin = problem.datafit.losses(
+            problem.predictors(problem.origin), problem.origin.free
+        )
+        self._total = abs(float(origin.sum()))
+        self._margin, self._tried = 0.0, set[bytes]()
+
+    @property
+    def full(self) -> bool:
+        return len(self.fits) == self._count
+
+    @property
+    def cutoff(self) -> float:
+        """Subsets with no lower loss than this can be passed over."""
+        last = self._last
+        # A little is kept back, so that rounding cannot leave the gap above its goal.
+        leeway = 0.999 * max(self._gap * abs(last), self._resolution(last))
+        return last - leeway if self.full else np.inf
+
+    def examine(self, units: np.ndarray) -> bool:
+        """Fit one subset, and say whether that fit is known to be its best."""
+        fit, margin, _ = checked_fit(self._problem, units, self._problem.null.point)
+        self.admit(fit)
+        if margin < np.inf and fit.loss - margin < self._last:
+            self._margin = max(self._margin, margin)
+        return margin < np.inf
+
+    def guess(self, units: np.ndarray) -> bool:
+        """Try a subset that may be good, and say whether it is new and is not."""
+        problem, units = self._problem, np.sort(units)
+        if (key := units.tobytes()) in self._tried:
+            return False
+        self._tried.add(key)
+        fit = problem.fit(units, problem.null.point, self._last)
+        if not fit.loss < self._last:
+            return True
+        self.admit(problem.polished(fit.point))
+        return False
+
+    def certified(self, lower: float, floor: float) -> list[Certified]:
+        """Given a bound on the subsets that were not examined, and one on all."""
+        found = []
+        for fit in self.fits:
+            margin = max(self._margin, self._resolution(fit.loss) / 16)
+            own = min(max(min(lower, fit.loss - margin), floor), fit.loss)
+            gap = 0.0
+            if fit.loss - own > self._resolution(fit.loss):
+                gap = (fit.loss - own) / abs(fit.loss) if fit.loss else np.inf
+            found.append(Certified(fit, own, gap))
+        return found
+
+    def _resolution(self, loss: float) -> float:
+        if abs(loss) <= _PERFECT * self._total:
+            return 2 * _PERFECT * self._total
+        return _RESOLUTION * math.sqrt(abs(loss)) * math.sqrt(self._total)
+
+    @property
+    def _last(self) -> float:
+        return self.fits[-1].loss if self.full else np.inf
+
+    def admit(self, fit: Fit) -> None:
+        key = fit.units.tolist()
+        rival = next((f.loss for f in self.fits if f.units.tolist() == key), self._last)
+        if fit.loss < rival:
+            fits = [f for f in self.fits if f.units.tolist() != key]
+            bisect.insort(fits, fit, key=lambda each: each.loss)
+            self.fits = fits[: self._count]  # In one step, since Ctrl-C may come.
+
+
+def add_swaps(
+    problem: Problem, leaders: Leaders, fit: Fit, tick: Callable[[], None], gram: Gram
+) -> None:
+    """Offer the leaders the best replacements for each unit of a fit."""
+    for unit in fit.units:
+        tick()
+        others = fit.units[fit.units != unit]
+        kept = problem.fit(others, problem.null.point)
+        gains = screen.Screen(problem, gram, kept, renewed=False).additions()
+        gains[fit.units] = -np.inf
+        for entering in np.argsort(-gains, kind="stable")[
+            : gains.size - fit.units.size
+        ]:
+            tick()
+            if leaders.guess(np.append(others, entering)):
+                break
+
+
+def neighbours(problem: Problem, best: Fit, count: int) -> list[Certified]:
+    """Good subsets with no proof: no promising swap leads to a better one."""
+    leaders, gram, done = Leaders(problem, best, count, 0.0), Gram(problem), set[Fit]()
+    while count > 1 and (waiting := [f for f in leaders.fits if f not in done]):
+        done.add(waiting[0])
+        add_swaps(problem, leaders, waiting[0], lambda: None, gram)
+    return [Certified(fit) for fit in leaders.fits]

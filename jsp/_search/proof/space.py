@@ -1,0 +1,133 @@
+"""The units that the tree still has to decide, and their columns in float64."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jsp._fitting.designs import BLOCK, Dense, Design, Sparse
+from jsp._fitting.linalg import block_sums
+from jsp._fitting.problem import Problem
+
+FORCED = -1  # In place of a unit's number.
+_COPIED = 2**25  # Up to this many entries of X are kept in float64.
+_BATCH_ENTRIES = 2**23
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space:
+    """Each forced column is a unit too, which every node holds.
+
+    Attributes:
+        size: The units in a subset, with the forced.
+        units: Their numbers in the problem.
+        columns: Those of each unit in turn, by their numbers in the problem.
+        squares: Their mean squares, to a few digits.
+    """
+
+    problem: Problem
+    size: int
+    units: np.ndarray
+    widths: np.ndarray
+    columns: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, size: int) -> "Space":
+        units, forced, squares = problem.units, problem.units.forced, problem.squares
+        squares = problem.design.squares(problem.shares) if squares is None else squares
+        columns = np.append(forced, units.columns)
+        return cls(
+            problem,
+            forced.size + size,
+            np.append(np.full(forced.size, FORCED), np.arange(units.count)),
+            np.append(np.ones(forced.size, int), units.widths),
+            columns,
+            squares[columns].astype(float),
+        )
+
+    def subset(self, kept: np.ndarray) -> "Space":
+        """With the units of a mask."""
+        own = self.spread(kept)
+        parts = (
+            self.units[kept],
+            self.widths[kept],
+            self.columns[own],
+            self.squares[own],
+        )
+        return Space(self.problem, self.size, *parts)
+
+    def chosen(self, mask: np.ndarray) -> np.ndarray:
+        """The problem's units in a mask."""
+        return self.units[mask & (self.units != FORCED)]
+
+    @property
+    def narrow(self) -> bool:
+        """Whether each unit is one column."""
+        return self.columns.size == self.units.size
+
+    @functools.cached_property
+    def spare_rows(self) -> int:
+        """The rows with any weight, less one for an intercept."""
+        problem = self.problem
+        shifts = problem.intercept or problem.datafit.absorbs_shifts
+        return int(np.count_nonzero(problem.shares)) - shifts
+
+    @property
+    def rounding(self) -> float:
+        """The most that a sum over the rows can be off, as a share of its terms."""
+        return (self.problem.shares.size + self.size + 16) * float(np.finfo(float).eps)
+
+    @property
+    def widest_batch(self) -> int:
+        """How many nodes can have a row over the columns for each of their units."""
+        return _BATCH_ENTRIES // max(self.size * self.columns.size, 1)
+
+    def spread(self, per_unit: np.ndarray) -> np.ndarray:
+        """From units to columns, on the last axis."""
+        return per_unit if self.narrow else np.repeat(per_unit, self.widths, axis=-1)
+
+    def sums(self, per_column: np.ndarray) -> np.ndarray:
+        """From columns to units, on the last axis."""
+        return block_sums(per_column, self.widths, -1)
+
+    @functools.cached_property
+    def bounds(self) -> np.ndarray | None:
+        bounds = self.problem.bounds
+        return None if bounds is None else bounds[..., self.columns]
+
+    def correlate(self, rows: np.ndarray) -> np.ndarray:
+        """The columns' products with each of the rows."""
+        return self._pass(lambda design: design.correlate(rows))
+
+    def exact_squares(self) -> np.ndarray:
+        return self._pass(lambda design: design.squares(self.problem.shares))
+
+    def block(self, positions: np.ndarray) -> np.ndarray:
+        """Some columns, as rows."""
+        if self._copy is None:
+            return self.problem.design.columns(self.columns[positions])
+        return self._copy.columns(positions)
+
+    def _pass(self, compute: Callable[[Design], np.ndarray]) -> np.ndarray:
+        if self._copy is not None:
+            return compute(self._copy)
+        step = max(8 * BLOCK // self.problem.shares.size, 16)
+        parts = np.split(self.columns, range(step, self.columns.size, step))
+        blocks = (Dense(self.problem.design.columns(part)) for part in parts)
+        return np.concatenate([compute(block) for block in blocks], axis=-1)
+
+    @functools.cached_property
+    def _copy(self) -> Design | None:
+        design: Any = self.problem.design
+        if isinstance(design, Sparse):
+            return Sparse(design.features[self.columns].astype(float, copy=False))
+        plain = isinstance(design, Dense) and design.centre is None
+        whole = plain and np.array_equal(self.columns, np.arange(design.shape[1]))
+        if whole and (design.dtype == float or design.work <= _COPIED):
+            return Dense(design.features.astype(float, copy=False))
+        if self.columns.size * design.shape[0] > _COPIED:
+            return None
+        return Dense(design.columns(self.columns))

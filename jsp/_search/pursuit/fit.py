@@ -1,0 +1,146 @@
+"""Minimising the loss on a fixed support, by nonlinear conjugate gradients.
+
+The directions are Polak and Ribière's, preconditioned by the Hessian's diagonal. Only
+gradients are used, so memory is a few vectors whatever the size of the support. On a
+quadratic loss the secant line search is exact, and this is the linear method.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jsp._objectives.protocol import Objective
+from jsp._polyak.start import Point
+from jsp._utils.numerics import divide
+from jsp._utils.trees import select
+from jsp.structures._layout import Layout
+
+# A line search ends once the slope has shrunk to this share of its first value.
+_FLAT_ENOUGH = 0.1
+# Or after this many trials, as happens at a kink. Each scales the length by at most
+# `_MAX_SCALING`, so together they cover the overshoot of an exponential loss.
+_MAX_TRIALS, _MAX_SCALING = 12, 10.0
+# This many gradients end a fit, so that a step stays short. The next step goes on.
+_MAX_GRADIENTS = 200
+
+
+class Goal(NamedTuple):
+    """When a fit is good enough.
+
+    Attributes:
+        reference: The loss with which the result will be compared.
+        share: Stop when an iteration gains less than this share of the distance from
+            `reference`, since more of them would not change the comparison.
+        floor: Or when it gains less than this.
+        noise: The rounding error of the loss.
+    """
+
+    reference: Array
+    share: Array
+    floor: Array
+    noise: Array
+
+
+class _Line(NamedTuple):
+    """A line search. Lengths are multiples of `direction`.
+
+    Attributes:
+        slope: The loss's slope at length 0.
+        length: The one to try next.
+        short: The longest that is known to fall short of the minimum.
+        long: The shortest that is known to pass it.
+    """
+
+    direction: Array
+    slope: Array
+    length: Array
+    short: Array
+    long: Array
+    trials: Array
+
+    @classmethod
+    def along(cls, direction: Array, slope: Array, length: Array) -> "_Line":
+        zero = jnp.zeros_like(length)
+        return cls(direction, slope, length, zero, zero + jnp.inf, jnp.int32(0))
+
+    def narrowed(self, slope: Array, rose: Array) -> "_Line":
+        """After a trial that found this slope. The secant's root is tried next."""
+        passed = rose | (slope > 0)
+        short = jnp.where(passed, self.short, self.length)
+        long = jnp.where(passed, self.length, self.long)
+        root = self.length * self.slope / (self.slope - slope)
+        least, most = self.length / _MAX_SCALING, self.length * _MAX_SCALING
+        middle = jnp.where(short > 0, jnp.minimum((short + long) / 2, most), least)
+        # On a curved slope the secant can creep, so every third trial bisects.
+        trusted = (short < root) & (root < long) & (self.trials % 3 != 2)
+        length = jnp.where(trusted, jnp.clip(root, least, most), middle)
+        return _Line(self.direction, self.slope, length, short, long, self.trials + 1)
+
+
+class _Iterate(NamedTuple):
+    point: Point
+    line: _Line
+    gradients: Array  # The number evaluated so far.
+    done: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """Only the `active` entries move. `diagonal` is positive."""
+
+    objective: Objective
+    layout: Layout
+    active: Array
+    diagonal: Array
+    goal: Goal
+
+    def run(self, x: Array) -> Point:
+        """The fit from `x`. Its loss is infinite if that of `x` is not finite."""
+        # The first trial is of length 0. It evaluates `x`, so the loss compiles once.
+        zero, one = jnp.zeros_like(x), jnp.ones((), x.dtype)
+        unknown, line = Point(x, jnp.inf * one, zero), _Line.along(zero, 0 * one, one)
+        start = _Iterate(unknown, line, jnp.int32(0), jnp.bool(False))
+        return lax.while_loop(lambda at: ~at.done, self._after_trial, start).point
+
+    def _after_trial(self, at: _Iterate) -> _Iterate:
+        point, line, goal = at.point, at.line, self.goal
+        unclipped = point.x + line.length * line.direction
+        x = self.layout.clip(unclipped)
+        trial = Point(x, *self.objective.value_and_grad(x))
+        slope = jnp.sum(jnp.where(x == unclipped, line.direction, 0) * trial.gradient)
+        finite = jnp.isfinite(trial.loss + slope)
+        rose = ~(finite & (trial.loss <= point.loss + goal.noise))
+
+        first, last = at.gradients == 0, line.trials + 1 >= _MAX_TRIALS
+        flat = jnp.abs(slope) <= -_FLAT_ENOUGH * line.slope
+        accepted = ~rose & (flat | (last & (trial.loss < point.loss)))
+        # The slopes still show a gain that the loss's own rounding would hide.
+        gain = jnp.sum((point.x - x) * (point.gradient + trial.gradient)) / 2
+        enough = jnp.maximum(
+            goal.share * jnp.abs(trial.loss - goal.reference), goal.floor
+        )
+        onward = self._next_line(point, trial, line)
+        converged = (~first & (gain <= enough)) | ~(onward.slope < 0)
+        done = jnp.where(accepted, converged, first | last)
+        return _Iterate(
+            select(accepted, trial, point),
+            select(accepted, onward, line.narrowed(slope, rose)),
+            at.gradients + 1,
+            done | (accepted & (at.gradients >= _MAX_GRADIENTS)),
+        )
+
+    def _next_line(self, old: Point, new: Point, line: _Line) -> _Line:
+        before, now = self._movable_gradient(old), self._movable_gradient(new)
+        steepest = -now / self.diagonal
+        weight = divide(
+            jnp.sum(steepest * (before - now)), jnp.sum(before / self.diagonal * before)
+        )
+        direction = steepest + jnp.maximum(weight, 0) * line.direction
+        direction = -self.layout.movable(-direction, new.x)
+        direction = jnp.where(jnp.sum(direction * now) < 0, direction, steepest)
+        return _Line.along(direction, jnp.sum(direction * new.gradient), line.length)
+
+    def _movable_gradient(self, point: Point) -> Array:
+        return jnp.where(self.active, self.layout.movable(point.gradient, point.x), 0)

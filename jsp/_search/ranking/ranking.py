@@ -1,0 +1,161 @@
+"""The ranking as a selector: the models among which the CV estimators choose."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jsp._fitting.linalg import runs
+from jsp._fitting.problem import Fit, Point, Problem
+from jsp._search.numpy.gram import Gram
+from jsp._search.ranking.order import Order, Shrinkage
+from jsp._search.ranking.ridges import Regression, joined, ridge_fits
+
+# A label says less than a number, so for classes the steadier marginal slopes count.
+_FOR_NUMBERS = Shrinkage(own=1.0, marginal=0.0, ridge=1.0)
+_FOR_CLASSES = Shrinkage(own=0.5, marginal=0.5, ridge=0.3)
+# With little noise, as in spectra, a strong ridge would drop columns that fine detail
+# needs. Weak ridges win there, so they get a ranking of their own.
+_FOR_DETAIL = _FOR_NUMBERS._replace(ridge=0.1)
+_UNSHRUNK = Shrinkage(own=0.0, marginal=0.0, ridge=0.0)
+_NEGLIGIBLE, _WEAK = 1e-6, 5e-3  # Ridges, over the loss's curvature.
+_TOLERANCE, _MOST_STEPS = 2e-4, 30  # The scores' noise is far larger than what is left.
+_COMPRESSED = 512  # Up to this many columns, least squares is fitted from their Gram.
+
+
+def is_tall(problem: Problem, rows: float) -> bool:
+    """Whether all columns can be fitted at once with no ridge."""
+    units = problem.units
+    return 2 * (units.columns.size + units.forced.size) <= rows
+
+
+def curvature_of(problem: Problem) -> float:
+    """The loss's, with no column: the scale on which a ridge is large or small."""
+    point = problem.origin
+    curvature = problem.datafit.diagonal(problem.predictors(point), point.free)[0]
+    return float(curvature.sum(axis=-1).mean())
+
+
+class Ranking:
+    """Ridge fits on nested supports. Ridges share their orders and passes over X.
+
+    Args:
+        rows: How many rows the sample counts as.
+        classifies: Whether y holds labels.
+        noisy: Whether y is known to be too noisy for fine detail to show.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        alphas: np.ndarray,
+        rows: float,
+        classifies: bool,
+        max_steps: int,
+        noisy: bool = False,
+    ) -> None:
+        self._problem, self._alphas, self._rows = problem, alphas, rows
+        self._max_steps, self._curvature = (
+            min(_MOST_STEPS, max_steps),
+            curvature_of(problem),
+        )
+        # Only an order with no ridge can find columns that are of use in a difference.
+        bare = (alphas < _NEGLIGIBLE * self._curvature) & is_tall(problem, rows)
+        weak = (alphas < _WEAK * self._curvature) & ~bare & (not (classifies or noisy))
+        usual = _FOR_CLASSES if classifies else _FOR_NUMBERS
+        kinds = (~bare & ~weak, usual), (weak, _FOR_DETAIL), (bare, _UNSHRUNK)
+        self._parts = [
+            (np.flatnonzero(mask), self._order(shrinkage))
+            for mask, shrinkage in kinds
+            if mask.any()
+        ]
+        # Each size starts from the one before.
+        self._table, self._free = self._regression.split(
+            self._start.repeat(alphas.size, 0)
+        )
+        self.converged, self.steps = True, 0
+
+    def path(self, sizes: Sequence[int]) -> Iterator[list[Point]]:
+        for size in sizes:
+            points: dict[int, Point] = {}
+            for which, order in self._parts:
+                found = self._points(which, *order.leading(size))
+                points.update(zip(which.tolist(), found, strict=True))
+            yield [points[i] for i in range(self._alphas.size)]
+
+    def fit(self, size: int) -> Fit:
+        order = next(order for which, order in self._parts if 0 in which)
+        support, weights = order.leading(size)
+        point = self._points(np.array([0]), support, weights)[0]
+        units = self._problem.units
+        kept = np.isin(support, units.support(units.holding(support)))
+        start = point._replace(support=support[kept], coef=point.coef[:, kept])
+        fit = self._problem.polished(start, self._alphas[0] * weights[kept])
+        self.converged &= fit.converged
+        return fit
+
+    def _points(
+        self, which: np.ndarray, support: np.ndarray, weights: np.ndarray
+    ) -> list[Point]:
+        regression, at = self._regression.on(support), np.append(support, -1)
+        place = np.ix_(which, np.arange(self._problem.outputs), at)
+        start = joined(self._table[place], self._free[which])
+        ridges = self._alphas[which, None] * weights
+        z, steps = ridge_fits(regression, ridges, start, _TOLERANCE, self._max_steps)
+        table, free = self._table[place], self._free[which] = regression.split(z)
+        self.steps += steps + 1
+        pairs = zip(table, free, strict=True)
+        return [Point(support, own[:, :-1], own[:, -1], rest) for own, rest in pairs]
+
+    def _order(self, shrinkage: Shrinkage) -> Order:
+        units = self._problem.units
+        unit_of = np.full(self._problem.design.shape[1], -2)
+        unit_of[units.columns] = np.arange(units.count).repeat(units.widths)
+        unit_of[units.forced] = -1
+        shrinkage = shrinkage._replace(ridge=shrinkage.ridge * self._curvature)
+        return Order(
+            self._regression, unit_of, self._within, self._start, self._rows, shrinkage
+        )
+
+    @functools.cached_property
+    def _within(self) -> Any:
+        """The columns' inner products within each unit."""
+        problem, units = self._problem, self._problem.units
+        if units.columns.size == units.count:
+            return None
+        members = [units.columns[at] for at in runs(units.widths)]
+        rows = np.concatenate(
+            [at.repeat(at.shape[1], axis=1).ravel() for at in members]
+        )
+        columns = np.concatenate([np.tile(at, at.shape[1]).ravel() for at in members])
+        values = np.concatenate([run.ravel() for run in Gram(problem).blocks])
+        return sparse.csr_array((values, (rows, columns)), 2 * problem.design.shape[1:])
+
+    @functools.cached_property
+    def _start(self) -> np.ndarray:
+        origin, d = self._problem.origin, self._problem.design.shape[1]
+        return joined(
+            np.pad(origin.intercept[None, :, None], ((0, 0), (0, 0), (d, 0))),
+            origin.free[None],
+        )
+
+    @functools.cached_property
+    def _regression(self) -> Regression:
+        problem, (n, d) = self._problem, self._problem.design.shape
+        # A loss with a kink is ranked and scored by its first smoothing.
+        datafit = problem.datafit
+        if not datafit.well_behaved:
+            datafit = next(datafit.smoothings(problem.predictors(problem.origin)))
+        ones = np.full(n, float(problem.intercept))
+        whole = Regression(
+            datafit,
+            problem.design,
+            problem.outputs,
+            ones,
+            problem.offset,
+            problem.bounds,
+        )
+        few = d <= min(n // 2, _COMPRESSED)
+        return whole.compressed() if problem.quadratic and few else whole

@@ -1,0 +1,155 @@
+"""The base estimators' choice: the models of many sizes, and the best of them."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import numpy as np
+
+from jsp._fitting.prepared import Prepared
+from jsp._fitting.problem import Fit
+from jsp._search.numpy import Search
+from jsp._sizing import automatic, tuning, vetting
+from jsp._sizing import sizes as sizing
+from jsp._sizing.criteria import Criterion
+from jsp._sizing.folds import Folds
+from jsp._sizing.subsets import Subsets, search_on
+
+# Cross-validation tries every size up to the first, and then twice as far each time,
+# in steps of one part in the second.
+_FIRST_SIZES, _FINENESS = 16, 32
+
+Report = Callable[[str], None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """Models of increasing size. It holds on to the data, so keep only what it gives.
+
+    Attributes:
+        sizes: In units, without the forced ones.
+        scores: The best criterion (lower is better) or held-out score (higher) at each.
+        fits: The model of lowest loss at each.
+        size: The size chosen.
+        fit: The model chosen. It is not one of `fits` if those have a factor that is
+            too wide, or a unit whose evidence is not robust.
+        exhaustive: Whether the search could rule out every single swap.
+        vetoed: Whether robust evidence overruled the criterion.
+    """
+
+    prepared: Prepared
+    sizes: list[int]
+    scores: np.ndarray
+    fits: list[Fit]
+    size: int
+    fit: Fit
+    alpha: float
+    steps: int
+    converged: bool
+    exhaustive: bool = True
+    vetoed: bool = False
+
+    def polished(self) -> Self:
+        """With every model fitted to the last digits, with the final settings."""
+        prepared = tuning.jointly(self.prepared.unguarded(), self.fit)
+        # The largest goes first, since the others share most of its columns.
+        distinct = dict.fromkeys([*self.fits[::-1], self.fit])
+        same, polish = prepared is self.prepared, prepared.problem.polished
+        exact = {
+            f: f if same and f.precise else polish(f.point, f.ridges) for f in distinct
+        }
+        return dataclasses.replace(
+            self,
+            prepared=prepared,
+            fits=[exact[fit] for fit in self.fits],
+            fit=exact[self.fit],
+            converged=self.converged and exact[self.fit].converged,
+        )
+
+
+def by_criterion(
+    prepared: Prepared, sizes: Sequence[int] | None, name: str, report: Report
+) -> Choice:
+    search = search_on(prepared, report)
+    if sizes is None:
+        fit, criterion = automatic.best_model(name, prepared, search, report)
+        fits, first = automatic.path(fit, criterion, search)
+        fit = vetting.vetted(prepared, name, first)
+        if (size := fit.units.size) not in fits:
+            lowest = min(search.extended(size), fit, key=lambda each: each.loss)
+            fits = dict(sorted((fits | {size: lowest}).items()))
+        costs = {size: criterion.cost(each) for size, each in fits.items()}
+        costs[size] = criterion.cost(fit)
+        return _choice(prepared, search, fits, costs, size, fit, fit is not first)
+    subsets = Subsets(prepared, search, name if len(sizes) > 1 else None, "searched")
+    offered, criterion = {}, Criterion(name, prepared, sizes[-1])
+    for size in sizes:
+        offered[size] = subsets.offered(size)
+        shown = size + prepared.settings.forced_units
+        report(f"size {shown}: {name} {criterion.cost(offered[size]):.6g}")
+    criterion = automatic.among(list(offered.values()), criterion)
+    costs = {size: criterion.cost(fit) for size, fit in offered.items()}
+    fits, best = {size: subsets.lowest(size) for size in sizes}, sizing.cheapest(costs)
+    fit = first = offered[best]
+    if len(sizes) > 1:
+        fit = vetting.vetted(prepared, name, first, sizes[-1])
+    if fit is not first:
+        best = min(size for size in sizes if size >= fit.units.size)
+        fit = fit if best == fit.units.size else offered[best]
+    return _choice(prepared, search, fits, costs, best, fit, fit is not offered[best])
+
+
+def by_folds(folds: Folds, sizes: Sequence[int] | None, report: Report) -> Choice:
+    prepared, costs = folds.whole, dict[int, float]()
+    criterion = "cv" if sizes is None or len(sizes) > 1 else None
+
+    def selector(prepared: Prepared) -> Subsets:
+        search = search_on(prepared, report)
+        return Subsets(prepared, search, criterion, "searched" if sizes else "improved")
+
+    def goes_on(batch: Sequence[int]) -> bool:
+        scores = folds.scores(selector, batch).scores.mean(axis=0)[:, 0]
+        for size, score in zip(batch, scores.tolist(), strict=True):
+            report(f"size {size + prepared.settings.forced_units}: cv {score:.6g}")
+            costs[size] = -score
+        return sizing.is_near_the_end(costs)
+
+    if sizes is None:
+        ladder = sizing.ladder(
+            sizing.largest(prepared, prepared.sample.count, True), _FINENESS
+        )
+        sizing.climb(ladder, _FIRST_SIZES, 2, goes_on)
+    else:
+        goes_on(sizes)
+    subsets, best = selector(prepared), sizing.cheapest(costs)
+    subsets.search.searched(best)
+    fits = {size: subsets.lowest(size) for size in costs}
+    scores = {size: -cost for size, cost in costs.items()}
+    choice = _choice(
+        prepared, subsets.search, fits, scores, best, subsets.offered(best)
+    )
+    return dataclasses.replace(choice, converged=choice.converged and folds.converged)
+
+
+def _choice(
+    prepared: Prepared,
+    search: Search,
+    fits: dict[int, Fit],
+    scores: dict[int, float],
+    size: int,
+    fit: Fit,
+    vetoed: bool = False,
+) -> Choice:
+    return Choice(
+        prepared,
+        list(fits),
+        np.array([scores[each] for each in fits]),
+        list(fits.values()),
+        size,
+        fit,
+        prepared.settings.alpha or 0.0,
+        max(search.steps, 1),
+        search.converged,
+        search.exhaustive,
+        vetoed,
+    )

@@ -1,0 +1,160 @@
+"""The information criteria, as goals of the search. Lower is better."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jsp._fitting.prepared import Prepared
+from jsp._fitting.problem import Fit
+from jsp._search.numpy.goals import Predictor, Shapes
+
+CRITERIA = "ebic", "aic", "bic", "gic"
+_RISK = 0.1  # The chance that EBIC lets pure noise gain its way into a small table.
+_TINY = 1e-300
+
+
+def evidence(prepared: Prepared, count: float) -> float:
+    """The n of the criteria: that count of rows, or for survival times of events."""
+    sample = prepared.sample
+    return max(count * prepared.family.informative(sample.y, sample.shares), 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Criterion:
+    """−2 log-likelihood at the best dispersion, up to a constant, plus a penalty.
+
+    Attributes:
+        name: One of `CRITERIA`, or "cv". That charges AIC's price for each column of a
+            unit but the first: held-out rows then judge the number of units.
+        size: The most units in a model.
+        shape_factors: Each output's mean deviance over its dispersion. That is 1 for
+            normal noise, and far less for counts that are mostly zero. It changes
+            little from one model to the next, so all share the chosen model's.
+        observations: How many there are, if not the effective number.
+    """
+
+    name: str
+    prepared: Prepared
+    size: int
+    shape_factors: Any = 1.0
+    observations: float | None = None
+
+    def calibrated(self, fit: Fit) -> "Criterion":
+        """With the shape factors of this fit."""
+        family, y, *_ = self.prepared.response
+        if not family.dispersed or self.prepared.problem.quadratic:
+            return self
+        eta = self.prepared.problem.predictors(fit.point)
+        factors = family.shape_factors(eta, y, self.prepared.sample.shares)
+        return dataclasses.replace(self, shape_factors=factors)
+
+    def cost(self, fit: Fit) -> float:
+        return float(self._misfit(fit.losses)) + self._penalty_of(fit)
+
+    def price(self, fit: Fit, unit: int) -> float:
+        """What one of the fit's units adds to its penalty."""
+        units, size = self.prepared.units, fit.units.size
+        columns = units.forced.size + int(units.widths[fit.units].sum())
+        without = self._penalty(size - 1, columns - int(units.widths[unit]))
+        return self._penalty(size, columns) - without if without < math.inf else without
+
+    def least(self, units: int, losses: np.ndarray) -> float:
+        """The least cost of a model with this many units, and losses no lower."""
+        columns = units + self.prepared.units.forced.size
+        return float(self._misfit(losses)) + self._penalty(units, columns)
+
+    def predictor(self, fit: Fit, shapes: Shapes) -> Predictor:
+        # The penalty is worked out once for each pair of widths.
+        (dropped, row), (added, column) = (
+            np.unique(widths, return_inverse=True) for widths in shapes[2:]
+        )
+        penalties = np.array(
+            [
+                [
+                    self._penalty(
+                        shapes.units - (less > 0) + (more > 0),
+                        shapes.columns - less + more,
+                    )
+                    for more in added.tolist()
+                ]
+                for less in dropped.tolist()
+            ]
+        )[row][:, column]
+        return lambda losses, index: self._misfit_near(fit, losses) + penalties[index]
+
+    def to_beat(self, fit: Fit, noise: float) -> float:
+        return float(self._misfit_near(fit, fit.loss - noise)) + self._penalty_of(fit)
+
+    def ceiling(self, fit: Fit) -> float:
+        return np.inf
+
+    def _penalty_of(self, fit: Fit) -> float:
+        """A column that repeats others is charged for, but not one held at zero."""
+        units = self.prepared.units
+        columns = units.forced.size + int(units.widths[fit.units].sum())
+        bounded = self.prepared.problem.bounds is not None
+        return self._penalty(fit.units.size, fit.columns.size if bounded else columns)
+
+    def _misfit_near(self, fit: Fit, loss: Any) -> Any:
+        """The outputs are taken to share a change of the loss in proportion."""
+        shares = (fit.losses + _TINY) / np.sum(fit.losses + _TINY)
+        return self._misfit(fit.losses + np.multiply.outer(loss - fit.loss, shares))
+
+    def _misfit(self, losses: np.ndarray) -> Any:
+        count, floor = self._count, self.prepared.least_dispersion
+        if not self.prepared.family.dispersed:
+            return 2 * count * losses.sum(axis=-1)
+        deviances = 2 * np.maximum(losses, self.prepared.problem.exact_loss)
+        if not floor:
+            return count * np.sum(self.shape_factors * np.log(deviances), axis=-1)
+        dispersions = np.maximum(deviances / self.shape_factors, floor)
+        terms = deviances / dispersions + self.shape_factors * np.log(dispersions)
+        return count * terms.sum(axis=-1)
+
+    @property
+    def _count(self) -> float:
+        return self.observations or self.prepared.count
+
+    @functools.cached_property
+    def _penalty(self) -> Any:
+        prepared, name = self.prepared, self.name
+        n, d, forced = (
+            evidence(prepared, self._count),
+            prepared.units.count,
+            prepared.units.forced.size,
+        )
+        price = {
+            "bic": math.log(n),
+            "ebic": math.log(n),
+            "gic": math.log(max(d, 2)) * math.log(math.log(max(n, 3))),
+        }.get(name, 2.0) * prepared.family.freedom(prepared.problem.outputs)
+
+        @functools.cache
+        def penalty(units: int, columns: int) -> float:
+            if columns - forced > units and columns + 1 >= n:
+                return math.inf  # Wide factors that leave no residual fit anything.
+            if name == "cv":
+                return price * (columns - units)
+            if name != "ebic" or not 0 < units <= d:
+                return price * columns
+            # C(d, k) falls past k = d/2, which would make further columns cheap.
+            k = min(units, d // 2)
+            subsets = math.lgamma(d + 1) - math.lgamma(k + 1) - math.lgamma(d - k + 1)
+            return max(price * columns + 2 * subsets, _chance_gain(n, columns, subsets))
+
+        return penalty
+
+
+def _chance_gain(n: float, columns: int, log_subsets: float) -> float:
+    """A gain that the best of that many subsets rarely exceeds on pure noise.
+
+    EBIC's own penalty falls short of this once the columns use up much of n. For one
+    subset, the share of the noise left unexplained has a beta distribution.
+    """
+    chance = max(_RISK * math.exp(-log_subsets), _TINY)
+    left = special.betaincinv(max(n - columns - 1, 1) / 2, max(columns, 1) / 2, chance)
+    return -n * math.log(max(left, _TINY))

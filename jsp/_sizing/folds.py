@@ -1,0 +1,196 @@
+"""Scoring a selector's models by cross-validation: the one fold loop."""
+
+import itertools
+import numbers
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from sklearn.model_selection import (
+    GroupKFold,
+    KFold,
+    StratifiedGroupKFold,
+    StratifiedKFold,
+    check_cv,
+)
+
+from jsp._families.family import HeldOut
+from jsp._fitting.prepared import Coefficients, Prepared
+from jsp._fitting.problem import Point
+from jsp._fitting.task import Sample, Settings
+from jsp._search.selector import Selector
+from jsp._sizing import tuning
+
+Split = tuple[np.ndarray, np.ndarray]
+# Scores a model on some rows, given their indices and their part of X.
+Scorer = Callable[[Coefficients, np.ndarray, Any], float]
+
+
+class Scores(NamedTuple):
+    """Each is (folds, sizes, ridges). A higher score is better."""
+
+    deviances: np.ndarray
+    scores: np.ndarray
+
+
+def splits(
+    cv: Any, sample: Sample, y: np.ndarray, groups: Any, settings: Settings
+) -> list[Split]:
+    """The training and test rows of each fold on which a model can be fitted."""
+    weighted, kinds = sample.shares > 0, settings.family.kinds(sample.y)
+    rows, X = np.arange(len(y)), sample.X
+    # A splitter cannot stratify by a structured y, such as survival times.
+    labels = kinds if y.dtype.names and kinds is not None else y
+    splitter = check_cv(cv, labels, classifier=kinds is not None)
+    if cv is None or isinstance(cv, numbers.Integral):
+        folds = _default_folds(splitter.n_splits, rows[weighted], kinds, sample.groups)
+        return _trainable(folds, sample, settings)
+    folds = [(rows[a], rows[b]) for a, b in splitter.split(X, labels, groups)]
+    folds = [(a[weighted[a]], b[weighted[b]]) for a, b in folds]
+    folds = [(train, test) for train, test in folds if train.size and test.size]
+    if not folds:
+        raise ValueError("cv gave no fold with weighted rows to both train and test on")
+    return _trainable(folds, sample, settings)
+
+
+def _default_folds(
+    count: int, rows: np.ndarray, kinds: Any, groups: Any
+) -> list[Split]:
+    """Consecutive rows or whole groups, with classes or events spread evenly."""
+    labels = np.zeros(rows.size, int) if kinds is None else kinds[rows].astype(int)
+    even = kinds is not None and np.bincount(labels).max() >= count
+    if groups is None:
+        splitter = StratifiedKFold(count) if even else KFold(count)
+    elif (distinct := np.unique(groups := groups[rows]).size) < count:
+        raise ValueError(
+            f"cv={count} needs as many groups of rows, but sample_groups has {distinct}"
+        )
+    else:
+        splitter = StratifiedGroupKFold(count) if even else GroupKFold(count)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The least populated class")
+        pairs = list(splitter.split(rows, labels, groups))
+    return [(rows[a], rows[b]) for a, b in pairs if b.size]
+
+
+def _trainable(folds: list[Split], sample: Sample, settings: Settings) -> list[Split]:
+    lacks = [settings.family.lacks(sample.y[:, a], settings.classes) for a, _ in folds]
+    faults = "; ".join(
+        f"training fold {number} {lack}" for number, lack in enumerate(lacks, 1) if lack
+    )
+    if all(lacks):
+        raise ValueError(f"cv gives no fold to fit on: {faults}")
+    if faults:
+        warnings.warn(
+            f"Leaving folds out of the scores: {faults}. Try a stratified splitter.",
+            stacklevel=2,
+        )
+    return [fold for fold, lack in zip(folds, lacks, strict=True) if not lack]
+
+
+class Folds:
+    """Deviances are in the units of y that the whole sample has, so folds compare.
+
+    Args:
+        sample: All rows, to which the splits refer.
+        whole: Those of them that have weight.
+        scorer: None for minus the mean deviance.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        whole: Prepared,
+        splits: list[Split],
+        scorer: Scorer | None,
+        report: Callable[[str], None],
+    ) -> None:
+        self.whole, self.converged = whole, True
+        self._sample, self._splits = sample, splits
+        self._scorer, self._report = scorer, report
+
+    def scores(
+        self, selector: Callable[[Prepared], Selector], sizes: Sequence[int]
+    ) -> Scores:
+        # Each call prepares the folds anew, so that only one copy of X exists at once.
+        results = []
+        for number, split in enumerate(self._splits, 1):
+            last = sizes[-1] + self.whole.settings.forced_units
+            self._report(f"fold {number} of {len(self._splits)}, up to size {last}")
+            results.append(self._fold(selector, sizes, *split))
+            if np.isnan(results[-1][1]).any():
+                raise ValueError(
+                    f"scoring gave NaN on fold {number}, which may be too small for it "
+                    "or lack a class"
+                )
+        return Scores(*np.stack(results, axis=1))
+
+    def _fold(
+        self,
+        make: Callable[[Prepared], Selector],
+        sizes: Sequence[int],
+        train: np.ndarray,
+        test: np.ndarray,
+    ) -> np.ndarray:
+        sample, whole = self._sample, self.whole
+        fold = Prepared(sample.take(train), tuning.settings_of(whole))
+        selector = make(fold)
+        path = list(selector.path(sizes))
+        self.converged &= selector.converged
+
+        among_weighted = np.cumsum(sample.shares > 0) - 1
+        family, y, *_ = whole.response
+        at = among_weighted[train], among_weighted[test]
+        held_out = family.held_out(y, whole.sample.weights, *at)
+        deviances = self._deviances(fold, path, held_out)
+        if self._scorer is None:
+            return np.array([deviances, -deviances])
+        X = _as_seen(sample.X[test], fold)
+        scores = [
+            [self._scorer(fold.in_users_units(p), test, X) for p in row] for row in path
+        ]
+        return np.array([deviances, scores])
+
+    def _deviances(
+        self, fold: Prepared, path: list[list[Point]], held_out: HeldOut
+    ) -> np.ndarray:
+        _, _, offset, shift, scale = self.whole.response
+        offset = 0 if offset is None else offset[:, held_out.rows]
+        used = np.unique(np.concatenate([p.support for row in path for p in row]))
+        block = fold.standardised(
+            _as_seen(self.whole.sample.X[held_out.rows], fold), used
+        )
+        deviances = []
+        for row in path:
+            parts = []
+            for _, same in itertools.groupby(row, lambda point: id(point.support)):
+                points = list(same)
+                own = block[np.searchsorted(used, points[0].support)]
+                parts.append(fold.predictors(points, own))
+            eta = (np.concatenate(parts) - shift) / scale + offset
+            with np.errstate(over="ignore"):
+                deviances.append(
+                    held_out.deviance(eta, np.array([p.free for p in row]))
+                )
+        return np.array(deviances)
+
+
+def _as_seen(X: Any, fold: Prepared) -> Any:
+    """X with the fold's mean in place of each level that the fold's rows lack.
+
+    That is how `predict` treats a new level. Left alone, it would pass for the
+    reference level, which depends on the levels' spelling.
+    """
+    for columns in fold.settings.factors:
+        shares = fold.moments.mean[columns]
+        seen = np.append(shares > 0, 1 - shares.sum() > fold.sample.shares.min() / 2)
+        if seen.all():
+            continue
+        block = sparse.csr_array(X[:, columns])
+        levels = (block @ np.arange(1, columns.size + 1)).round().astype(int) - 1
+        unseen = sparse.csr_array(1.0 * ~seen[levels][:, None])
+        change = unseen @ sparse.csr_array(shares[None]) - block.multiply(unseen)
+        X = X + change @ sparse.eye_array(X.shape[1], format="csr")[columns]
+    return X

@@ -1,0 +1,197 @@
+"""Choosing the size and the ridge together, by cross-validation."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jsp._fitting.prepared import Prepared
+from jsp._search.ranking import Ranking, curvature_of, is_tall
+from jsp._sizing import sizes as sizing
+from jsp._sizing.choice import Choice
+from jsp._sizing.folds import Folds
+
+RULES = "min", "1se"
+# The default ridges, as multiples of the loss's curvature with no column.
+_RIDGES = 10.0 ** np.arange(-3, 1, 0.5)
+# Survival times, and classes on a wide table, say so little that a weak ridge wins only
+# by chance. They get fewer ridges, from these numbers over the rows or the events.
+_FEW_RIDGES, _WEAKEST_FOR_CLASSES, _WEAKEST_FOR_TIMES = 5, 4, 2
+_FIRST_BATCH = 1000  # Its largest size, since the exact fits cost the cube of the size.
+_FINENESS = 3  # Each size is a third above the last.
+# The grid goes on while doubling the size gains this share of the deviance, and this
+# many standard errors. Scores creep up long after more columns have stopped paying.
+_MIN_GAIN, _MIN_STANDARD_ERRORS = 0.01, 2
+_GROWTH = 3  # Each further batch of sizes reaches this many times as far.
+# If the size below the chosen one loses this share, the columns that matter end in
+# between. Up to this many of the sizes there are then tried too.
+_CLIFF, _MAX_REFINED = 0.2, 16
+_TIE = 1e-12  # Scores that differ by this share of their range differ by rounding.
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GridChoice(Choice):
+    """The models are those of the chosen ridge.
+
+    Attributes:
+        fold_scores: (folds, sizes, alphas); higher is better.
+    """
+
+    alphas: np.ndarray
+    fold_scores: np.ndarray
+
+
+def standard_errors(fold_scores: np.ndarray) -> np.ndarray:
+    """Of the mean over the first axis. One fold gives 0."""
+    folds = len(fold_scores)
+    return fold_scores.std(axis=0) / np.sqrt(max(folds - 1, 1))
+
+
+def ranking_on(prepared: Prepared, alphas: np.ndarray) -> Ranking:
+    rows, family = prepared.sample.count, prepared.family
+    steps, noisy = prepared.settings.max_iter, family.censored
+    return Ranking(prepared.problem, alphas, rows, family.classifies, steps, noisy)
+
+
+class _Grid:
+    """The held-out results at the sizes tried so far, which are in increasing order.
+
+    Attributes:
+        deviances: (folds, sizes, alphas), and so are `scores`.
+    """
+
+    deviances: np.ndarray
+    scores: np.ndarray
+
+    def __init__(self, folds: Folds, alphas: np.ndarray) -> None:
+        self._folds, self._alphas = folds, alphas
+        self._results: dict[int, np.ndarray] = {}
+        self.sizes: list[int] = []
+
+    def add(self, sizes: Sequence[int]) -> None:
+        found = self._folds.scores(lambda fold: ranking_on(fold, self._alphas), sizes)
+        self._results.update(
+            zip(sizes, np.moveaxis(np.array(found), 2, 0), strict=True)
+        )
+        self.sizes = sorted(self._results)
+        results = [self._results[size] for size in self.sizes]
+        self.deviances, self.scores = np.stack(results, axis=2)
+
+    def explore(self, rule: str) -> None:
+        """Add the default sizes."""
+
+        def goes_on(batch: Sequence[int]) -> bool:
+            self.add(batch)
+            return self.still_gains()
+
+        sizing.climb(*_default_sizes(self._folds.whole), _GROWTH, goes_on)
+        best = self.best(rule)[0]
+        skipped = range(self.sizes[max(best - 1, 0)] + 1, self.sizes[best])
+        if skipped and self._gains(best - 1, best, _CLIFF):
+            self.add(skipped[:: math.ceil(len(skipped) / _MAX_REFINED)])
+
+    def best(self, rule: str) -> tuple[int, int]:
+        """The indices of the smallest size that is good enough, and of its ridge."""
+        means = self.scores.mean(axis=0)
+        top = np.unravel_index(means.argmax(), means.shape)
+        slack = _TIE * (means[top] - means[0].max())
+        if rule == "1se":
+            slack += standard_errors(self.scores[:, top[0], top[1]])
+        size = int((means >= means[top] - slack).any(axis=1).argmax())
+        deviances = self.deviances[:, size].mean(axis=0)  # They break a scorer's ties.
+        return size, int(np.lexsort((deviances, -means[size]))[0])
+
+    def still_gains(self) -> bool:
+        """Whether the last doubling of the size gave a clearly better model."""
+        lowest = self.deviances.mean(axis=0).min(axis=1)
+        rival = lowest[2 * np.array(self.sizes) <= self.sizes[-1]].argmin()
+        return self._gains(int(rival), int(lowest.argmin()), _MIN_GAIN)
+
+    def _gains(self, before: int, after: int, share: float) -> bool:
+        """Whether the deviance clearly falls by this share, between two of `sizes`."""
+        lanes = self.deviances.mean(axis=0).argmin(axis=1)
+        null, old, new = (self.deviances[:, i, lanes[i]] for i in (0, before, after))
+        # Wider margins keep cutting what is left of the deviance of separated classes,
+        # and an exact fit leaves only rounding.
+        scale = null if self._folds.whole.family.classifies else new + _TIE * null
+        chance = _MIN_STANDARD_ERRORS * standard_errors(old - new)
+        return bool(np.mean(old - new) > max(share * scale.mean(), chance))
+
+
+def choose_on_grid(
+    folds: Folds,
+    sizes: Sequence[int] | None,
+    alphas: np.ndarray | None,
+    rule: str,
+    report: Callable[[str], None],
+) -> GridChoice:
+    """`sizes` leave out the forced units. They and `alphas` are in increasing order."""
+    whole = folds.whole
+    ridges = _default_alphas(whole) if alphas is None else alphas
+    grid = _Grid(folds, ridges)
+    if sizes is None:
+        grid.explore(rule)
+    else:
+        grid.add(sizes)
+    tried, scores, (best, lane) = grid.sizes, grid.scores, grid.best(rule)
+    shown = tried[best] + whole.settings.forced_units
+    report(f"size {shown}, alpha {ridges[lane]:.3g}")
+    at_the_end = tried[best] == tried[-1] < whole.units.count
+    if sizes is None and at_the_end and grid.still_gains():
+        warnings.warn(
+            f"The best size, {shown}, is the last that was tried, and the score was "
+            "still gaining. Give larger `sizes` to try more columns.",
+            stacklevel=4,
+        )
+    ranking = ranking_on(whole, ridges[lane : lane + 1])
+    fits = [ranking.fit(size) for size in tried]
+    choice = GridChoice(
+        whole,
+        tried,
+        scores[:, :, lane].mean(axis=0),
+        fits,
+        tried[best],
+        fits[best],
+        float(ridges[lane]),
+        ranking.steps,
+        fits[best].converged,
+        alphas=ridges,
+        fold_scores=scores,
+    )
+    return choice.polished() if whole.family.tuned_jointly else choice
+
+
+def _default_alphas(whole: Prepared) -> np.ndarray:
+    if whole.family.censored:
+        sample = whole.sample
+        events = sample.count * whole.family.informative(sample.y, sample.shares)
+        weakest = min(_WEAKEST_FOR_TIMES / events, 0.1)  # They span at least a decade.
+        return curvature_of(whole.problem) * np.geomspace(weakest, 1, _FEW_RIDGES)
+    alphas, tall = (
+        curvature_of(whole.problem) * _RIDGES,
+        is_tall(whole.problem, whole.sample.count),
+    )
+    if not whole.family.classifies:
+        return np.append(0.0, alphas) if tall else alphas
+    if tall:
+        return np.append(alphas[0] / 10, alphas)
+    weakest = np.clip(_WEAKEST_FOR_CLASSES / whole.sample.count, alphas[0], alphas[-2])
+    count = min((alphas >= weakest).sum() + 1, _FEW_RIDGES)
+    return np.geomspace(weakest, alphas[-1], count)
+
+
+def _default_sizes(whole: Prepared) -> tuple[list[int], int]:
+    """All that may be tried, and the last of those to try first."""
+    rows, problem = whole.sample.count, whole.problem
+    evidence = rows
+    if whole.family.classifies:
+        # With a rare class, count the rows of two even classes that would say as much.
+        evidence *= min(4 * curvature_of(problem) * problem.outputs, 1)
+    room = sizing.room(whole.settings, problem.outputs)
+    largest = min(whole.units.count, room, max(round(evidence), 1))
+    # Each batch of sizes ranks the folds anew, so the first is enough for most tables.
+    first = min(round(2 * rows**0.75), largest, _FIRST_BATCH)
+    further = sizing.ladder(largest, _FINENESS, first=first)[1:]
+    return sizing.ladder(first, _FINENESS) + further, first

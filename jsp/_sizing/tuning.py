@@ -1,0 +1,56 @@
+"""Estimating a family's own parameter: Huber's threshold, or a dispersion.
+
+It is estimated once, from all rows. Folds and halves share it, so that their losses
+can be compared.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from jsp._fitting.prepared import Prepared
+from jsp._fitting.problem import Fit
+from jsp._fitting.task import Sample, Settings
+from jsp._sizing import automatic
+from jsp._sizing.subsets import search_on
+
+_PILOTS, _ROUGHLY = 8, 0.1  # Searches at most, and the change at which they end.
+_ALTERNATIONS, _EXACTLY = 50, 1e-9  # The same, for fits on the chosen support.
+
+
+def prepare(
+    sample: Sample, settings: Settings, report: Callable[[str], None]
+) -> Prepared:
+    """The whole sample. The noise shows only once a pilot has fitted the signal."""
+    prepared = Prepared(sample.take(), settings)
+    for _ in range(_PILOTS * settings.family.needs_tuning):
+        search = search_on(prepared, report, restarts=False)
+        pilot = automatic.best_model("ebic", prepared, search, lambda _: None)[0]
+        prepared, change = _retuned(prepared, pilot)
+        report(f"estimated {prepared.family.learnt(prepared.problem.outputs)}")
+        if change < _ROUGHLY:
+            break
+    return prepared
+
+
+def settings_of(prepared: Prepared) -> Settings:
+    """For a part of the same sample."""
+    return dataclasses.replace(prepared.settings, family=prepared.family)
+
+
+def jointly(prepared: Prepared, fit: Fit) -> Prepared:
+    """With the parameter at which it and the fit's coefficients are both likeliest."""
+    for _ in range(_ALTERNATIONS * prepared.family.tuned_jointly):
+        prepared, change = _retuned(prepared, fit)
+        if change < _EXACTLY:
+            break
+        fit = prepared.problem.polished(fit.point, fit.ridges)
+    return prepared
+
+
+def _retuned(prepared: Prepared, fit: Fit) -> tuple[Prepared, float]:
+    sample, eta = prepared.sample, prepared.fitted_values(fit.point)
+    with np.errstate(under="ignore"):
+        family, change = prepared.family.tuned(eta, sample.y, sample.shares)
+    return prepared.with_family(family), change

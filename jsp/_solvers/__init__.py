@@ -1,1 +1,0 @@
-"""The iteration, the two solvers and the loop that drives them."""

@@ -1,0 +1,198 @@
+"""Reading X, in `fit` and afterwards. An array of floats passes through uncopied."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array
+from sklearn.utils.validation import validate_data
+
+from jsp._tables import encoding, inputs, labels, tables
+from jsp._tables.column import FACTOR, Column
+from jsp._tables.encoding import Coding
+
+_MOST_NAMED = 8  # Columns that an error lists.
+
+
+def opened(model: Any, X: Any, *, reset: bool) -> Any:
+    """X as a matrix of floats or a list of columns, with its names noted or checked."""
+    if isinstance(X, list) and X and isinstance(X[0], Column):
+        return X
+    X = as_array_or_table(X)
+    if tables.is_numeric(X) and (reset or model._codings is None):
+        return _numbers(model, X, reset)
+    if tables.as_frame(X) is None and not (isinstance(X, np.ndarray) and X.ndim == 2):
+        X = check_array(X, dtype=None, ensure_all_finite=False)
+    check_names(model, X, reset=reset)
+    if 0 in X.shape:
+        raise ValueError(f"X has {X.shape[0]} samples and {X.shape[1]} features")
+    return tables.columns(X, names(model))
+
+
+def as_array_or_table(X: Any) -> Any:
+    """Lists of rows and masked arrays as plain arrays, and anything else as it is."""
+    return _unmasked(_array_of_rows(X))
+
+
+def check_names(model: Any, X: Any, *, reset: bool) -> None:
+    """Note the names and number of X's columns, or check them against those noted."""
+    labels.check(model, X, reset=reset)
+    frame = None if hasattr(X, "iloc") else tables.as_frame(X)
+    # Older versions of scikit-learn do not find the names in every library's tables.
+    if frame is None or not (reset or hasattr(model, "feature_names_in_")):
+        validate_data(model, X, reset=reset, skip_check_array=True)
+    elif reset:
+        model.feature_names_in_ = np.array(frame.columns, object)
+        model.n_features_in_ = frame.shape[1]
+    elif frame.columns != names(model):
+        pairs = itertools.zip_longest(frame.columns, names(model))
+        given, expected = next(pair for pair in pairs if pair[0] != pair[1])
+        raise ValueError(
+            "The feature names should match those that were passed during fit, in the "
+            f"same order, but X has {given!r} in place of {expected!r}"
+        )
+
+
+def names(model: Any) -> list[str]:
+    """Of the user's columns."""
+    if hasattr(model, "feature_names_in_"):
+        return list(model.feature_names_in_)
+    if (noted := labels.noted(model)) and not labels.are_positions(noted):
+        return list(map(str, noted))
+    return [f"x{i}" for i in range(model.n_features_in_)]
+
+
+def learn(
+    X: Any,
+    weights: np.ndarray,
+    has_baseline: bool,
+    signed: np.ndarray,
+    forced: np.ndarray,
+) -> list[Coding] | None:
+    """How to read each column, or None if all are numbers.
+
+    A factor's first level is its reference, which the baseline absorbs. Under a sign
+    constraint (`signed`) that level would have to be the lowest, by an accident of
+    spelling, so there every level of an unordered factor gets a coefficient.
+    """
+    if not isinstance(X, list):
+        return None
+    codings = [
+        encoding.learn(
+            column, weights, not has_baseline or (s and not column.ordered), f
+        )
+        for column, s, f in zip(X, signed, forced, strict=True)
+    ]
+    return None if all(coding == encoding.plain() for coding in codings) else codings
+
+
+def matrix(model: Any, X: Any, *, warn_of_unseen: bool) -> Any:
+    """What `opened` gave, in the model's columns. Missing values are NaN."""
+    missing = inputs.option("missing", model.missing, ("error", "level", "mean"))
+    gaps = np.zeros(model.n_features_in_, bool)
+    unseen: encoding.Unseen = {}
+    if tabular := isinstance(X, list):
+        codings = model._codings or [encoding.plain()] * len(X)
+        X, gaps, unseen = encoding.encode(X, codings)
+    if not _surely_finite(X):
+        if (infinite := _columns_where(np.isinf, X)).size:
+            sources = encoding.sources(model._codings, model.n_features_in_)
+            named = _listing(names(model), np.unique(sources[infinite]))
+            raise ValueError(f"X contains infinity, in {named}")
+        if not tabular:
+            gaps[_columns_where(np.isnan, X)] = True
+    if gaps.any() and missing != "mean":
+        _check_gaps(model, np.flatnonzero(gaps), missing)
+    for i, levels in unseen.items() if warn_of_unseen else ():
+        if i in model.support_:
+            encoding.warn(
+                f"Column {names(model)[i]!r} holds {len(levels)} level(s) not seen in "
+                f"fit, such as {levels[0]!r}. They get the average effect of the "
+                "levels seen."
+            )
+    return X
+
+
+def imputed(X: Any, fill: np.ndarray) -> Any:
+    """A copy with `fill` in place of each column's NaN, or X itself if it has none."""
+    if _surely_finite(X):
+        return X
+    if np.isnan(fill[_columns_where(np.isnan, X)]).any():
+        raise ValueError("this model has no means to impute with: fit it again")
+    if not sparse.issparse(X):
+        return np.where(np.isnan(X), fill, X)
+    X = X.tocoo().astype(np.float64)
+    X.data = np.where(np.isnan(X.data), fill[X.col], X.data)
+    return X.tocsr()
+
+
+def _check_gaps(model: Any, columns: np.ndarray, missing: str) -> None:
+    """Refuse the gaps in these columns, unless `missing` makes them a level."""
+    codings = model._codings
+    numeric = [i for i in columns if not codings or codings[i]["kind"] != FACTOR]
+    if refused := numeric if missing == "level" else list(columns):
+        as_level = "missing='level', or missing='mean' to impute numbers as well"
+        remedy = "missing='mean'" if numeric else as_level
+        raise ValueError(
+            "X contains NaN or other missing values (None, NA, NaT, blanks or masked "
+            f"entries), in {_listing(names(model), np.array(refused))}. Fill them in, "
+            f"or pass {remedy}"
+        )
+
+
+def _numbers(model: Any, X: Any, reset: bool) -> Any:
+    options = {
+        "accept_sparse": ("csr", "csc"),
+        "dtype": (np.float64, np.float32),
+        "ensure_all_finite": False,
+    }
+    frame = None if hasattr(X, "iloc") else tables.as_frame(X)
+    if frame is None:
+        labels.check(model, X, reset=reset)
+        return validate_data(model, X, reset=reset, **options)
+    check_names(model, X, reset=reset)
+    return check_array(frame.to_numpy(), **options)
+
+
+def _array_of_rows(X: Any) -> Any:
+    """A list of rows as an array that keeps masks, and text apart from numbers."""
+    if not isinstance(X, list | tuple):
+        return X
+    if any(isinstance(row, np.ma.MaskedArray) for row in X):
+        return np.ma.array(X)
+    array = np.asarray(X)
+    return np.array(X, object) if array.dtype.kind in "SU" else array
+
+
+def _unmasked(X: Any) -> Any:
+    """With masked entries marked as missing, in the way of their dtype."""
+    if not isinstance(X, np.ma.MaskedArray):
+        return X
+    if not np.ma.is_masked(X):
+        return X.data
+    gap = X.dtype.type("NaT") if X.dtype.kind in "mM" else np.nan
+    return np.where(X.mask, gap if X.dtype.kind in "biufcmM" else None, X.data)  # type: ignore[arg-type]
+
+
+def _surely_finite(X: Any) -> bool:
+    """By one pass with no temporary. A sum that overflows gives a false alarm."""
+    values = X.data if sparse.issparse(X) else X
+    with np.errstate(all="ignore"):
+        if values.ndim == 2 and values.flags.forc:  # BLAS is quicker than `sum`.
+            values = np.ones(len(values), values.dtype) @ values
+        return bool(np.isfinite(values.sum()))
+
+
+def _columns_where(holds: np.ufunc, X: Any) -> np.ndarray:
+    if not sparse.issparse(X):
+        return np.flatnonzero(holds(X).any(axis=0))
+    entries = X.tocoo()
+    return np.unique(entries.col[holds(entries.data)])
+
+
+def _listing(names: Sequence[str], indices: np.ndarray) -> str:
+    listed = f"the column(s) {[str(names[i]) for i in indices[:_MOST_NAMED]]}"
+    more = indices.size - _MOST_NAMED
+    return f"{listed} and {more} more" if more > 0 else listed

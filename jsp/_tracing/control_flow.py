@@ -1,0 +1,133 @@
+"""Rebuilding calls, loops and branches, so that their bodies see lifted constants."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend import core
+
+from jsp._tracing import jaxprs
+from jsp._tracing.descriptions import Description
+
+# A function of a whole program's constants, and of one part's own inputs.
+Replay = Callable[[Sequence[Any], Sequence[Any]], list[Any]]
+
+
+_CONTROL_FLOW = ("scan", "while", "cond", "remat2", "checkpoint", "custom_linear_solve")
+
+
+def may_run_users_code(equation: core.JaxprEqn) -> bool:
+    """Whether an equation has to be rebuilt even where a library wrote its body.
+
+    `lax.map` and `cg`, for example, wrap the user's functions in their own. A
+    `custom_vmap` call is rebuilt without its rule, which would hold old data.
+    """
+    name, params = equation.primitive.name, equation.params
+    if name == "custom_vmap_call":
+        captured = params["in_tree"].children()[0].num_leaves
+        return bool(captured) or not jaxprs.is_written_by_library(params["call"])
+    return name in _CONTROL_FLOW and params.get("branches_platforms") is None
+
+
+def replay_of(
+    equation: core.JaxprEqn, enter: Callable[[Any], Replay], description: Description
+) -> Replay | None:
+    """`equation` rebuilt around `enter(body)`, or None if it has to stay as it is."""
+    name, params = equation.primitive.name, equation.params
+    if not (name in ("jit", "closed_call") or may_run_users_code(equation)):
+        return None
+
+    def rebuilt(function: Any, bodies: Sequence[Any], *settings: Any) -> Replay:
+        description.add(len(bodies), settings)
+        return functools.partial(function, list(map(enter, bodies)), *settings)
+
+    if name == "cond":
+        return rebuilt(_switch, params["branches"])
+    if name == "scan":
+        how = {option: params[option] for option in ("length", "reverse", "unroll")}
+        return rebuilt(_scan, [params["jaxpr"]], *jaxprs.scan_counts(equation), how)
+    if name == "while":
+        bodies = params["cond_jaxpr"], params["body_jaxpr"]
+        return rebuilt(_while, bodies, (params["cond_nconsts"], params["body_nconsts"]))
+    if name == "custom_linear_solve":
+        parts = params["jaxprs"]
+        pairs = zip(parts, params["const_lengths"], strict=True)
+        given, counts = zip(
+            *(pair for pair in pairs if pair[0] is not None), strict=True
+        )
+        return rebuilt(_linear_solve, given, counts, parts.vecmat is parts.matvec)
+    if name in ("remat2", "checkpoint"):
+        return rebuilt(_checkpoint, [params["jaxpr"]], params["policy"])
+    (body,) = jaxprs.inner_jaxprs(equation)
+    return enter(body)
+
+
+def _switch(branches: list[Replay], constants: Any, operands: Any) -> list[Any]:
+    index, *inputs = operands
+    return lax.switch(index, [lambda x, f=f: f(constants, x) for f in branches], inputs)
+
+
+def _scan(
+    bodies: list[Replay],
+    fixed: int,
+    carried: int,
+    how: Any,
+    constants: Any,
+    operands: Any,
+) -> list[Any]:
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        outputs = bodies[0](constants, [*operands[:fixed], *carry, *row])
+        return outputs[:carried], outputs[carried:]
+
+    start, rows = operands[fixed : fixed + carried], operands[fixed + carried :]
+    carry, stacked = lax.scan(step, start, rows, **how)
+    return [*carry, *stacked]
+
+
+def _while(
+    bodies: list[Replay], counts: Sequence[int], constants: Any, operands: Any
+) -> list[Any]:
+    (test, body), start = _closed(bodies, counts, constants, operands)
+    return lax.while_loop(lambda carry: test(carry)[0], body, start)
+
+
+def _linear_solve(
+    bodies: list[Replay],
+    counts: Sequence[int],
+    symmetric: bool,
+    constants: Any,
+    operands: Any,
+) -> list[Any]:
+    functions, b = _closed(bodies, counts, constants, operands)
+
+    def with_aux(solve: Any, _: Any, b: list[Any]) -> tuple[list[Any], list[Any]]:
+        outputs = solve(b)
+        return outputs[: len(b)], outputs[len(b) :]
+
+    # The order is matvec, vecmat, solve and transpose_solve. Without the last, there is
+    # no vecmat either. JAX derives vecmat from matvec again.
+    solves = [functools.partial(with_aux, f) for f in functions[len(functions) // 2 :]]
+    transpose_solve = solves[1] if len(solves) > 1 else None
+    x, aux = lax.custom_linear_solve(
+        functions[0], b, solves[0], transpose_solve, symmetric, has_aux=True
+    )
+    return [*x, *aux]
+
+
+def _checkpoint(
+    bodies: list[Replay], policy: Any, constants: Any, operands: Any
+) -> list[Any]:
+    return jax.checkpoint(lambda x: bodies[0](constants, x), policy=policy)(operands)
+
+
+def _closed(
+    bodies: list[Replay], counts: Sequence[int], constants: Any, operands: Any
+) -> tuple[list[Any], list[Any]]:
+    """Bind each body to its count of the leading operands, and return the others."""
+    functions = []
+    for body, count in zip(bodies, counts, strict=True):
+        own, operands = operands[:count], operands[count:]
+        functions.append(lambda x, body=body, own=own: body(constants, [*own, *x]))
+    return functions, operands
