@@ -11,10 +11,10 @@ import scipy.sparse
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from lowering import faults, lowered
+from problems import as_design, centred_design
 
 import jsp
 from benchmarks.speed.devices import array_bytes, collectives, modelled_bytes
-from jsp._matrices import as_design, centred_design
 from jsp.sharding import place, place_local
 
 N, D, S = 603, 1001, 4  # Neither divides by 2, and a block is large enough to gather.

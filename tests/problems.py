@@ -8,6 +8,7 @@ import optax
 from scipy import special
 
 import jsp
+from jsp._matrices import as_matrix
 
 N, D, K = 200, 20, 3  # Samples, features, and classes or outputs.
 MAX_S = 5
@@ -139,3 +140,15 @@ def family_data(name):
         case "huber":
             y = eta + 0.1 * rng.standard_cauchy(N)
     return X, y, jsp.losses.Affine(coef, intercept), extra
+
+
+def as_design(X, dtype, transposed=False):
+    """X as a loss with no intercept puts it on a device."""
+    return as_matrix(X, transposed=transposed).on_device(dtype)
+
+
+def centred_design(X, dtype, transposed=False):
+    """X as a loss with an intercept puts it on a device, and its shift."""
+    matrix = as_matrix(X, transposed=transposed)
+    shift = matrix.far_means()
+    return matrix.less(shift).on_device(dtype), shift

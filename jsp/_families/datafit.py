@@ -116,6 +116,29 @@ class Datafit:
         picks = xp.eye(len(tiled), spare, -output.size, dtype=eta.dtype)
         return self.hessian_among(eta, free, tiled, xp.pad(output, (0, spare)), picks)
 
+    @property
+    def row_shares(self):  # TEMPORARY
+        w = (
+            self.shares[0]
+            if hasattr(self, "shares")
+            else self.sets.weights[self.sets.rank]
+            if hasattr(self, "sets")
+            else self.levels.shares.max(axis=0)
+        )
+        return w / w.sum()
+
+    def completed(self, eta: np.ndarray) -> np.ndarray:
+        """η with any terms that the datafit itself solves for."""
+        return eta
+
+    def steady(self, eta: np.ndarray, free: np.ndarray) -> tuple["Datafit", float]:
+        """A datafit and a radius, for the proofs.
+
+        While no predictor or free parameter moves further than the radius, g's Hessian
+        is at least half of that datafit's here. A radius of 0 claims nothing.
+        """
+        return self, 0.34 * self.absorbs_shifts  # TEMPORARY
+
     def shifted(self, free: Values, shift: Values) -> Values:
         """The free parameters that undo adding `shift` to η, if `absorbs_shifts`."""
         return free
@@ -183,6 +206,10 @@ class Rowwise(Datafit):
 
     def gradient(self, eta: Values, free: Values) -> Pair:
         return self.shares * self.formula.slope(eta, self.y), free
+
+    def steady(self, eta: np.ndarray, free: np.ndarray) -> tuple[Datafit, float]:
+        formula, radius = self.formula.steady()
+        return Rowwise(formula, self.y, self.shares), radius
 
     def _curvature(self, eta: Values) -> Values:
         return self.formula.weighted_curvature(eta, self.y, self.shares)

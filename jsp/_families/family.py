@@ -174,10 +174,13 @@ class Formula(Family):
     Attributes:
         smooth: Whether the slope is continuous.
         coupled: Whether `coupling` ties the outputs together.
+        curvature_rate: A bound on how fast the logarithm of the curvature changes with
+            η. The proofs need it.
     """
 
     smooth: ClassVar[bool] = True
     coupled: ClassVar[bool] = False
+    curvature_rate: ClassVar[float] = np.inf
 
     def value(self, eta: Values, y: Values) -> Values:
         raise NotImplementedError
@@ -214,6 +217,10 @@ class Formula(Family):
     ) -> Iterator["Formula"]:
         """What Newton's method should minimise in turn, each closer to the loss."""
         yield self
+
+    def steady(self) -> tuple["Formula", float]:
+        """As `Datafit.steady`."""
+        return self, np.inf if self.quadratic else np.log(2) / self.curvature_rate
 
     def datafit(self, y: np.ndarray, weights: np.ndarray) -> Datafit:
         return Rowwise(self, y, (weights / weights.sum())[None])

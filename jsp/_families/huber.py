@@ -17,6 +17,7 @@ from jsp._families.samples import number
 _LEAST_THRESHOLD = 1e-4
 # For fits on one support. Near the true 0, Newton's method ends in a few steps.
 _LOW_OUTER_CURVATURE = 1e-3
+_EDGE = 1e-4  # In a proof, a residual within this share of the threshold may cross it.
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +52,10 @@ class Huber(Location):
         self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray
     ) -> Iterator[Formula]:
         yield Huber(self.delta, _LOW_OUTER_CURVATURE)
+
+    def steady(self) -> tuple[Formula, float]:
+        """Only the residuals that are clearly within the threshold stay curved."""
+        return Huber(self.delta * (1 - _EDGE), 0.0), _EDGE * float(np.min(self.delta))
 
     def centre(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return scales.quantiles(y, shares, 0.5)

@@ -17,6 +17,7 @@ class LogLink(Formula):
     ratio: ClassVar[str] = "mean ratio"
     nonnegative = True
     dispersed = True
+    curvature_rate = 1.0
 
     def mean(self, eta: Values) -> Values:
         return exp(eta, 1)

@@ -19,6 +19,7 @@ class Logistic(Formula):
     name: ClassVar[str] = "logistic"
     ratio: ClassVar[str] = "odds ratio"
     classifies: ClassVar[bool] = True
+    curvature_rate: ClassVar[float] = 1.0
 
     def value(self, eta: Values, y: Values) -> Values:
         return y * softplus(-eta) + (1 - y) * softplus(eta)

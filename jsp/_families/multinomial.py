@@ -19,6 +19,7 @@ class Multinomial(Formula):
     name: ClassVar[str] = "multinomial"
     classifies: ClassVar[bool] = True
     coupled: ClassVar[bool] = True
+    curvature_rate: ClassVar[float] = 2.0  # A class's η and the normaliser both move.
 
     def value(self, eta: Values, y: Values) -> Values:
         return -y * log_softmax(eta, -2)

@@ -107,6 +107,11 @@ class Ordinal(Datafit):
     def shifted(self, free: Values, shift: Values) -> Values:
         return free + shift
 
+    def steady(self, eta: np.ndarray, free: np.ndarray) -> tuple[Datafit, float]:
+        """A gap g has a curvature whose logarithm changes at a rate below 1 + 2 / g."""
+        gaps = self._gaps(free)[self.levels.gap_shares > 0]
+        return self, max(float(gaps.min(initial=1)), 0) / 16
+
     def literal(self) -> Datafit:
         return _Literal(self.levels)
 

@@ -8,57 +8,68 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jsp._fitting.designs import BLOCK, Design
+from jsp._fitting.moments import EXTREME
 from jsp._fitting.task import Settings
+from jsp._matrices import Matrix, chunks
 
 _PROBES = 8
-_TOLERANCE = 1e-6  # In standard deviations: about what float32 can tell apart.
+# In standard deviations: the least difference that the probes can show, and the least
+# of which a Hessian keeps half the digits.
+_FINEST, _TWINS = 1e-11, 1e-4
 _CLOSE = 0.03  # In standard deviations: a correlation of 0.9995.
 _CELL = 0.3  # Of the grid on which close pairs meet: wide enough to split few of them.
 _TRIES = 3
 
 
-class Copies(NamedTuple):
-    """Which columns repeat others.
+class Resemblance(NamedTuple):
+    """The columns that are close to another.
 
     Attributes:
-        usable: A mask of the columns that are neither constant nor spare copies.
-        original: For each column, the first of which it is a copy, or else itself.
-        collinear: The indices of the columns that nearly equal another.
+        suspects: Their indices.
+        prints: Their products with the probes, as rows.
+        tolerance: The difference between two prints that each one's rounding explains.
+        collinear: Those in pairs that are not copies.
+        twins: The closest of those pairs, as rows.
     """
 
-    usable: np.ndarray
-    original: np.ndarray
+    suspects: np.ndarray
+    prints: np.ndarray
+    tolerance: np.ndarray
     collinear: np.ndarray
+    twins: np.ndarray
 
 
-def find(
-    design: Design, varied: np.ndarray, shares: np.ndarray, settings: Settings
-) -> Copies:
+def resemblance(
+    design: Matrix,
+    varied: np.ndarray,
+    shares: np.ndarray,
+    centred: bool,
+    rounding: np.ndarray,
+    bulk: np.ndarray,
+) -> Resemblance:
+    """Among standardised columns. `rounding` and `bulk` are as in `Problem`."""
     # Products with random vectors differ by about as much as the columns do.
     normal = np.random.default_rng(0).standard_normal((_PROBES, shares.size))
     probes = np.sqrt(shares) * normal
-    if settings.centred:  # Sparse columns are not.
+    if centred:  # Sparse columns are not.
         probes -= probes.sum(axis=1, keepdims=True) * shares
-    prints = design.correlate(probes).T
-    pairs = close_pairs(prints, varied)
-    if not pairs.size:
-        return Copies(varied, np.arange(varied.size), pairs[0])
+    pairs = close_pairs(design.correlate(probes).T, varied)
     suspects, position = np.unique(pairs, return_inverse=True)
-    prints = prints[suspects].astype(float)
-    if design.dtype != float:  # A pass in float32 blurs the copies by `_TOLERANCE`.
-        step = max(BLOCK // shares.size, 1)
-        for i in range(0, suspects.size, step):
-            block = design.columns(suspects[i : i + step])
-            block -= (block @ shares)[:, None] * settings.centred
-            prints[i : i + step] = (
-                block @ probes.T / np.sqrt(block**2 @ shares)[:, None]
-            )
-    original = originals(prints, suspects, settings)
-    collinear = nearly_equal(pairs, prints[position.reshape(pairs.shape)])
-    return Copies(
-        usable(varied, original, settings), original, np.unique(original[collinear])
-    )
+    # A pass over X has too few digits, so the suspects are measured again in float64.
+    prints = np.empty((suspects.size, _PROBES))
+    for at in chunks(suspects.size, shares.size):
+        block = design.columns(suspects[at])
+        # Columns that share an extreme row would look alike, so that is compressed.
+        extreme = bulk[suspects[at]] < EXTREME
+        block[extreme] = np.arcsinh(block[extreme] / bulk[suspects[at][extreme], None])
+        block -= (block @ shares)[:, None] * centred
+        prints[at] = block @ probes.T / np.sqrt(block**2 @ shares)[:, None]
+    tolerance = np.maximum(rounding[suspects], _FINEST)
+    first, second = position.reshape(pairs.shape)
+    gaps = np.abs(np.abs(prints[first]) - np.abs(prints[second])).max(axis=1)
+    differ = gaps > np.maximum(tolerance[first], tolerance[second])
+    twins = np.unique(np.sort(pairs.T[differ & (gaps < _TWINS)]), axis=0)
+    return Resemblance(suspects, prints, tolerance, np.unique(pairs[:, differ]), twins)
 
 
 def close_pairs(prints: np.ndarray, varied: np.ndarray) -> np.ndarray:
@@ -78,8 +89,12 @@ def close_pairs(prints: np.ndarray, varied: np.ndarray) -> np.ndarray:
     return np.hstack(pairs)
 
 
-def originals(prints: np.ndarray, among: np.ndarray, settings: Settings) -> np.ndarray:
-    """For each column, the first of which it is a copy. `prints` are for `among`."""
+def originals(close: Resemblance, settings: Settings) -> np.ndarray:
+    """For each column, the first of which it is a copy, or else itself."""
+    among, prints, tolerance, *_ = close
+    original = np.arange(settings.unit_of.size)
+    if not among.size:
+        return original
     # Under a sign constraint, x and −x can do different things.
     prints = np.abs(prints) if settings.bounds is None else prints
     for bound in settings.lower, settings.upper:
@@ -92,11 +107,11 @@ def originals(prints: np.ndarray, among: np.ndarray, settings: Settings) -> np.n
     for values in prints.T:
         order = np.lexsort((values[members], cluster))
         members, cluster = members[order], cluster[order]
-        apart = np.diff(values[members], prepend=-np.inf) > _TOLERANCE
+        allowed = np.maximum(tolerance[members], np.roll(tolerance[members], 1))
+        apart = np.diff(values[members], prepend=-np.inf) > allowed
         cluster = np.cumsum(apart | (np.diff(cluster, prepend=-1) != 0))
         shared = np.bincount(cluster)[cluster] > 1
         members, cluster = members[shared], cluster[shared]
-    original = np.arange(settings.unit_of.size)
     lowest = np.full(cluster.max(initial=0) + 1, original.size)
     np.minimum.at(lowest, cluster, among[members])
     original[among[members]] = lowest[cluster]
@@ -104,7 +119,7 @@ def originals(prints: np.ndarray, among: np.ndarray, settings: Settings) -> np.n
 
 
 def usable(varied: np.ndarray, original: np.ndarray, settings: Settings) -> np.ndarray:
-    """The columns worth offering to the search."""
+    """A mask of the columns that are neither constant nor spare copies."""
     if np.array_equal(original, np.arange(original.size)):
         return varied
     # A group keeps a column that another group has too: either may be left out.
@@ -116,9 +131,3 @@ def usable(varied: np.ndarray, original: np.ndarray, settings: Settings) -> np.n
     first[np.unique(key, return_index=True)[1]] = True
     redundant = ~forced & np.isin(original, original[forced])
     return varied & first & ~redundant
-
-
-def nearly_equal(pairs: np.ndarray, prints: np.ndarray) -> np.ndarray:
-    """The columns in pairs that are not copies. `prints` has the shape of `pairs`."""
-    gaps = np.abs(np.abs(prints[0]) - np.abs(prints[1])).max(axis=1, initial=0)
-    return np.unique(pairs[:, gaps > _TOLERANCE])

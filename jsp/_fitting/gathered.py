@@ -2,15 +2,20 @@
 
 import numpy as np
 
-from jsp._fitting.designs import Design
+from jsp._matrices import Dense, Joined, Matrix
 
 ONES = -1  # The index of the intercept's column.
+_DENSE_ENTRIES = 2**21  # More columns of a sparse matrix than fill these stay sparse.
+
+
+def stays_sparse(design: Matrix, columns: int) -> bool:
+    return design.is_sparse and columns * design.shape[0] > _DENSE_ENTRIES
 
 
 class Gathered:
     """Columns in float64, and their inner products under fixed `weights`."""
 
-    def __init__(self, design: Design, weights: np.ndarray | None) -> None:
+    def __init__(self, design: Matrix, weights: Any) -> None:
         self._design, self._weights = design, weights
         n, d = design.shape
         self._indices, self._position = np.array([ONES]), np.full(d + 1, -1)
@@ -18,12 +23,25 @@ class Gathered:
         self._block = np.ones((1, n))
         self._gram = np.full((1, 1), 0.0 if weights is None else weights.sum())
 
-    def block(self, indices: np.ndarray) -> np.ndarray:
-        """The columns as rows. The caller must not write to them."""
+    def matrix(self, indices: np.ndarray) -> Matrix:
+        """The matrix of these columns. The caller must not write to it."""
+        if stays_sparse(self._design, indices.size):
+            ones, own = np.flatnonzero(indices == ONES), np.flatnonzero(indices != ONES)
+            intercept = Dense(np.ones((ones.size, self._design.shape[0])))
+            return Joined.of(
+                [intercept, self._design.subset(indices[own], float)], [ones, own]
+            )
         at = self._hold(indices)
-        return self._block if at is None else self._block[at]
+        return Dense(self._block if at is None else self._block[at])
 
-    def gram(self, indices: np.ndarray) -> np.ndarray:
+    def gram(
+        self, indices: np.ndarray, weights: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The columns' inner products, by default under the fixed weights."""
+        if weights is not None or stays_sparse(self._design, indices.size):
+            return self.matrix(indices).gram(
+                self._weights if weights is None else weights
+            )
         at = self._hold(indices)
         return self._gram.copy() if at is None else self._gram[at][:, at]
 

@@ -1,4 +1,4 @@
-"""Standardising columns, with the mean in place of what is missing.
+"""Standardising the columns of any matrix, with the mean in place of what is missing.
 
 Columns come out as rows. `shares` are the rows' weights, and sum to 1.
 """
@@ -6,19 +6,24 @@ Columns come out as rows. `shares` are the rows' weights, and sum to 1.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from jsp._families.scales import root_mean_square
-from jsp._fitting.designs import BLOCK, Dense, Sparse, power_sums
+from jsp._matrices import BLOCK, Dense, Joined, Matrix, Standardised, chunks
 
 # A table of up to this many entries is searched in float64, at no cost to speak of.
-SMALL = 2**20
-_NARROWEST = 16  # Columns in a block. Fewer would waste most of each cache line read.
+SMALL = 2**21
+# A column whose bulk is a smaller share of its spread holds a few extreme values.
+EXTREME = 1e-4
+_DENSE_SHARE = 1 / 4  # With more of its entries stored, a matrix is quicker dense.
+_APART = 1 / 16  # The share of a dense matrix's columns that may be copied aside.
 # So many rows show a quartile range below this many standard deviations. A normal
 # column has 1.35.
 _GLANCE, _NARROW = 24, 0.3
-_ROUNDING = 4 * np.finfo(np.float64).eps
-_SAFE = 1e-12, 1e12  # Spreads whose squares float32 holds with room to spare.
+_ROUNDINGS = 4  # A difference of up to so many units in the last place is rounding.
+_SAFE = {
+    4: 1e12,
+    8: 1e100,
+}  # By item size: spreads whose squares are far from overflow.
 
 
 class Moments(NamedTuple):
@@ -27,123 +32,146 @@ class Moments(NamedTuple):
     centre: np.ndarray
     scale: np.ndarray  # 0 for a column that says nothing.
     mean: np.ndarray
+    bulk: np.ndarray  # The quartile range over a scale that outliers set, or else 1.
 
 
-def exactly(X: Any, shares: np.ndarray, centred: bool) -> tuple[np.ndarray, Moments]:
-    """A few columns, dense and in float64, whatever their magnitudes."""
-    block = np.array((X.toarray() if sparse.issparse(X) else X).T, float, order="C")
+def exactly(X: Matrix, shares: np.ndarray, centred: bool) -> tuple[np.ndarray, Moments]:
+    """All of a few columns, dense and in float64, whatever their magnitudes."""
+    block = X.columns(np.arange(X.shape[1]))
     missing = np.isnan(block)
     if missing.any():
-        origin = np.nan_to_num(block[np.arange(len(block)), missing.argmin(axis=1)])
-        gaps = np.where(missing, 0, block - origin[:, None])
-        fill = origin + gaps @ shares * _reciprocal(~missing @ shares)
+        first = np.nan_to_num(block[np.arange(len(block)), missing.argmin(axis=1)])
+        gaps = np.where(missing, 0, block - first[:, None])
+        fill = first + gaps @ shares * _reciprocal(~missing @ shares)
         block = np.where(missing, fill[:, None], block)
-    # Measured from its first value, a constant column is exactly zero.
-    moved = block - block[:, :1]
+    glance = _glance(Dense(block))
+    # Measured from one of its values, a constant column is exactly zero.
+    median = glance[len(glance) // 2]
+    moved = block - median[:, None]
     offset = moved @ shares
-    mean = block[:, 0] + offset
-    if centred:
-        block = np.subtract(moved, offset[:, None], out=moved)
-    scale = root_mean_square(block, shares)
-    scale[scale <= _ROUNDING * np.abs(mean) * centred] = 0
-    block *= _reciprocal(scale)[:, None]
-    return block, Moments(mean * centred, scale, mean)
+    mean = median + offset
+    result = np.subtract(moved, offset[:, None], out=moved) if centred else block
+    scale = root_mean_square(result, shares)
+    scale[scale <= _ROUNDINGS * np.finfo(float).eps * np.abs(mean) * centred] = 0
+    bulk = _bulk(glance, scale)
+    # A mean that extreme values have dragged away would round off all the others.
+    extreme = (bulk < EXTREME) & centred
+    result[extreme] = block[extreme] - median[extreme, None]
+    result *= _reciprocal(scale)[:, None]
+    return result, Moments(np.where(extreme, median, mean) * centred, scale, mean, bulk)
 
 
-def of_dense(X: np.ndarray, shares: np.ndarray, centred: bool) -> tuple[Dense, Moments]:
-    """All columns, with no copy of X unless it is small, has gaps or is extreme."""
-    (n, d), width = X.shape, max(BLOCK // len(X), _NARROWEST)
-    if X.size > (BLOCK if X.dtype == float else SMALL) and X.flags.forc:
-        for origin in (None, X[0]) if centred else (None,):
-            if (moments := _in_place(X, shares, centred, origin)) is not None:
-                factor = _reciprocal(moments.scale)
-                return Dense(X.T, moments.centre, factor, origin), moments
-    features = np.empty((d, n), X.dtype if X.size > SMALL else float)
-    moments = Moments(*np.zeros((3, d)))
-    for first in range(0, d, width):
-        at = slice(first, first + width)
-        features[at], found = exactly(X[:, at], shares, centred)
-        _place(moments, at, found)
-    return Dense(features), moments
+def standardised(
+    X: Matrix, shares: np.ndarray, centred: bool
+) -> tuple[Matrix, Moments]:
+    """All columns, with no copy of X unless it is small, has gaps or is extreme.
+
+    Sparse columns are centred only if they lie far from zero. The others lie within a
+    standard deviation of it, which the intercept absorbs.
+    """
+    n, d = X.shape
+    if n * d <= (BLOCK if X.dtype == float and not X.is_sparse else SMALL):
+        return _copied(X, shares, centred, float)
+    if isinstance(X, Joined):
+        parts, found = zip(
+            *(standardised(p, shares, centred) for p in X.parts), strict=True
+        )
+        return Joined(parts, X.order), Moments(*X.in_order(found))
+    if X.is_sparse and X.stored < _DENSE_SHARE * n * d:
+        X = _imputed(X.subset(np.arange(d), float), shares)
+    elif X.is_sparse or not X.is_contiguous:
+        return _copied(X, shares, centred, X.dtype)
+    result = _in_place(X, shares, centred, np.zeros(d))
+    if result is None and centred:
+        origin = np.nan_to_num(X.far_means()).astype(X.dtype)
+        result = _in_place(X, shares, centred, origin) if origin.any() else None
+    return result or _copied(X, shares, centred, X.dtype)
+
+
+def bulk(X: Matrix, scale: np.ndarray) -> np.ndarray:
+    """`Moments.bulk`. The rows of a sparse matrix are not looked at."""
+    return np.ones(scale.size) if X.is_sparse else _bulk(_glance(X), scale)
+
+
+def rounding(eps: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The share of each column's spread that rounding to `eps` may have made.
+
+    It stays small, since rounding never makes a single column vary.
+    """
+    size = np.hypot(1, centre * _reciprocal(scale))
+    return np.minimum(_ROUNDINGS * eps * size, EXTREME)
+
+
+def _copied(
+    X: Matrix, shares: np.ndarray, centred: bool, dtype: Any
+) -> tuple[Dense, Moments]:
+    n, d = X.shape
+    features, moments = np.empty((d, n), dtype), np.zeros((4, d))
+    for at in chunks(d, n):
+        features[at], moments[:, at] = exactly(X.subset(at), shares, centred)
+    return Dense(features), Moments(*moments)
 
 
 def _in_place(
-    X: np.ndarray, shares: np.ndarray, centred: bool, origin: np.ndarray | None
-) -> Moments | None:
-    """The moments, if products with X less `origin` keep enough digits."""
-    with np.errstate(all="ignore"):  # Whatever goes wrong is found below.
-        mean, square = power_sums(X.T, shares, origin)
-        scale = np.sqrt(square - centred * mean**2)
-    # Centring inside a product cancels digits, which an eighth of them can pay for.
-    near = abs(mean) <= scale * np.finfo(X.dtype).eps ** (-1 / 8)
-    mean = mean if origin is None else mean + origin
-    safe = (scale > _SAFE[0] * np.maximum(abs(mean), 1)) & (scale < _SAFE[1])
-    doubtful, width = np.flatnonzero(~(near & safe)), max(BLOCK // len(X), _NARROWEST)
-    parts = (X[:, doubtful[i : i + width]] for i in range(0, doubtful.size, width))
-    if not all(
-        (part == part[0]).all() and _is_idle(part[0], centred) for part in parts
-    ):
-        return None
-    mean[doubtful], scale[doubtful] = X[0, doubtful], 0
-    return Moments(mean * centred, scale, mean)
+    X: Matrix, shares: np.ndarray, centred: bool, origin: np.ndarray
+) -> tuple[Matrix, Moments] | None:
+    """X behind the wrapper, beside copies of the columns that would lose digits there.
 
-
-def _is_idle(constants: np.ndarray, centred: bool) -> bool:
-    """Whether constant columns say nothing, and leave products with X finite."""
-    return bool(np.all(abs(constants) < _SAFE[1] if centred else constants == 0))
-
-
-def of_sparse(X: Any, shares: np.ndarray, centred: bool) -> tuple[Sparse, Moments]:
-    """All columns of a sparse matrix.
-
-    Only those that are mostly filled in are centred. The others lie within a standard
-    deviation of zero, which the intercept absorbs.
+    None if those are too many, or if X has gaps.
     """
-    X = sparse.csc_array(X, dtype=np.float64, copy=True)
-    X.sum_duplicates()
-    X.eliminate_zeros()
-    (n, d), lengths = X.shape, np.diff(X.indptr)
-    column, weights = np.repeat(np.arange(d), lengths), shares[X.indices]
+    (n, d), inner = X.shape, X.less(origin) if origin.any() else X
+    with np.errstate(all="ignore"):  # Whatever goes wrong is found below.
+        rest = inner.correlate(shares[None])[0].astype(float)
+        squares = inner.squares(shares).astype(float)
+        scale = np.sqrt(squares - centred * rest**2)
+    if not np.isfinite(rest).all():
+        return None
+    mean, centre = origin + rest, rest * (centred and not X.is_sparse)
+    moments = np.array([origin + centre, scale, mean, bulk(X, scale)])
 
-    def totals(values: np.ndarray) -> np.ndarray:
-        return np.bincount(column, weights * values, minlength=d)
-
-    data, stored = X.data, totals(np.ones(1))
-    if (missing := np.isnan(data)).any():
-        fill = totals(np.nan_to_num(data)) * _reciprocal(1 - totals(missing))
-        data = np.where(missing, fill[column], data)
-    peak = np.zeros(d)
-    peak[lengths > 0] = np.maximum.reduceat(np.abs(data), X.indptr[:-1][lengths > 0])
-    data = data * _reciprocal(peak)[column]
-    mean = totals(data)
-    centre, unstored = mean * centred, np.maximum(1 - stored, 0)
-    spread = np.sqrt(totals((data - centre[column]) ** 2) + unstored * centre**2)
-    data *= _reciprocal(spread)[column]
-    features = sparse.csr_array((data, X.indices, X.indptr), (d, n))
-    moments = Moments(np.zeros(d), peak * spread, peak * mean)
-
-    filled = lengths > n / 2
-    if filled.any():
-        block, exact = exactly(X[:, np.flatnonzero(filled)], shares, centred)
-        _place(moments, filled, exact)
-        parts = features[np.flatnonzero(~filled)], sparse.csr_array(block)
-        order = np.argsort(np.argsort(filled, kind="stable"))
-        features = sparse.csr_array(sparse.vstack(parts, format="csr"))[order]
-    return Sparse(features), moments
+    # Centring inside a product cancels digits, which an eighth of them can pay for.
+    reach = 1 if X.is_sparse else np.finfo(X.dtype).eps ** (-1 / 8)
+    safe = _SAFE[X.dtype.itemsize]
+    fine = (abs(rest) <= reach * scale) & ((moments[3] >= EXTREME) | (not centred))
+    fine &= (scale > np.maximum(1 / safe, abs(mean) / _SAFE[4])) & (scale < safe)
+    doubtful = np.flatnonzero(~fine & ((squares > 0) | (rest != 0) | (not X.is_sparse)))
+    order, apart = np.arange(d), [np.zeros((0, n))]
+    for at in (doubtful[some] for some in chunks(doubtful.size, n)):
+        block, moments[:, at] = exactly(X.subset(at), shares, centred)
+        needed = (moments[1, at] > 0) | (abs(mean[at]) > safe)
+        order[at[needed]] = d + sum(map(len, apart)) + np.arange(needed.sum())
+        apart.append(block[needed])
+        if sum(map(len, apart)) > max(_APART * d, BLOCK / n) and not X.is_sparse:
+            return None
+    design: Matrix = Standardised(
+        inner, centre * fine, _reciprocal(np.where(fine, scale, 0))
+    )
+    if order.max() >= d:
+        design = Joined((design, Dense(np.concatenate(apart))), order)
+    return design, Moments(*moments)
 
 
-def bulk(X: Any, scale: np.ndarray) -> np.ndarray:
-    """Each column's quartile range over a `scale` that extreme values set, or 1."""
-    if sparse.issparse(X):
-        return np.ones(scale.size)
-    some = np.sort(X[:: max(len(X) // _GLANCE, 1)], axis=0)
-    width = (some[3 * len(some) // 4] - some[len(some) // 4]) * _reciprocal(scale)
+def _imputed(X: Matrix, shares: np.ndarray) -> Matrix:
+    (rows, columns), d = X.gaps(), X.shape[1]
+    if not rows.size:
+        return X
+    sums = X.filled(np.zeros(d)).correlate(shares[None])[0]
+    return X.filled(sums * _reciprocal(1 - np.bincount(columns, shares[rows], d)))
+
+
+def _glance(X: Matrix) -> np.ndarray:
+    """A few rows of X, with each column sorted."""
+    rows = np.arange(0, X.shape[0], max(X.shape[0] // _GLANCE, 1))
+    return np.sort(np.asarray(X.take(rows)), axis=0)
+
+
+def _bulk(glance: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    count, factor = len(glance), _reciprocal(scale)
+    width = (glance[3 * count // 4] - glance[count // 4]) * factor
+    # A column that is mostly one value has no quartile range, but may have extremes.
+    inner = (glance[max(count - 2, 0)] - glance[min(1, count - 1)]) * factor
+    width = np.where((width == 0) & (inner < EXTREME), inner, width)
     return np.where((width > 0) & (width < _NARROW), width, 1)
-
-
-def _place(whole: Moments, at: Any, part: Moments) -> None:
-    for all_columns, some in zip(whole, part, strict=True):
-        all_columns[at] = some
 
 
 def _reciprocal(scale: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from jsp._families.datafit import Datafit
 from jsp._fitting.box import bounded_step
 from jsp._fitting.linalg import inverse_root
+from jsp._matrices import Dense, Matrix, chunks
 
 ROUNDING = 64 * np.finfo(float).eps  # The error of a loss, as a share of it.
 
@@ -54,7 +55,7 @@ class Iterate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Restricted:
-    """The loss on a few dense columns, which are the rows of `block`.
+    """The loss on a few columns, which `block` holds in float64.
 
     Its argument z holds each output's coefficients in turn, then the free parameters.
 
@@ -65,7 +66,7 @@ class Restricted:
     """
 
     datafit: Datafit
-    block: np.ndarray
+    block: Matrix
     outputs: int
     offset: np.ndarray | None
     ridge: np.ndarray
@@ -73,12 +74,13 @@ class Restricted:
     gram: np.ndarray | None = None
 
     def split(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count = self.outputs * len(self.block)
-        return z[:count].reshape(self.outputs, len(self.block)), z[count:]
+        width = self.block.shape[1]
+        count = self.outputs * width
+        return z[:count].reshape(self.outputs, width), z[count:]
 
     def at(self, z: np.ndarray) -> Iterate:
         coef, free = self.split(z)
-        eta = coef @ self.block
+        eta = self.block.times(coef)
         if self.offset is not None:
             eta += self.offset
         losses = self.datafit.losses(eta, free)
@@ -86,15 +88,36 @@ class Restricted:
 
     def gradient(self, at: Iterate) -> np.ndarray:
         slope, by_free = self.datafit.gradient(at.eta, self.split(at.z)[1])
-        gradient = np.concatenate([(slope @ self.block.T).ravel(), by_free])
+        gradient = np.concatenate([self.block.correlate(slope).ravel(), by_free])
         return gradient + self.ridge * at.z
 
     def hessian(self, at: Any) -> np.ndarray:
         if self.gram is not None:
-            return self._with_ridge(self.gram)
-        return self._with_ridge(
-            self.datafit.hessian(at.eta, self.split(at.z)[1], self.block)
-        )
+            return self.with_ridge(self.gram)
+        free = self.split(at.z)[1]
+        if isinstance(self.block, Dense):
+            return self.with_ridge(
+                self.datafit.hessian(at.eta, free, self.block.features)
+            )
+        return self.with_ridge(self._sparse_hessian(at.eta, free))
+
+    def _sparse_hessian(self, eta: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """The datafit's Hessian, with few of the columns dense at a time."""
+        block, datafit = self.block, self.datafit
+        if self.outputs == 1 and datafit.separable:
+            return block.gram(datafit.diagonal(eta, free)[0][0])
+        order = self.ridge.size
+        hessian = np.empty((order, order))
+        for at in chunks(order, eta.size):
+            steps = 1.0 * (at[:, None] == np.arange(order))
+            coef, picks = np.split(steps, [order - free.size], axis=1)
+            moves = block.times(coef.reshape(-1, block.shape[1])).reshape(
+                -1, *eta.shape
+            )
+            changes, by_free = datafit.hessian_times(eta, free, (moves, picks))
+            by_coef = block.correlate(changes.reshape(-1, block.shape[0]))
+            hessian[at] = np.hstack([by_coef.reshape(at.size, -1), by_free])
+        return hessian
 
     @np.errstate(all="ignore")  # A step that overflows is simply shortened.
     def minimise(self, z: np.ndarray, stopping: Stopping) -> tuple[Iterate, bool]:
@@ -121,15 +144,15 @@ class Restricted:
     @functools.cached_property
     def constant_root(self) -> np.ndarray:
         """The inverse root of a quadratic loss's Hessian."""
-        return inverse_root(self._with_ridge(self.gram))
+        return inverse_root(self.with_ridge(self.gram))
 
-    def _with_ridge(self, hessian: Any) -> np.ndarray:
+    def with_ridge(self, hessian: Any) -> np.ndarray:
         return hessian + np.diag(self.ridge[: len(hessian)])
 
     def _by_output(
         self, parts: list[Datafit], z: np.ndarray, stopping: Stopping
     ) -> tuple[Iterate, bool]:
-        found, reached, width = [], True, len(self.block)
+        found, reached, width = [], True, self.block.shape[1]
         for k, datafit in enumerate(parts):
             own, offset = slice(k * width, (k + 1) * width), self.offset
             alone = Restricted(
@@ -150,7 +173,7 @@ class Restricted:
         at, stalled = self.at(z), 0
         if not z.size:
             return at, True
-        directions = _Directions(self)
+        directions = Directions(self)
         for _ in range(_MOST_STEPS):
             gradient = self.gradient(at)
             direction = directions.at(at, gradient)
@@ -160,7 +183,7 @@ class Restricted:
             if at.loss - _HOPELESS * decrement > stopping.ceiling:
                 return at, False
             after, noise = (
-                self._line_search(at, direction, decrement),
+                self.line_search(at, direction, decrement),
                 ROUNDING * at.loss,
             )
             stalled = 0 if at.loss - after.loss > abs(noise) else stalled + 1
@@ -169,7 +192,7 @@ class Restricted:
                 return at, True
         return at, False
 
-    def _line_search(self, at: Iterate, step: np.ndarray, decrement: float) -> Iterate:
+    def line_search(self, at: Iterate, step: np.ndarray, decrement: float) -> Iterate:
         for _ in range(_SHORTENINGS):
             z = at.z + step
             if self.bounds is not None:
@@ -184,7 +207,7 @@ class Restricted:
         return at
 
 
-class _Directions:
+class Directions:
     """Newton's directions, from a Hessian that is renewed as often as that pays."""
 
     def __init__(self, loss: Restricted) -> None:

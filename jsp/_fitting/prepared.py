@@ -7,15 +7,18 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from jsp._families import Family
+from jsp._families.scales import or_one
 from jsp._fitting import copies, moments, separation
-from jsp._fitting.designs import Design
+from jsp._fitting.absorbed import Absorbed
+from jsp._fitting.conditioning import RANK_TOLERANCE
 from jsp._fitting.problem import Fit, Point, Problem
 from jsp._fitting.separation import Separation
 from jsp._fitting.task import Sample, Settings
 from jsp._fitting.units import Units
+from jsp._matrices import Matrix, Standardised
+from jsp._matrices.within import Within
 
 _NEAR_COPY = 1e-6  # The default ridge's factor for a column that nearly equals another.
 
@@ -53,19 +56,31 @@ class Prepared:
 
     def __init__(self, sample: Sample, settings: Settings) -> None:
         self.sample, self.settings, self.family = sample, settings, settings.family
-        X = sample.X
-        if sparse.issparse(X) and np.prod(X.shape) <= moments.SMALL:
-            X = X.toarray()
-        standardise = moments.of_sparse if sparse.issparse(X) else moments.of_dense
-        design, self.moments = standardise(X, sample.shares, settings.centred)
-        self._design: Design = design
-        self._copies = copies.find(
-            design, self.moments.scale > 0, sample.shares, settings
+        shares, centred = sample.shares, settings.centred
+        self._design, self.moments = moments.standardised(sample.X, shares, centred)
+        centre, scale, *_ = self.moments
+        self._rounding = moments.rounding(settings.eps, centre, scale)
+        varied = scale > 0
+        varied[settings.absorbed] = False
+        close = copies.resemblance(
+            self._design, varied, shares, centred, self._rounding, self.moments.bulk
         )
-        usable, forced = self._copies.usable, settings.forced
+        original = copies.originals(close, settings)
+        usable, forced = copies.usable(varied, original, settings), settings.forced
+        # Only a column that is not centred on its mean has a mean square above 1.
+        excess = (self.moments.mean - centre) / or_one(scale)
+        self._searched, self._squares = self._design, varied * (1 + centred * excess**2)
+        if sample.levels is not None:
+            self._searched = Within(
+                self._design, sample.levels, shares, np.flatnonzero(usable)
+            )
+            self._squares = self._searched.squares(shares)
+            usable = self._squares > np.maximum(self._rounding, RANK_TOLERANCE) ** 2
         self.units = Units.of(
-            settings.unit_of, usable & ~forced, usable & forced, self._copies.original
+            settings.unit_of, usable & ~forced, usable & forced, original
         )
+        self._collinear = np.unique(original[close.collinear])
+        self._twins = original[close.twins]
 
     def with_family(self, family: Family) -> "Prepared":
         """The same columns, for a family whose own parameter has been tuned."""
@@ -101,33 +116,31 @@ class Prepared:
 
     @functools.cached_property
     def _plain(self) -> Problem:
-        sample, settings, (family, y, offset, *_) = (
-            self.sample,
-            self.settings,
-            self.response,
-        )
-        centre, scale, mean = self.moments
-        # Only the sparse columns, which are not centred, have a mean square above 1.
-        excess = np.divide(mean - centre, scale, out=0 * scale, where=scale > 0)
-        bulk = (
-            np.ones(scale.size) if family.quadratic else moments.bulk(sample.X, scale)
-        )
+        sample, settings, bulk = self.sample, self.settings, self.moments.bulk
+        family, y, offset, *_ = self.response
+        datafit = family.datafit(y, sample.weights)
+        if sample.levels is not None and family.quadratic:
+            offset = sample.levels.means(y, sample.shares)
+        elif sample.levels is not None:
+            datafit = Absorbed(datafit, sample.levels)
         # The default ridge must not hide what extreme values or a near copy make small.
         lenience = bulk**2
-        lenience[self._copies.collinear] *= _NEAR_COPY
+        lenience[self._collinear] *= _NEAR_COPY
         return Problem(
-            self._design,
-            family.datafit(y, sample.weights),
+            self._searched,
+            datafit,
             self.units,
             sample.shares,
             family.start(y, offset, sample.shares),
-            settings.intercept,
+            settings.intercept and sample.levels is None,
             settings.alpha or 0.0,
             offset,
             self._bounds,
-            (scale > 0) + settings.centred * excess**2,
-            self._copies.collinear,
-            np.flatnonzero(bulk < 1),
+            self._squares,
+            self._rounding,
+            self._collinear,
+            self._twins,
+            None if family.quadratic else bulk,
             lenience if settings.alpha is None else None,
         )
 
@@ -135,8 +148,10 @@ class Prepared:
     def count(self) -> float:
         """The effective observations, for a column that is constant in each group."""
         sample, problem = self.sample, self.problem
+        # Each absorbed level uses up one observation.
+        count = sample.count * (1 - sample.level_count / (sample.repeats.sum() + 1))
         if sample.groups is None:
-            return sample.count
+            return count
         point = problem.null.point
         eta = problem.predictors(point)
         slope = problem.datafit.gradient(eta, point.free)[0].T
@@ -146,7 +161,7 @@ class Prepared:
                 problem.datafit.diagonal(eta, point.free)[0][0] @ sample.single_shares
             )
         together = np.sum(sample.by_group(slope) ** 2)
-        return sample.count * (apart / together if together > apart else 1)
+        return count * (apart / together if together > apart else 1)
 
     @functools.cached_property
     def least_dispersion(self) -> float:
@@ -162,8 +177,41 @@ class Prepared:
         )
         return separation.regularised(problem, fit, found, count), found
 
+    def with_levels(self, point: Point) -> Point:
+        """The same model, with the absorbed factor's effects as its columns' terms."""
+        sample, problem, levels = self.sample, self.problem, self.sample.levels
+        if levels is None or sample.absorbed is None:
+            return point
+        eta, offset = problem.predictors(point), self.response.offset
+        if isinstance(problem.datafit, Absorbed):
+            half = levels.sums(sample.shares) / levels.sums(sample.repeats) / 2
+            eta = problem.datafit.levelled(eta, half)
+        eta = eta - self._design.subset(point.support, float).times(point.coef)
+        present, rows = np.unique(sample.absorbed, return_index=True)
+        effects = (eta if offset is None else eta - offset)[:, rows]
+        # Where the reference has no row, the first level that has one stands in.
+        first = effects[:, :1] * self.settings.intercept
+        columns = self.settings.absorbed[present[present > 0] - 1]
+        effects = (effects - first)[:, present > 0]
+        support = np.append(point.support, columns)
+        coef = np.hstack([point.coef, effects * self.moments.scale[columns]])
+        intercept, order = (
+            first[:, 0] + effects @ self.moments.centre[columns],
+            support.argsort(),
+        )
+        return Point(support[order], coef[:, order], intercept, point.free)
+
+    def unbounded_levels(self) -> np.ndarray:
+        """The absorbed factor's columns whose levels have no finite effect."""
+        datafit, codes = self.problem.datafit, self.sample.absorbed
+        if not isinstance(datafit, Absorbed) or codes is None:
+            return np.zeros(0, int)
+        found = np.unique(codes)[datafit.unbounded.any(axis=0)]
+        return self.settings.absorbed[found[found > 0] - 1]
+
     def in_users_units(self, point: Point) -> Coefficients:
-        settings, (centre, spread, mean) = self.settings, self.moments
+        point = self.with_levels(point)
+        settings, (centre, spread, mean, _) = self.settings, self.moments
         support, values = point.support, self.family.identified(point.coef)
         coef = values * self.response.scale / spread[support]
         if settings.bounds is not None:
@@ -189,20 +237,20 @@ class Prepared:
         offset = self.sample.offset
         return eta * scale + shift + (0 if offset is None else offset)
 
-    def standardised(self, X: Any, columns: np.ndarray) -> np.ndarray:
+    def standardised(self, X: Matrix, columns: np.ndarray) -> Matrix:
         """Some columns of other rows, as this sample's are scaled and imputed."""
-        block = X[:, columns]
-        block = (block.toarray() if sparse.issparse(block) else block).T
-        centre, scale, mean = (each[columns, None] for each in self.moments)
-        return (np.where(np.isnan(block), mean, block) - centre) / scale
+        centre, scale, mean, _ = (each[columns] for each in self.moments)
+        filled = X.subset(columns, float).filled(mean)
+        return Standardised(filled, centre, 1 / scale).subset(np.arange(columns.size))
 
-    def predictors(self, points: Sequence[Point], block: np.ndarray) -> np.ndarray:
+    def predictors(self, points: Sequence[Point], block: Matrix) -> np.ndarray:
         """As (models, outputs, rows) in the user's units, without an offset.
 
         The points share one support, whose standardised columns are `block`.
         """
         coef, intercept = (np.array([p[field] for p in points]) for field in (1, 2))
-        eta = coef @ block + intercept[..., None]
+        eta = block.times(np.concatenate(coef)).reshape(*intercept.shape, -1)
+        eta += intercept[..., None]
         return eta * self.response.scale + self.response.shift
 
     @property

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jsp._families.datafit import Datafit
-from jsp._fitting import least_squares
-from jsp._fitting.designs import Design
+from jsp._fitting import conditioning
 from jsp._fitting.gathered import ONES, Gathered
+from jsp._fitting.moments import EXTREME
 from jsp._fitting.newton import ROUNDING, Iterate, Restricted, Stopping
 from jsp._fitting.units import Units
+from jsp._matrices import Matrix
 
 MAX_PARAMETERS = 4096  # A fit factorises a matrix of this order, in a few seconds.
 
@@ -82,12 +83,14 @@ class Problem:
         start: Roughly each output's intercept in a model with no column.
         bounds: The least and greatest coefficients, as (2, outputs, columns), or None.
         squares: Each column's mean square under `shares`, if that is known.
+        rounding: The share of each column's spread that its dtype may have made.
         collinear: Columns that are nearly equal to another, and may help only with it.
-        outlying: Columns whose spread comes from a few extreme values.
+        twins: Pairs of those, as rows, whose difference is too small for a Hessian.
+        bulk: As in `Moments`, if extreme values can mislead the search.
         lenience: A factor on each column's ridge. The screens do not heed it.
     """
 
-    design: Design
+    design: Matrix
     datafit: Datafit
     units: Units
     shares: np.ndarray
@@ -97,8 +100,10 @@ class Problem:
     offset: np.ndarray | None = None
     bounds: np.ndarray | None = None
     squares: np.ndarray | None = None
+    rounding: Any = 0.0
     collinear: np.ndarray | None = None
-    outlying: np.ndarray | None = None
+    twins: np.ndarray | None = None
+    bulk: np.ndarray | None = None
     lenience: np.ndarray | None = None
 
     @property
@@ -123,6 +128,16 @@ class Problem:
     def gathered(self) -> Gathered:
         return Gathered(self.design, self.shares if self.quadratic else None)
 
+    @functools.cached_property
+    def delicate(self) -> np.ndarray | None:
+        """A mask of the columns that a plain Newton fit gets wrong, if any."""
+        mask = np.zeros(self.design.shape[1], bool)
+        if self.twins is not None:
+            mask[self.twins] = True
+        if self.bulk is not None:
+            mask |= self.bulk < EXTREME
+        return mask if mask.any() else None
+
     def noise(self, loss: float) -> float:
         """The least gain from this loss that the search believes."""
         negligible = Stopping(_SEARCHED, self._least_loss).negligible(loss)
@@ -140,6 +155,10 @@ class Problem:
     ) -> Fit:
         """The fit on these units. It may stop if it cannot get below `ceiling`."""
         support, start = self.units.support(units), start or self.origin
+        if self._is_delicate(support):
+            return self.polished(
+                start._replace(support=support, coef=start.coef_on(support))
+            )
         # Least squares gets the last digits for nothing.
         tolerance = _POLISHED if self.exactly_modelled else _SEARCHED
         loss, stopping = (
@@ -147,18 +166,36 @@ class Problem:
             Stopping(tolerance, self._least_loss, ceiling),
         )
         at, reached = loss.minimise(self.flat(start, support), stopping)
-        precise = self.exactly_modelled and reached and least_squares.is_resolved(loss)
+        precise = self.exactly_modelled and reached
+        precise = precise and conditioning.is_conditioned(loss, self.shares)
         return self._found(support, at, reached, None, precise)
 
     def polished(self, start: Point, ridges: Any = None) -> Fit:
         """The fit on a point's support, to the last digits."""
-        support, stopping = start.support, Stopping(_POLISHED, self._least_loss)
-        loss = self.restricted(support, ridges)
-        if self.exactly_modelled and not least_squares.is_resolved(loss):
-            at, reached = least_squares.solve(loss), True
-        else:
-            at, reached = loss.minimise(self.flat(start, support), stopping)
-        return self._found(support, at, reached, ridges, True)
+        return self.fit_at(start.support, self.minimum(start, ridges), ridges)
+
+    def minimum(
+        self, start: Point, ridges: Any = None, thorough: bool = False
+    ) -> conditioning.Minimum:
+        """The minimum on a point's support, with what a proof needs to know of it."""
+        support = start.support
+        rounding = np.broadcast_to(self.rounding, self.design.shape[1])[support]
+        return conditioning.minimum(
+            self.restricted(support, ridges),
+            self.flat(start, support),
+            Stopping(_POLISHED, self._least_loss),
+            self.shares,
+            np.append(np.zeros(int(self.intercept)), rounding),
+            thorough or self._is_delicate(support),
+        )
+
+    def fit_at(
+        self, support: np.ndarray, found: conditioning.Minimum, ridges: Any = None
+    ) -> Fit:
+        return self._found(support, found.at, found.reached, ridges, True)
+
+    def _is_delicate(self, support: np.ndarray) -> bool:
+        return self.delicate is not None and bool(self.delicate[support].any())
 
     def restricted(self, columns: np.ndarray, ridges: Any = None) -> Restricted:
         """The loss as a function of `flat` on these columns."""
@@ -167,13 +204,13 @@ class Problem:
             ridges = self.ridge * (
                 1 if self.lenience is None else self.lenience[columns]
             )
-        ridge = self._spread(ridges, 0.0, columns.size)
+        ridge = self.spread(ridges, 0.0, columns.size)
         bounds = None
         if self.bounds is not None:
             ends = zip(self.bounds[..., columns], (-np.inf, np.inf), strict=True)
-            bounds = np.array([self._spread(*end, columns.size) for end in ends])
+            bounds = np.array([self.spread(*end, columns.size) for end in ends])
         gram = self.gathered.gram(held) if self.quadratic else None
-        block = self.gathered.block(held)
+        block = self.gathered.matrix(held)
         return Restricted(
             self.datafit, block, self.outputs, self.offset, ridge, bounds, gram
         )
@@ -196,10 +233,13 @@ class Problem:
 
     def predictors(self, point: Point) -> np.ndarray:
         """η as (outputs, rows), with the offset."""
-        eta = point.coef @ self.gathered.block(point.support) + point.intercept[:, None]
-        return eta if self.offset is None else eta + self.offset
+        eta = (
+            self.gathered.matrix(point.support).times(point.coef)
+            + point.intercept[:, None]
+        )
+        return self.datafit.completed(eta if self.offset is None else eta + self.offset)
 
-    def _spread(self, per_column: Any, other: float, columns: int) -> np.ndarray:
+    def spread(self, per_column: Any, other: float, columns: int) -> np.ndarray:
         """Laid out like `flat`, with `other` for the intercepts and free parameters."""
         width = columns + self.intercept
         values = np.full(self.outputs * width + self.origin.free.size, other)

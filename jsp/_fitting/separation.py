@@ -1,11 +1,14 @@
 """Coefficients that the likelihood drives to infinity, and a finite fit for them."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from jsp._fitting.moments import EXTREME
 from jsp._fitting.problem import Fit, Problem
+from jsp._matrices import Dense
 
 # A combination of standardised columns with less variance than this is constant.
 CONSTANT = 1e-11
@@ -96,9 +99,22 @@ def _curvatures(problem: Problem, fit: Fit) -> tuple[np.ndarray, ...]:
     start, end = (
         loss.at(problem.flat(p, support)) for p in (problem.origin, fit.point)
     )
-    values, vectors = np.linalg.eigh(loss.hessian(start))
+    first, units = loss, np.ones(start.z.size)
+    bulk = np.ones(support.size) if problem.bulk is None else problem.bulk[support]
+    if (extreme := bulk < EXTREME).any():
+        # Such a column counts in units of its bulk, and at first without its extremes.
+        bulk = np.where(extreme, bulk, 1)
+        units = problem.spread(bulk, 1.0, support.size)
+        reach = np.append([np.inf] * problem.intercept, np.where(extreme, bulk, np.inf))
+        clipped = np.clip(np.asarray(loss.block), -reach, reach)
+        first = dataclasses.replace(loss, block=Dense(clipped, by_feature=False))
+    before, after = (
+        h / units / units[:, None] for h in (first.hessian(start), loss.hessian(end))
+    )
+    values, vectors = np.linalg.eigh(before)
     varied = values > CONSTANT * values.max(initial=0)
     axes, root = vectors.T[varied], np.sqrt(values[varied])
     basis = axes / root[:, None]
-    values, vectors = np.linalg.eigh(basis @ loss.hessian(end) @ basis.T)
-    return values, vectors.T @ (root * (axes @ (end.z - start.z))), vectors.T @ basis
+    values, vectors = np.linalg.eigh(basis @ after @ basis.T)
+    moves = root * (axes @ (units * (end.z - start.z)))
+    return values, vectors.T @ moves, vectors.T @ basis

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from jsp._families.datafit import Datafit, Pair
-from jsp._fitting.designs import Dense, Design
+from jsp._matrices import Dense, Matrix
 
 
 @dataclasses.dataclass(frozen=True)
-class Stacked:
+class Stacked(Matrix):
     """The block-diagonal matrix, which is never formed."""
 
-    inner: Design
+    inner: Matrix
     outputs: int
 
     @property
@@ -56,8 +56,8 @@ class Stacked:
         block[np.arange(indices.size), output] = self.inner.columns(feature, dtype)
         return block.reshape(indices.size, self.shape[0])
 
-    def subset(self, indices: np.ndarray) -> Dense:
-        return Dense(self.columns(indices, self.dtype))
+    def subset(self, indices: np.ndarray, dtype: Any = None) -> Dense:
+        return Dense(self.columns(indices, dtype or self.dtype))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +109,11 @@ class Flattened(Datafit):
         moves = self._table(*directions), directions[1][:, :0]
         table = self._table(eta, free)
         return self._flat(self.inner.hessian_times(table, free[:0], moves)[0])
+
+    def steady(self, eta: np.ndarray, free: np.ndarray) -> tuple[Datafit, float]:
+        """An intercept and the rest of a predictor may each take half the radius."""
+        inner, radius = self.inner.steady(self._table(eta, free), free[:0])
+        return dataclasses.replace(self, inner=inner), radius / 2
 
     def _table(self, eta: np.ndarray, free: np.ndarray) -> np.ndarray:
         rows = eta.shape[-1] // self.outputs

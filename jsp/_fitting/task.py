@@ -8,6 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from jsp._families import Family
+from jsp._matrices import Matrix
+from jsp._matrices.within import Levels
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,7 +17,7 @@ class Sample:
     """Rows of data.
 
     Attributes:
-        X: A float array or sparse matrix, in the user's units. NaN is a missing value.
+        X: In the user's units. NaN is a missing value.
         y: (outputs, rows), as the family reads it. Class labels are indicators.
         sample_weights: How often each row counts, unless `sampled`.
         emphasis: The class weights, which tilt the loss but add no evidence.
@@ -23,9 +25,11 @@ class Sample:
         sampled: Whether each row was seen once, so that its weight only tilts the loss.
         groups: An integer for each row, or None. Rows that share one may be dependent.
         trials: Whether y holds shares of successes, and the weights their trials.
+        absorbed: Each row's level of the absorbed factor, or None if there is none. The
+            reference level is 0, and the others follow in the order of their columns.
     """
 
-    X: Any
+    X: Matrix
     y: np.ndarray
     sample_weights: np.ndarray
     emphasis: Any = 1.0
@@ -33,6 +37,7 @@ class Sample:
     sampled: bool = False
     groups: np.ndarray | None = None
     trials: bool = False
+    absorbed: np.ndarray | None = None
 
     @property
     def rows(self) -> int:
@@ -46,7 +51,7 @@ class Sample:
         if np.array_equal(rows, every):
             return self
         return Sample(
-            self.X[rows],
+            self.X.take(rows),
             self.y[:, rows],
             self.sample_weights[rows],
             np.broadcast_to(self.emphasis, every.shape)[rows],
@@ -54,6 +59,7 @@ class Sample:
             self.sampled,
             None if self.groups is None else self.groups[rows],
             self.trials,
+            None if self.absorbed is None else self.absorbed[rows],
         )
 
     @functools.cached_property
@@ -94,6 +100,32 @@ class Sample:
             return self.repeats
         return np.ones(self.group_codes.max() + 1)
 
+    @functools.cached_property
+    def levels(self) -> Levels | None:
+        """Those of the absorbed factor's levels that have rows here."""
+        if self.absorbed is None:
+            return None
+        return Levels(np.unique(self.absorbed, return_inverse=True)[1])
+
+    @property
+    def level_count(self) -> int:
+        return 0 if self.levels is None else self.levels.count
+
+    def level_leverages(self, curvature: np.ndarray) -> np.ndarray:
+        """For each row, the share of its group's noise that its level's effect absorbs.
+
+        A level within one group takes nothing from the sum of that group's scores.
+        """
+        if self.levels is None:
+            return np.zeros(self.rows)
+        codes = self.levels.codes
+        pairs = np.unique(codes * self.rows + self.group_codes, return_inverse=True)[1]
+        share = (
+            np.bincount(pairs, curvature)[pairs] / self.levels.sums(curvature)[codes]
+        )
+        share /= self.group_repeats[self.group_codes]
+        return np.where(share < 1 - 1e-9, share, 0)
+
     def by_group(self, values: np.ndarray) -> np.ndarray:
         """The sums over each group's rows, which are on the first axis."""
         return values if self.groups is None else self._members @ values
@@ -115,6 +147,8 @@ class Settings:
         lower: Each column's least coefficient, in the user's units; `upper` likewise.
         factors: For each factor, the indices of its indicators.
         classes: The labels, for messages.
+        eps: The precision in which each column was given.
+        absorbed: The columns of a forced factor that has too many to fit as columns.
     """
 
     family: Family
@@ -130,6 +164,8 @@ class Settings:
     upper: np.ndarray | None = None
     factors: tuple[np.ndarray, ...] = ()
     classes: tuple[Any, ...] | None = None
+    eps: Any = np.finfo(float).eps
+    absorbed: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
 
     @property
     def centred(self) -> bool:

@@ -59,7 +59,7 @@ class Findings:
         pairs = zip(self._names[forced], errors[forced].tolist(), strict=True)
         self.standard_errors = dict(pairs)
         names, sources = features.names(self._model), self._model._sources()
-        held = np.unique(sources[columns]).tolist()
+        held = np.unique(sources[np.append(columns, settings.absorbed)]).tolist()
         self.adjusted_for = {
             names[i]: [names[j] for j in held if j != i]
             for i in np.unique(sources[forced]).tolist()

@@ -23,7 +23,7 @@ def tests(
     forced = settings.forced[columns]
     if not (forced.all() or _has_room(sample, settings, forced)):
         return None
-    sample = dataclasses.replace(sample, X=sample.X[:, columns])
+    sample = dataclasses.replace(sample, X=sample.X.subset(columns))
     wanted = forced if forced.any() else chosen[columns]
     if not forced.all() and _outnumber_the_groups(sample, wanted):
         return None

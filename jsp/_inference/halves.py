@@ -43,7 +43,7 @@ def selections(
         model._report(f"resample {number} of {count}")
         half = Prepared(sample.take(np.flatnonzero(mask)), settings)
         (point,) = next(model._selector(task, half, alpha).path([size]))
-        terms = point.support[point.coef.any(axis=0)]
+        terms = np.append(point.support[point.coef.any(axis=0)], settings.absorbed)
         hits[np.unique(model._sources()[terms])] += 1
         chosen += half.units.holding(terms).size
     return Selections(

@@ -45,11 +45,12 @@ def evidence(sample: Sample, settings: Settings) -> Evidence:
 def most_columns(sample: Sample, settings: Settings) -> int:
     family, count = settings.family, evidence(sample, settings).amount
     if family.quadratic:
-        return count - _SPARE_ROWS
+        return count - _SPARE_ROWS - sample.level_count
     events = count
     if family.counts and not (sample.y % 1).any():  # One row holds many events.
         events = round(sample.repeats @ sample.y[0])
-    return max(min(events // _EVENTS_PER_COEFFICIENT, count - _SPARE_ROWS), 0)
+    most = min(events // _EVENTS_PER_COEFFICIENT, count - _SPARE_ROWS)
+    return max(most - sample.level_count, 0)
 
 
 def inflation(sample: Sample, settings: Settings, columns: int) -> float:
@@ -57,4 +58,5 @@ def inflation(sample: Sample, settings: Settings, columns: int) -> float:
     if settings.family.dispersed:
         return 0.0
     effective = evidence(sample, settings).amount * sample.count / sample.repeats.sum()
+    columns += sample.level_count
     return columns / (columns + 2 * effective)

@@ -33,7 +33,7 @@ def spelt_out(task: Task) -> Task:
     """With a row for each observation, so that they can be split, and its group."""
     sample, copies = task.sample, np.ceil(task.sample.repeats)
     if copies.max() > 1:
-        if copies.sum() * sample.X.size / sample.rows > _MOST_REPEATED:
+        if copies.sum() * sample.X.stored / sample.rows > _MOST_REPEATED:
             raise ValueError(
                 f"To be split, the rows must be repeated, and {copies.sum():.0f} rows "
                 f"of X would exceed the limit of {_MOST_REPEATED} entries. If the "
@@ -74,14 +74,7 @@ def check_size(task: Task, parts: int) -> None:
 
 def _complete(sample: Sample, forced: np.ndarray) -> Sample:
     """A filled gap biases its column's estimate, and leaves confounding behind."""
-    X = sample.X
-    if sparse.issparse(X):
-        entries = sparse.coo_array(X)
-        rows, columns = (
-            at[np.isnan(entries.data)] for at in (entries.row, entries.col)
-        )
-    else:
-        rows, columns = np.nonzero(np.isnan(X))
+    rows, columns = sample.X.gaps()
     every = np.arange(sample.rows)
     needed, whole = (
         np.setdiff1d(every, rows[forced[columns]]),

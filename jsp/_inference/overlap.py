@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from jsp._fitting import linalg
+from jsp._fitting.gathered import ONES
 from jsp._fitting.prepared import Prepared
 from jsp._fitting.problem import Fit
 from jsp._fitting.units import Units
@@ -51,13 +52,11 @@ class Overlap:
         )
         total = weights.sum() + np.finfo(float).tiny
         slope, weights = slope / total, weights / total
-        block = design.columns(point.support)
-        if settings.centred:
-            block = np.vstack([block, np.ones_like(weights)])
-        root = linalg.inverse_root((block * weights) @ block.T)
-        products = design.correlate(np.vstack([block * weights, slope]))
-        products = products[:, units.columns].astype(float)
-        white, gram = root @ products[:-1], Gram(problem, weights)
+        gram = Gram(problem, weights)
+        held = np.append(point.support, np.full(int(settings.centred), ONES))
+        root = linalg.inverse_root(gram.among(held))
+        slopes = gram.read(held, slope).astype(float)
+        white = root @ gram.rows(held)
         explained = linalg.block_grams(white, gram.blocks)
         left = [a - b for a, b in zip(gram.blocks, explained, strict=True)]
         resolution = max(linalg.RESOLUTION, float(np.finfo(design.dtype).eps))
@@ -69,7 +68,7 @@ class Overlap:
         overlap = linalg.block_times(roots, (own / norms @ white).T).T
         # From here on, a gain is a χ².
         noise = math.sqrt(np.sum(slope**2)) + np.finfo(float).tiny ** 0.25
-        slope = linalg.block_times(roots, products[-1:].T).T / noise
+        slope = linalg.block_times(roots, slopes.T).T / noise
         signal = point.coef.T / norms / noise
         odds, along, self._gains = (  # The odds are R² / (1 − R²).
             linalg.block_sums(terms, widths, axis=1)

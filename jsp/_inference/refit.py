@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jsp._fitting import moments, separation
+from jsp._fitting import moments, separation, tails
+from jsp._fitting.absorbed import Absorbed
 from jsp._fitting.newton import Restricted, Stopping
 from jsp._fitting.task import Sample, Settings
 from jsp._inference import limits
 from jsp._inference.limits import Obstacle
 from jsp._inference.sandwich import Errors, Sandwich
+from jsp._matrices import Dense
 
 _STOPPING = Stopping(tolerance=1e-15, least_loss=1e-6)
 _NEGLIGIBLE = 1e-4  # A contrast may lean this far into such directions, by rounding.
@@ -55,7 +57,9 @@ class Refit:
     """
 
     def __init__(self, sample: Sample, settings: Settings, exact: bool = True) -> None:
-        shares, self._skipped = sample.shares, int(settings.intercept)
+        sample = _without_saturated_rows(sample, settings)
+        shares = sample.shares
+        self._skipped = int(settings.intercept and sample.levels is None)
         block, found = moments.exactly(sample.X, shares, settings.centred)
         standard, self.means = block, found.mean
         block = np.vstack([np.ones((self._skipped, shares.size)), block])
@@ -73,6 +77,8 @@ class Refit:
         if np.count_nonzero(found.scale) > most or not enough:
             self._obstacle = Obstacle.CROWDED
             return
+        if sample.levels is not None:
+            datafit = Absorbed(datafit, sample.levels)
         start = np.zeros(len(block))
         start[: self._skipped] = family.start(y, offset, shares)
         eta = (start @ block)[None] + (0 if offset is None else offset)
@@ -85,7 +91,7 @@ class Refit:
         self._constant, root = vectors.T[~varied], np.sqrt(values[varied])
         self._basis = vectors.T[varied] / root[:, None]
         block, start = self._basis @ block, root * (vectors.T[varied] @ start)
-        loss = Restricted(datafit, block, 1, offset, 0 * start)
+        loss = Restricted(datafit, Dense(block), 1, offset, 0 * start)
         at, reached = loss.minimise(start, _STOPPING)
         if not reached:
             self._obstacle = Obstacle.SEPARATED
@@ -100,11 +106,11 @@ class Refit:
         self._white = vectors.T[finite] / np.sqrt(values[finite, None])
         self._sandwich = Sandwich(
             datafit,
-            at.eta,
+            datafit.completed(at.eta),
             self._white @ block,
             sample,
             _ROUNDING if family.dispersed else 1.0,
-            exact * _skewness(family, at.eta, y, shares),
+            exact * _skewness(family, datafit.completed(at.eta), y, shares),
         )
 
     @property
@@ -148,8 +154,30 @@ def refit(
     half: np.ndarray | None = None,
 ) -> Refit:
     """On some columns of a sample, and on all its rows or on a half of them."""
-    narrow = dataclasses.replace(sample, X=sample.X[:, columns])
+    narrow = dataclasses.replace(sample, X=sample.X.subset(columns))
     return Refit(narrow.take(half), settings, exact=half is None)
+
+
+def _without_saturated_rows(sample: Sample, settings: Settings) -> Sample:
+    """Less the rows that an extreme value fits perfectly, whatever its coefficient.
+
+    They hold no information, but would leave the other rows no digits in their column.
+    """
+    family, shares = settings.family, sample.shares
+    if not family.can_separate:
+        return sample
+    block, found = moments.exactly(sample.X, shares, settings.centred)
+    if not (extreme := found.bulk < moments.EXTREME).any():
+        return sample
+    is_far = (found.bulk[extreme] / moments.EXTREME < abs(block[extreme]).T).any(axis=1)
+    block = np.vstack([np.ones((int(settings.intercept), shares.size)), block])
+    family, y, offset, *_ = family.standardised(
+        sample.y, sample.offset, shares, settings.intercept
+    )
+    start = np.zeros(len(block))
+    loss = Restricted(family.datafit(y, sample.weights), Dense(block), 1, offset, start)
+    at = tails.passed(loss, loss.minimise(start, _STOPPING)[0])
+    return sample.take(np.flatnonzero(tails.curved(loss, at)[0] | ~is_far))
 
 
 def _skewness(family: Any, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:

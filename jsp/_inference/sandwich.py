@@ -77,15 +77,15 @@ class Sandwich:
             datafit.hessian_times(eta, free, (block[:, None], free))[0][:, 0] / root
         )
         scores = datafit.scores(eta, free, block)
+        scores /= np.sqrt(1 - sample.level_leverages(root[0] ** 2))
         if datafit.absorbs_shifts:  # The baseline has leverage, as an intercept does.
             norm = np.linalg.norm(root)
             design = np.vstack([design, root / norm])
             scores = np.vstack([scores, slope / norm])
         noise, rows = slope / np.sqrt(repeats), repeats.sum()
         dispersion = np.sum(noise**2) / np.sum(curvature * sample.single_shares)
-        self._dispersion = max(
-            dispersion * rows / max(rows - len(block), 1), least_dispersion
-        )
+        spare = max(rows - len(block) - sample.level_count, 1)
+        self._dispersion = max(dispersion * rows / spare, least_dispersion)
         self._skewness = skewness
 
         # Without groups, a repeated row stands for several that are independent.

@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Iterable
 
 import numpy as np
-from scipy import sparse
 
 from jsp._families import Squared
 from jsp._fitting import moments
@@ -17,6 +16,7 @@ from jsp._fitting.prepared import Prepared
 from jsp._fitting.problem import Fit
 from jsp._fitting.task import Sample, Settings
 from jsp._inference import limits
+from jsp._matrices import Dense, Joined, Matrix
 
 _DEVIANCE_PER_CONTROL = 20  # That of about fifteen rows whose class is a toss-up.
 _DENSE_ENTRIES = 2**24  # A table of up to this size may be copied in float64.
@@ -45,6 +45,7 @@ def widened(
     """
     held = {*units.tolist(), *settings.unit_of[settings.forced].tolist()}
     widths = np.bincount(settings.unit_of)
+    np.subtract.at(widths, settings.unit_of[settings.absorbed], 1)
     left = columns - widths[list(held)].sum()
     for unit in candidates:
         if unit not in held and widths[unit] <= left:
@@ -66,22 +67,26 @@ class Treatments:
         self._curvature = problem.datafit.diagonal(self._eta, free)[0][0]
         self._X = sample.X
         if not problem.datafit.separable and np.prod(sample.X.shape) <= _DENSE_ENTRIES:
-            self._X = self._compared(sample.X).T
+            self._X = Dense(self._compared(sample.X))
 
     def task(self, column: int) -> tuple[Sample, Settings]:
         """Least squares for one forced column, with the other forced ones held in."""
         sample, settings = self._prepared.sample, self._prepared.settings
-        y, others = self._compared(sample.X[:, [column]]), np.ones(self._X.shape[1])
-        others[column] = 0  # The search passes over a column of zeros.
-        if sparse.issparse(self._X):
-            X = sparse.csc_array(self._X @ sparse.diags_array(others))
-            X.data[X.indptr[column] : X.indptr[column + 1]] = 0
-        else:
-            X = np.where(others > 0, self._X, 0)
+        y = self._compared(sample.X.subset(np.array([column])))
+        # The search passes over the column of zeros that takes this one's place.
+        others = np.delete(np.arange(self._X.shape[1]), column)
+        X = Joined.of(
+            [self._X.subset(others), Dense(0 * y)], [others, np.array([column])]
+        )
         emphasis = self._curvature / self._curvature.mean()
         emphasis = np.where(emphasis > RESOLUTION, emphasis, 0)
         return Sample(
-            X, y, np.ones(emphasis.size), emphasis, groups=sample.groups
+            X,
+            y,
+            np.ones(emphasis.size),
+            emphasis,
+            groups=sample.groups,
+            absorbed=sample.absorbed,
         ).take(), dataclasses.replace(
             settings.unbounded(),
             family=Squared(),
@@ -89,7 +94,7 @@ class Treatments:
             intercept=settings.centred,
         )
 
-    def _compared(self, X: np.ndarray) -> np.ndarray:
+    def _compared(self, X: Matrix) -> np.ndarray:
         """Columns as rows, less their means in the rows that each is compared with."""
         prepared, free = self._prepared, np.zeros(0)
         block = moments.exactly(X, prepared.sample.shares, prepared.settings.centred)[0]

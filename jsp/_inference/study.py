@@ -105,9 +105,9 @@ class Study:
     def forced(self) -> tuple[Tests, np.ndarray]:
         """The forced units' tests, and the columns of the fit that gave them."""
         sample, settings = self._task.sample, self._settings
-        if not settings.forced.any():
+        units = np.unique(settings.unit_of[settings.forced & self._estimated])
+        if not units.size:
             return {}, np.zeros(0, int)
-        units = np.unique(settings.unit_of[settings.forced])
         columns = self._columns_of(self._doubly_selected())
         fit = refit(sample, settings, columns)
         return tested(fit, settings, columns, units), columns

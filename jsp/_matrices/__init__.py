@@ -1,23 +1,32 @@
-"""Dense, sparse and sharded matrices behind one protocol."""
+"""Every storage of X, behind the one protocol that both engines use."""
 
 from jsp._matrices.dense import Dense
-from jsp._matrices.inputs import as_design, centred_design, checked_matrix, dtype_for
+from jsp._matrices.factors import Factors
+from jsp._matrices.inputs import as_matrix, checked_matrix, dtype_for
+from jsp._matrices.joined import Joined
 from jsp._matrices.placing import assemble
-from jsp._matrices.protocol import Design
+from jsp._matrices.protocol import BLOCK, Matrix, chunks
 from jsp._matrices.sharded import Sharded
+from jsp._matrices.sparse import Sparse
 from jsp._matrices.sparse_inputs import is_sparse
+from jsp._matrices.standardised import Standardised
 from jsp._matrices.tiling import Tiling, as_axes, parts
 
 __all__ = [
+    "BLOCK",
     "Dense",
-    "Design",
+    "Factors",
+    "Joined",
+    "Matrix",
     "Sharded",
+    "Sparse",
+    "Standardised",
     "Tiling",
     "as_axes",
-    "as_design",
+    "as_matrix",
     "assemble",
-    "centred_design",
     "checked_matrix",
+    "chunks",
     "dtype_for",
     "is_sparse",
     "parts",

@@ -1,6 +1,6 @@
 """The one rule for which columns are centred, and by how much.
 
-In float32, a column that lies far from zero cannot be told from an intercept. Any shift
+A column that lies far from zero can hardly be told from an intercept. Any shift
 near its mean cures that, so a sample of the rows decides it. Other columns get a shift
 of exactly zero.
 """
@@ -11,6 +11,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jsp._matrices.protocol import chunks
 
 # The mean of this many rows is off by about a tenth of a standard deviation.
 _SAMPLED = 128
@@ -55,7 +57,8 @@ def host_shift(matrix: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         mean = np.einsum("ij->j", rows) / len(rows)
         mean_square = np.einsum("ij,ij->j", rows, rows) / len(rows)
-        far = shift(lambda by: mean - by, mean_square) != 0
+        far = np.flatnonzero(shift(lambda by: mean - by, mean_square))
     shifts = np.zeros(rows.shape[1])
-    shifts[far] = shift_of_rows(rows[:, far].astype(float))
+    for at in chunks(far.size, len(rows)):
+        shifts[far[at]] = shift_of_rows(rows[:, far[at]].astype(float))
     return shifts

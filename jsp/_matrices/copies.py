@@ -1,4 +1,4 @@
-"""The one copy that a NumPy X needs, cast and centred on the way."""
+"""Copying a NumPy X into the layout that suits it, cast and centred on the way."""
 
 from typing import Any
 
@@ -49,7 +49,7 @@ def by_sample(
 def by_feature(
     matrix: np.ndarray, dtype: np.dtype, shift: np.ndarray | None = None
 ) -> np.ndarray:
-    """The transpose of `by_sample`."""
+    """(X − shift)ᵀ, ready to be adopted."""
     n, d = matrix.shape
     result = snapshots.aligned_empty((d, n), dtype)
     height, width = _TILE

@@ -18,13 +18,14 @@ from jax.sharding import PartitionSpec as P
 
 from jsp._matrices import centring
 from jsp._matrices.dense import Dense
+from jsp._matrices.protocol import Matrix
 from jsp._matrices.tiling import Tiling, as_axes, parts
 from jsp._utils import checks, snapshots
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class Sharded:
+class Sharded(Matrix):
     """X on a mesh. To a user's own loss it offers `shape`, `dtype` and `X @ theta`."""
 
     # Spare features are zero. Spare samples repeat a real one, so that the loss is
@@ -32,8 +33,6 @@ class Sharded:
     blocks: Array
     tiling: Tiling = dataclasses.field(metadata={"static": True})
     shift: Array | None = None  # Subtracted from each column.
-
-    cheap_rows = True
 
     @classmethod
     def of(cls, matrix: Any, dtype: np.dtype, transposed: bool = False) -> "Sharded":
@@ -81,14 +80,6 @@ class Sharded:
     def dtype(self) -> np.dtype:
         return self.blocks.dtype
 
-    @property
-    def stored(self) -> int:
-        return self.shape[0] * self.shape[1]
-
-    @property
-    def pass_cost(self) -> int:
-        return self.stored
-
     def times(self, coef: Array) -> Array:
         return self._over_samples(lambda X, c: X.times(self._own(c)), coef)
 
@@ -101,7 +92,7 @@ class Sharded:
     def correlate_squares(self, rows: Array) -> Array:
         return self._over_features(Dense.correlate_squares, rows)
 
-    def columns(self, indices: Array) -> Array:
+    def columns(self, indices: Array, dtype: Any = float) -> Array:
         def own_columns(block: Dense, indices: Array) -> Array:
             local = indices - self._first_feature()
             return block.columns(jnp.where(local < 0, self.tiling.width, local))
@@ -120,9 +111,16 @@ class Sharded:
 
         return self._on_blocks(own_samples, (table,), (P(),), tiling.by_sample)
 
+    def less(self, shift: Array) -> "Sharded":
+        return dataclasses.replace(self, shift=snapshots.snapshot(shift, self.dtype))
+
+    def on_device(self, dtype: np.dtype) -> "Sharded":
+        return self
+
+    @jax.jit
     def far_means(self) -> Array:
         """Each column's shift, from the rows that one device would sample."""
-        n = self.shape[0]
+        n, matrix = self.shape[0], lax.stop_gradient(self)
         rows = centring.sampled(n)
         share = 1 / len(range(n)[rows])
         chosen = jnp.arange(n, dtype=jnp.int32) % rows.step == 0
@@ -131,8 +129,8 @@ class Sharded:
         )
         weights = jnp.where(real, weights, 0)
         return centring.shift(
-            lambda by: dataclasses.replace(self, shift=by).correlate(weights)[0],
-            self.correlate_squares(weights)[0],
+            lambda by: dataclasses.replace(matrix, shift=by).correlate(weights)[0],
+            matrix.correlate_squares(weights)[0],
         )
 
     def _first_feature(self) -> Array | int:

@@ -1,37 +1,45 @@
-"""A sparse design matrix, stored by columns and never densified whole."""
+"""A sparse matrix, stored by columns and never densified whole."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jsp._matrices import centring
 from jsp._matrices.products import part
+from jsp._matrices.protocol import Matrix, Values
 from jsp._polyak import selection
-from jsp._utils import lanes
+from jsp._utils import lanes, snapshots
 from jsp._utils.trees import take
 
 _COLUMN_CHUNK = 128
 _ENTRY_CHUNK = 2048
 _TERMS = 2**20  # Products of an entry with a row that are held at a time.
-_ENTRY_COST = 16  # A stored entry is gathered and scattered, which takes this long.
 LARGEST = np.iinfo(np.int32).max - _ENTRY_CHUNK
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Sparse:
+class Sparse(Matrix):
     """Entry e is `data[e]` at (`sample[e]`, `feature[e]`), sorted by feature."""
 
-    data: Array
-    sample: Array
-    feature: Array
-    starts: Array  # Where each feature's entries begin, and the last one's end.
+    data: Values
+    sample: Values
+    feature: Values  # Only the kernels for JAX need it, so in NumPy it may be None.
+    starts: Values  # Where each feature's entries begin, and the last one's end.
     shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
 
-    cheap_rows = False
+    is_sparse = True
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Sparse":
+        """From a SciPy matrix with no duplicates, whose arrays it may share."""
+        csc, (n, d) = matrix.tocsc(), matrix.shape
+        return cls(csc.data, csc.indices, None, csc.indptr, (int(n), int(d)))
 
     @property
     def dtype(self) -> np.dtype:
@@ -42,28 +50,93 @@ class Sparse:
         return self.data.size
 
     @property
-    def pass_cost(self) -> int:
-        return _ENTRY_COST * self.stored
+    def features(self) -> Any:
+        """Xᵀ as a SciPy CSR array, on the same memory."""
+        import scipy.sparse  # It would be a third of `import jsp`.
 
-    def times(self, coef: Array) -> Array:
+        end = self.starts[self.shape[1]]
+        entries = self.data[:end], self.sample[:end], self.starts
+        return scipy.sparse.csr_array(entries, self.shape[::-1])
+
+    @property
+    def _in_numpy(self) -> bool:
+        return isinstance(self.data, np.ndarray)
+
+    def times(self, coef: Values) -> Values:
+        if self._in_numpy:
+            return (self.features.T @ coef.T.astype(self.dtype)).T
         terms = self.data[:, None] * coef.T[self.feature]
         return jax.ops.segment_sum(terms, self.sample, self.shape[0]).T
 
-    def times_sparse(self, coef: Array) -> Array:
-        return _times_sparse(self, coef)
+    def times_sparse(self, coef: Values) -> Values:
+        return self.times(coef) if self._in_numpy else _times_sparse(self, coef)
 
-    def correlate(self, rows: Array) -> Array:
-        return _correlate(self, rows)
+    def correlate(self, rows: Values) -> Values:
+        if not self._in_numpy:
+            return _correlate(self, rows)
+        products = (self.features @ rows.T.astype(self.dtype)).T
+        return products if isinstance(products, np.ndarray) else products.toarray()
 
-    def correlate_squares(self, rows: Array) -> Array:
-        return _correlate(dataclasses.replace(self, data=self.data**2), rows)
+    def correlate_squares(self, rows: Values) -> Values:
+        return dataclasses.replace(self, data=self.data**2).correlate(rows)
 
-    def columns(self, indices: Array) -> Array:
+    def columns(self, indices: Values, dtype: Any = float) -> Values:
+        if self._in_numpy:
+            return self.features[indices].toarray().astype(dtype, copy=False)
+
         def add(block: Array, slot: Array, sample: Array, data: Array) -> Array:
             return block.at[slot, sample].add(data)
 
         zero = jnp.zeros((indices.size, self.shape[0]), self.data.dtype)
         return self.fold_columns(indices, add, zero)
+
+    def far_means(self) -> Values:
+        n, d = self.shape
+        if not self._in_numpy:
+            return _far_means_of_full_columns(self)
+        # Such a column is more than half full, so to fill it at most doubles it.
+        full, shift = np.flatnonzero(np.diff(self.starts) > n / 2), np.zeros(d)
+        sampled = self.features[full][:, centring.sampled(n)]
+        shift[full] = centring.host_shift(sampled.toarray().T)
+        return shift
+
+    def less(self, shift: Values) -> "Sparse":
+        if not self._in_numpy:
+            moved = jnp.where(_is_first_in_its_place(self), shift[self.feature], 0)
+            return dataclasses.replace(self, data=self.data - moved)
+        csr = type(self.features)
+        moved = csr(shift[:, None]) @ csr(np.ones((1, self.shape[0])))
+        return Sparse.of((self.features - moved).T)
+
+    def on_device(self, dtype: np.dtype) -> "Sparse":
+        if not self._in_numpy:
+            return dataclasses.replace(self, data=self.data.astype(dtype))
+        if not self.stored:  # Nothing can be gathered from an empty array.
+            zero = type(self.features)(([0.0], ([0], [0])), self.shape)
+            return Sparse.of(zero).on_device(dtype)
+        owner = np.arange(self.shape[1], dtype=np.int32).repeat(np.diff(self.starts))
+        places = (snapshots.snapshot(a, np.int32) for a in (self.sample, owner))
+        starts = snapshots.snapshot(self.starts, np.int32)
+        data = snapshots.snapshot(self.data, dtype)
+        return Sparse(data, next(places), next(places), starts, self.shape)
+
+    def take(self, rows: np.ndarray) -> "Sparse":
+        return Sparse.of(self.features.T[rows])
+
+    def subset(self, indices: np.ndarray, dtype: Any = None) -> "Sparse":
+        return Sparse.of(self.features[indices].T.astype(dtype or self.dtype))
+
+    def column_blocks(self, indices: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
+        yield np.arange(indices.size), self.features[indices].astype(float)
+
+    def gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        at = np.flatnonzero(np.isnan(self.data))
+        return self.sample[at], np.searchsorted(self.starts, at, "right") - 1
+
+    def filled(self, values: np.ndarray) -> "Sparse":
+        data = self.data.copy()
+        data[np.isnan(data)] = values[self.gaps()[1]]
+        return dataclasses.replace(self, data=data)
 
     def fold_columns(
         self, indices: Array, add: Callable[..., Array], total: Array
@@ -85,6 +158,33 @@ class Sparse:
 
         chunks = -(-ends[-1] // _ENTRY_CHUNK)
         return lax.fori_loop(jnp.int32(0), chunks, add_chunk, total)
+
+
+def _is_first_in_its_place(matrix: Sparse) -> Array:
+    """A mask of the entries, since a traced matrix may hold several in one place."""
+    moves = (jnp.diff(a, prepend=-1) != 0 for a in (matrix.feature, matrix.sample))
+    return next(moves) | next(moves)
+
+
+def _far_means_of_full_columns(matrix: Sparse) -> Array:
+    """In JAX no entry can be added, so only columns without zeros are centred.
+
+    A column that holds a zero never lies very far from zero.
+    """
+    (n, d), feature = matrix.shape, matrix.feature
+
+    def totals(terms: Array) -> Array:
+        return jax.ops.segment_sum(terms, feature, d, indices_are_sorted=True)
+
+    first, rows = _is_first_in_its_place(matrix), centring.sampled(n)
+    values = lax.stop_gradient(matrix.data)
+    share = jnp.where(matrix.sample % rows.step == 0, 1 / len(range(n)[rows]), 0)
+    share = share.astype(values.dtype)
+    shift = centring.shift(
+        lambda by: totals(share * (values - jnp.where(first, by[feature], 0))),
+        totals(share * values**2),
+    )
+    return jnp.where(totals(first.astype(jnp.int32)) == n, shift, 0)
 
 
 @lanes.share_matrix

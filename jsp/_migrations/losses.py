@@ -8,7 +8,7 @@ import numpy as np
 
 from jsp import losses, structures
 from jsp._families import levels
-from jsp.losses._inputs import stored
+from jsp.losses._device import stored
 
 
 def levels_from_version_2(fields: Mapping[str, Any]) -> levels.Levels:

@@ -1,4 +1,4 @@
-"""`best_subset`: the eager engine on a built-in loss, with a proof on request."""
+"""`best_subset`: the NumPy engine on a built-in loss, with a proof on request."""
 
 import dataclasses
 import sys
@@ -9,14 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from jsp._fitting.from_loss import LossProblem, refuse
 from jsp._fitting.problem import MAX_PARAMETERS, Problem
 from jsp._search import proof as proofs
-from jsp._search.concrete import Concrete, refuse
 from jsp._search.numpy import Search
 from jsp._utils import checks
 from jsp._utils.trees import PyTree
 from jsp.losses import Loss
 from jsp.structures import Structure
+
+# A share of the loss that is more than rounding, and a loss on the engine's scale
+# below which that share is not taken.
+_NOTICEABLE, _SMALL_LOSS = 1e-5, 1e-8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +29,7 @@ class BestSubset:
 
     Attributes:
         theta: Shaped like `loss.zeros()`, in float64 NumPy arrays.
-        value: The loss at `theta`.
+        value: The loss at `theta`, on the data in the precision in which it was given.
         support: The sorted columns of X that have a non-zero coefficient.
         lower_bound: No subset has a lower loss. Without `prove` it is −inf.
         gap: `value` − `lower_bound`, as a share of `value`. Where a perfect fit has a
@@ -121,8 +125,8 @@ def best_subset(
     began = time.monotonic()
     if any(map(checks.is_traced, (s, prove, n_best, gap, time_limit, effort, seed))):
         refuse("traced values, as under jit, vmap or grad")
-    concrete = Concrete(loss, structure)
-    problem, size = concrete.problem, _size(concrete.problem, s)
+    posed = LossProblem(loss, structure)
+    problem, size = posed.problem, _size(posed.problem, s)
     for name, flag in ("prove", prove), ("progress", progress):
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, got {flag!r}")
@@ -159,7 +163,7 @@ def best_subset(
             "may still help.",
             stacklevel=2,
         )
-    ranked = tuple(_result(concrete, each, limits, proof.nodes) for each in proof.best)
+    ranked = tuple(_result(posed, each, limits, proof.nodes) for each in proof.best)
     return dataclasses.replace(ranked[0], alternatives=ranked)
 
 
@@ -182,11 +186,13 @@ def _proof(
 
 
 def _result(
-    concrete: Concrete, found: proofs.Certified, limits: proofs.Limits, nodes: int
+    posed: LossProblem, found: proofs.Certified, limits: proofs.Limits, nodes: int
 ) -> BestSubset:
-    theta, value, support = concrete.published(found.fit)
-    lower = float(value - concrete.difference(found.fit.loss - found.lower))
-    gap = float(found.gap)
+    theta, value, least, support = posed.published(found.fit)
+    lower = float(min(least - posed.weight * (found.fit.loss - found.lower), value))
+    # Float64 may be unable to hold the θ of a fit on columns very far from zero.
+    lost = (value - least) / posed.weight / (abs(found.fit.loss) + _SMALL_LOSS)
+    gap = float(found.gap + (lost if lost > _NOTICEABLE else 0))
     return BestSubset(theta, value, support, lower, gap, gap <= limits.gap, nodes)
 
 

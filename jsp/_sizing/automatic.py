@@ -6,7 +6,7 @@ import numpy as np
 
 from jsp._fitting.prepared import Prepared
 from jsp._fitting.problem import Fit
-from jsp._search.numpy import Search
+from jsp._search.numpy import Search, outlying
 from jsp._sizing import sizes as sizing
 from jsp._sizing.criteria import Criterion
 
@@ -41,6 +41,9 @@ def best_model(
         starts.append(search.proposed(fit.units.size))
     usable = [s for s in starts if s is not None and np.isfinite(criterion.cost(s))]
     ends += [search.descend(start, criterion, visited) for start in usable]
+    fit = min(ends, key=criterion.cost)
+    if (paired := outlying.with_twins(search.problem, fit, criterion)) is not fit:
+        ends.append(search.descend(paired, criterion, visited))
     for _ in range(_WIDENINGS):
         fit = min(ends, key=criterion.cost)
         if (wider := search.with_outlying(fit)) is None:

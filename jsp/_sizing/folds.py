@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from sklearn.model_selection import (
     GroupKFold,
     KFold,
@@ -20,10 +19,14 @@ from jsp._families.family import HeldOut
 from jsp._fitting.prepared import Coefficients, Prepared
 from jsp._fitting.problem import Point
 from jsp._fitting.task import Sample, Settings
+from jsp._matrices import Dense, Factors, Joined, Matrix, Sparse
 from jsp._search.selector import Selector
 from jsp._sizing import tuning
 
 Split = tuple[np.ndarray, np.ndarray]
+_DENSE_ENTRIES = (
+    2**24
+)  # Up to here, users' splitters and scorers see factors as dummies.
 # Scores a model on some rows, given their indices and their part of X.
 Scorer = Callable[[Coefficients, np.ndarray, Any], float]
 
@@ -40,14 +43,16 @@ def splits(
 ) -> list[Split]:
     """The training and test rows of each fold on which a model can be fitted."""
     weighted, kinds = sample.shares > 0, settings.family.kinds(sample.y)
-    rows, X = np.arange(len(y)), sample.X
+    rows = np.arange(len(y))
     # A splitter cannot stratify by a structured y, such as survival times.
     labels = kinds if y.dtype.names and kinds is not None else y
     splitter = check_cv(cv, labels, classifier=kinds is not None)
     if cv is None or isinstance(cv, numbers.Integral):
         folds = _default_folds(splitter.n_splits, rows[weighted], kinds, sample.groups)
         return _trainable(folds, sample, settings)
-    folds = [(rows[a], rows[b]) for a, b in splitter.split(X, labels, groups)]
+    folds = [
+        (rows[a], rows[b]) for a, b in splitter.split(_shown(sample.X), labels, groups)
+    ]
     folds = [(a[weighted[a]], b[weighted[b]]) for a, b in folds]
     folds = [(train, test) for train, test in folds if train.size and test.size]
     if not folds:
@@ -144,10 +149,13 @@ class Folds:
         family, y, *_ = whole.response
         at = among_weighted[train], among_weighted[test]
         held_out = family.held_out(y, whole.sample.weights, *at)
-        deviances = self._deviances(fold, path, held_out)
+        whole_path = [list(map(fold.with_levels, row)) for row in path]
+        deviances = self._deviances(fold, whole_path, held_out)
         if self._scorer is None:
             return np.array([deviances, -deviances])
-        X = _as_seen(sample.X[test], fold)
+        X = _shown(
+            _as_seen(sample.X.take(test), fold.sample.X).filled(fold.moments.mean)
+        )
         scores = [
             [self._scorer(fold.in_users_units(p), test, X) for p in row] for row in path
         ]
@@ -159,15 +167,14 @@ class Folds:
         _, _, offset, shift, scale = self.whole.response
         offset = 0 if offset is None else offset[:, held_out.rows]
         used = np.unique(np.concatenate([p.support for row in path for p in row]))
-        block = fold.standardised(
-            _as_seen(self.whole.sample.X[held_out.rows], fold), used
-        )
+        X = _as_seen(self.whole.sample.X.take(held_out.rows), fold.sample.X)
+        block = fold.standardised(X, used)
         deviances = []
         for row in path:
             parts = []
             for _, same in itertools.groupby(row, lambda point: id(point.support)):
                 points = list(same)
-                own = block[np.searchsorted(used, points[0].support)]
+                own = block.subset(np.searchsorted(used, points[0].support))
                 parts.append(fold.predictors(points, own))
             eta = (np.concatenate(parts) - shift) / scale + offset
             with np.errstate(over="ignore"):
@@ -177,20 +184,19 @@ class Folds:
         return np.array(deviances)
 
 
-def _as_seen(X: Any, fold: Prepared) -> Any:
-    """X with the fold's mean in place of each level that the fold's rows lack.
+def _as_seen(X: Matrix, training: Any) -> Matrix:
+    """X with each level that the training rows lack marked as unseen.
 
     That is how `predict` treats a new level. Left alone, it would pass for the
     reference level, which depends on the levels' spelling.
     """
-    for columns in fold.settings.factors:
-        shares = fold.moments.mean[columns]
-        seen = np.append(shares > 0, 1 - shares.sum() > fold.sample.shares.min() / 2)
-        if seen.all():
-            continue
-        block = sparse.csr_array(X[:, columns])
-        levels = (block @ np.arange(1, columns.size + 1)).round().astype(int) - 1
-        unseen = sparse.csr_array(1.0 * ~seen[levels][:, None])
-        change = unseen @ sparse.csr_array(shares[None]) - block.multiply(unseen)
-        X = X + change @ sparse.eye_array(X.shape[1], format="csr")[columns]
-    return X
+    if isinstance(X, Joined):
+        return X.mapped(_as_seen, training.parts)
+    return X.as_seen_in(training) if isinstance(X, Factors) else X
+
+
+def _shown(X: Matrix) -> Any:
+    """X for a splitter or a scorer: an array, unless that would take much memory."""
+    if isinstance(X, Dense | Sparse):
+        return X.features.T
+    return np.asarray(X) if X.shape[0] * X.shape[1] <= _DENSE_ENTRIES else X

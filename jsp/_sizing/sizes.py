@@ -58,6 +58,7 @@ def describe_limit(settings: Settings, outputs: int) -> str:
 def room(settings: Settings, outputs: int) -> int:
     """How many of the narrowest units a model can hold beside the forced ones."""
     left = most_columns(settings, outputs) - int(settings.forced.sum())
+    left += settings.absorbed.size
     widths = np.bincount(settings.unit_of[~settings.forced])
     taken = np.cumsum(np.sort(widths[widths > 0]))
     return int(np.searchsorted(taken, left, "right")) if left >= 0 else -1

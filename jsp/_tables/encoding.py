@@ -2,17 +2,20 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
-from scipy import sparse
 
+from jsp._matrices import Dense, Factors, Joined, Matrix, Sparse
+from jsp._matrices.factors import REFERENCE, UNSEEN
 from jsp._tables import cells, spellings
 from jsp._tables.column import FACTOR, FEW_LEVELS, Column, SparseValues
 
 LEFT_OUT = "left out"
 _MANY_LEVELS = 100  # Text with more is seldom meant as a factor.
-_MOST_LEVELS = 1000  # Each is a dense column.
+MOST_LEVELS = 1000  # A fit factorises a matrix of this order, unless it is absorbed.
+_DENSE, _CODED, _SPARSE = range(3)
 
 Unseen = dict[int, list[str | None]]  # For some columns, their levels not seen in fit.
 
@@ -50,7 +53,7 @@ def learn(
     count = len(levels)
     # Weights make a table of totals, with a row for each level, a longer one. Past the
     # most levels, they are taken for survey weights beside an identifier.
-    length = rows if count > _MOST_LEVELS else round(totals.sum())
+    length = rows if count > MOST_LEVELS else round(totals.sum())
     if _is_identifier(count, length) and not forced:
         warn(
             f"Leaving out column {column.name!r}: with {count} distinct values in "
@@ -58,10 +61,10 @@ def learn(
         )
         return plain(LEFT_OUT)
     many = f"column {column.name!r} has {count} levels, such as {levels[0]!r}"
-    if count > _MOST_LEVELS:
+    if count > MOST_LEVELS and not forced:
         raise ValueError(
-            f"{many}, and a factor may have {_MOST_LEVELS}: pool the rare ones, or use "
-            "scikit-learn's TargetEncoder"
+            f"{many}, and a factor may have {MOST_LEVELS}: pool the rare ones, use "
+            "scikit-learn's TargetEncoder, or put it in always_select"
         )
     if count > _MANY_LEVELS and column.categories is None and not forced:
         warn(f"The text {many}. If it is meant as a factor, give it a category dtype.")
@@ -78,35 +81,46 @@ def learn(
 
 def encode(
     columns: Sequence[Column], codings: Sequence[Coding]
-) -> tuple[Any, np.ndarray, Unseen]:
-    """The matrix, a mask of the columns with gaps, and the levels not seen in `learn`.
+) -> tuple[Matrix, np.ndarray, Unseen]:
+    """The matrix, a mask of the factors with gaps, and the levels not seen in `learn`.
 
     A missing number is NaN. So are the indicators of an unseen level, whose means then
-    stand in for them. The matrix is sparse if most of its columns came so.
+    stand in for them. Factors are stored as codes, and sparse columns stay sparse.
     """
-    edges = np.cumsum([0, *widths(codings)])
-    rows, gaps = len(columns[0].values), np.zeros(len(columns), bool)
-    stored = [
+    sizes, rows = np.array(widths(codings)), len(columns[0].values)
+    is_sparse = [
         isinstance(column.values, SparseValues) and coding["kind"] == cells.NUMBER
         for column, coding in zip(columns, codings, strict=True)
     ]
-    is_sparse = 2 * sum(stored) > edges[-1]
-    matrix = np.zeros((rows, 0 if is_sparse else edges[-1]), order="F")
-    parts: list[SparseValues] = []
+    storage = np.where(sizes > 1, _CODED, np.where(is_sparse, _SPARSE, _DENSE))
+    place = np.cumsum(storage == np.arange(3)[:, None], axis=1) - 1
+    firsts = np.cumsum(sizes * (storage == _CODED)) - sizes
+    numbers = np.zeros((np.sum(storage == _DENSE), rows))
+    codes = np.empty((rows, np.sum(storage == _CODED)), np.int32)
+    gaps = np.zeros(len(columns), bool)
     unseen: Unseen = {}
     for i, (column, coding) in enumerate(zip(columns, codings, strict=True)):
-        if is_sparse and stored[i]:
-            gaps[i] = np.isnan(column.values.data).any()
-            parts.append(column.values)
-            continue
-        block = matrix[:, edges[i] : edges[i + 1]]
-        if is_sparse:
-            block = np.zeros((rows, edges[i + 1] - edges[i]), order="F")
-        gaps[i], new = _write(column, coding, block)
-        unseen |= {i: new} if new else {}
-        if is_sparse:
-            parts += [SparseValues(np.flatnonzero(x), x[x != 0], rows) for x in block.T]
-    return _side_by_side(parts) if is_sparse else matrix, gaps, unseen
+        if coding["kind"] == FACTOR:
+            own, gaps[i], new = _codes(column, coding)
+            unseen |= {i: new} if new else {}
+            if storage[i] == _CODED:
+                codes[:, place[_CODED, i]] = np.where(own < 0, own, own + firsts[i])
+            else:
+                numbers[place[_DENSE, i]] = np.where(own == UNSEEN, np.nan, own == 0)
+        elif storage[i] == _DENSE and coding["kind"] != LEFT_OUT:
+            numbers[place[_DENSE, i]] = column.numbers(coding["kind"])
+    factor_of = np.arange(codes.shape[1]).repeat(sizes[storage == _CODED])
+    parts = [Dense(numbers), Factors(codes, factor_of)]
+    if any(is_sparse):
+        parts.append(
+            _side_by_side([each.values for each in compress(columns, is_sparse)])
+        )
+    by_term = storage.repeat(sizes)
+    return (
+        Joined.of(parts, [np.flatnonzero(by_term == k) for k in range(3)]),
+        gaps,
+        unseen,
+    )
 
 
 def widths(codings: Sequence[Coding]) -> list[int]:
@@ -140,27 +154,18 @@ def _is_identifier(levels: int, rows: int) -> bool:
     return levels >= rows or levels > max(rows / 2, FEW_LEVELS)
 
 
-def _write(
-    column: Column, coding: Coding, block: np.ndarray
-) -> tuple[bool, list[str | None]]:
-    """Fill a block of zeros. Say if the column has gaps, and which levels are new."""
-    if coding["kind"] != FACTOR:
-        if coding["kind"] != LEFT_OUT:
-            block[:, 0] = column.numbers(coding["kind"])
-        return bool(np.isnan(block).any()), []
-    reference, unknown = -1, -2
-    place = dict.fromkeys(coding["reference"], reference)
+def _codes(column: Column, coding: Coding) -> tuple[np.ndarray, bool, list[str | None]]:
+    """Each row's code as in `Factors`, whether any is missing, and the new levels."""
+    place = dict.fromkeys(coding["reference"], REFERENCE)
     place |= {level: i for i, level in enumerate(coding["levels"])}
     order, codes = column.matches(list(place)), column.levels[1]
     present = [order[code] for code in np.flatnonzero(np.bincount(codes))]
-    at = np.array([place.get(level, unknown) for level in order])[codes]
-    block[np.flatnonzero(at >= 0), at[at >= 0]] = 1
-    block[at == unknown] = np.nan
-    return None in present, [level for level in present if level not in place]
+    at = np.array([place.get(level, UNSEEN) for level in order])[codes]
+    return at, None in present, [level for level in present if level not in place]
 
 
-def _side_by_side(parts: list[SparseValues]) -> sparse.csc_array:
+def _side_by_side(parts: list[SparseValues]) -> Sparse:
     data = np.concatenate([part.data for part in parts], dtype=np.float64)
     rows = np.concatenate([part.rows for part in parts])
     starts = np.cumsum([0, *(part.rows.size for part in parts)])
-    return sparse.csc_array((data, rows, starts), (len(parts[0]), len(parts)))
+    return Sparse(data, rows, None, starts, (len(parts[0]), len(parts)))

@@ -9,6 +9,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
+from jsp._matrices import Dense, Matrix, Sparse
 from jsp._tables import encoding, inputs, labels, tables
 from jsp._tables.column import FACTOR, Column
 from jsp._tables.encoding import Coding
@@ -18,7 +19,9 @@ _MOST_NAMED = 8  # Columns that an error lists.
 
 def opened(model: Any, X: Any, *, reset: bool) -> Any:
     """X as a matrix of floats or a list of columns, with its names noted or checked."""
-    if isinstance(X, list) and X and isinstance(X[0], Column):
+    if isinstance(X, Matrix) or (
+        isinstance(X, list) and X and isinstance(X[0], Column)
+    ):
         return X
     X = as_array_or_table(X)
     if tables.is_numeric(X) and (reset or model._codings is None):
@@ -88,21 +91,29 @@ def learn(
     return None if all(coding == encoding.plain() for coding in codings) else codings
 
 
-def matrix(model: Any, X: Any, *, warn_of_unseen: bool) -> Any:
+def matrix(model: Any, X: Any, *, warn_of_unseen: bool) -> Matrix:
     """What `opened` gave, in the model's columns. Missing values are NaN."""
     missing = inputs.option("missing", model.missing, ("error", "level", "mean"))
     gaps = np.zeros(model.n_features_in_, bool)
     unseen: encoding.Unseen = {}
-    if tabular := isinstance(X, list):
+    if isinstance(X, list):
         codings = model._codings or [encoding.plain()] * len(X)
         X, gaps, unseen = encoding.encode(X, codings)
-    if not _surely_finite(X):
-        if (infinite := _columns_where(np.isinf, X)).size:
-            sources = encoding.sources(model._codings, model.n_features_in_)
+    elif sparse.issparse(X):
+        X = sparse.csc_array(X, copy=True)
+        X.sum_duplicates()
+        X = Sparse.of(X)
+    elif not isinstance(X, Matrix):
+        X = Dense(X, by_feature=False)
+    infinite, missed = _not_finite(X)
+    if infinite.size or missed.size:
+        sources = encoding.sources(model._codings, model.n_features_in_)
+        if infinite.size:
             named = _listing(names(model), np.unique(sources[infinite]))
             raise ValueError(f"X contains infinity, in {named}")
-        if not tabular:
-            gaps[_columns_where(np.isnan, X)] = True
+        # In a factor, a NaN stands for a level that was not seen.
+        kinds = [coding["kind"] for coding in model._codings or []]
+        gaps[[i for i in sources[missed] if not kinds or kinds[i] != FACTOR]] = True
     if gaps.any() and missing != "mean":
         _check_gaps(model, np.flatnonzero(gaps), missing)
     for i, levels in unseen.items() if warn_of_unseen else ():
@@ -115,17 +126,26 @@ def matrix(model: Any, X: Any, *, warn_of_unseen: bool) -> Any:
     return X
 
 
-def imputed(X: Any, fill: np.ndarray) -> Any:
-    """A copy with `fill` in place of each column's NaN, or X itself if it has none."""
-    if _surely_finite(X):
+def imputed(X: Matrix, fill: np.ndarray) -> Matrix:
+    """X with `fill` in place of each column's NaN."""
+    if not (columns := X.gaps()[1]).size:
         return X
-    if np.isnan(fill[_columns_where(np.isnan, X)]).any():
+    if np.isnan(fill[columns]).any():
         raise ValueError("this model has no means to impute with: fit it again")
-    if not sparse.issparse(X):
-        return np.where(np.isnan(X), fill, X)
-    X = X.tocoo().astype(np.float64)
-    X.data = np.where(np.isnan(X.data), fill[X.col], X.data)
-    return X.tocsr()
+    return X.filled(fill)
+
+
+def precisions(X: Any, count: int) -> np.ndarray:
+    """The machine epsilon of each of the user's columns, in its own dtype."""
+    if tables.is_pandas(X):
+        dtypes = X.dtypes.to_numpy()
+    elif (frame := tables.as_frame(X)) is not None:
+        dtypes = frame.schema.dtypes()
+    else:
+        dtypes = [getattr(X, "dtype", None)]
+    is_single = {each: "float32" in str(each).lower() for each in set(dtypes)}
+    single = np.broadcast_to([is_single[each] for each in dtypes], count)
+    return np.where(single, np.finfo(np.float32).eps, np.finfo(float).eps)
 
 
 def _check_gaps(model: Any, columns: np.ndarray, missing: str) -> None:
@@ -176,20 +196,18 @@ def _unmasked(X: Any) -> Any:
     return np.where(X.mask, gap if X.dtype.kind in "biufcmM" else None, X.data)  # type: ignore[arg-type]
 
 
-def _surely_finite(X: Any) -> bool:
-    """By one pass with no temporary. A sum that overflows gives a false alarm."""
-    values = X.data if sparse.issparse(X) else X
-    with np.errstate(all="ignore"):
-        if values.ndim == 2 and values.flags.forc:  # BLAS is quicker than `sum`.
-            values = np.ones(len(values), values.dtype) @ values
-        return bool(np.isfinite(values.sum()))
+@np.errstate(all="ignore")
+def _not_finite(X: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that hold an infinity, and those that hold NaN.
 
-
-def _columns_where(holds: np.ufunc, X: Any) -> np.ndarray:
-    if not sparse.issparse(X):
-        return np.flatnonzero(holds(X).any(axis=0))
-    entries = X.tocoo()
-    return np.unique(entries.col[holds(entries.data)])
+    One product finds the suspects with no temporary. A sum that overflows is one too.
+    """
+    suspects = np.flatnonzero(~np.isfinite(X.correlate(np.ones((1, X.shape[0])))[0]))
+    infinite, missed = np.zeros((2, suspects.size), bool)
+    for at, block in X.column_blocks(suspects) if suspects.size else ():
+        infinite[at] = (abs(block) == np.inf).sum(axis=1)
+        missed[at] = (block != block).sum(axis=1)
+    return suspects[infinite], suspects[missed]
 
 
 def _listing(names: Sequence[str], indices: np.ndarray) -> str:

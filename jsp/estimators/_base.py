@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from jsp._fitting.prepared import Coefficients, Prepared
 from jsp._fitting.task import Task
 from jsp._inference.effects import dropped_losses
+from jsp._matrices import Matrix
 from jsp._search.selector import Selector
 from jsp._sizing import choice as choosing
 from jsp._sizing import folds, tuning, vetting
@@ -241,6 +242,7 @@ class SparsePolyakModel(Reports, TableReader):
         self._spreads, self._ratio = prepared.moments.scale, family.ratio
         self._had_offset, terms = sample.offset is not None, model.support
         units = settings.unit_of[terms]
+        added |= dict.fromkeys(settings.unit_of[settings.absorbed].tolist(), np.nan)
         self._effects = {
             "term": terms,
             "spread": self._spreads[terms],
@@ -283,11 +285,12 @@ class SparsePolyakModel(Reports, TableReader):
         offset = inputs.offsets(offset, len(eta), eta[0].size).T
         return eta + (offset[:, 0] if eta.ndim == 1 else offset)
 
-    def _encoded_predictor(self, X: Any) -> np.ndarray:
+    def _encoded_predictor(self, X: Matrix) -> np.ndarray:
         used = np.flatnonzero(np.atleast_2d(self.coef_).any(axis=0))
         fill = np.array([self._fill.get(i, np.nan) for i in used.tolist()])
-        X = features.imputed(X[:, used], fill)
-        return X @ self.coef_[..., used].T + self.intercept_
+        X = features.imputed(X.subset(used, float), fill)
+        eta = X.times(np.atleast_2d(self.coef_)[:, used]).T
+        return (eta if self.coef_.ndim == 2 else eta[:, 0]) + self.intercept_
 
     def _scored_offset(self, X: Any, offset: Any) -> Any:
         """A y that was observed with an offset cannot be scored without one."""

@@ -236,7 +236,7 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         estimated = np.ones(rows.settings.forced.size, bool)
         if rows.settings.centred:
             estimated[model._levels_in_place_of_references()] = False
-        estimated[model._left_out()] = False
+        estimated[model._left_out()] = estimated[rows.settings.absorbed] = False
         findings = Findings(model, rows.settings, estimated, 1 - self.level)
         columns = np.flatnonzero(estimated)
         tests = full_model.tests(rows.sample, rows.settings, columns, findings.chosen)

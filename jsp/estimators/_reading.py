@@ -3,13 +3,14 @@
 import dataclasses
 import inspect
 import warnings
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_consistent_length, check_random_state
 
-from jsp._families import Family
+from jsp._families import Family, Formula
 from jsp._fitting.task import Sample, Settings, Task
 from jsp._tables import encoding, features, inputs, tables
 from jsp._tables.roles import Roles
@@ -27,6 +28,19 @@ def warn_of_frequencies(task: Task, otherwise: str, stacklevel: int) -> None:
         "set weighting='frequency' or 'sampling'.",
         stacklevel=stacklevel,
     )
+
+
+def _absorbed(
+    factors: Sequence[np.ndarray], family: Family, free: np.ndarray
+) -> np.ndarray:
+    """The columns of the widest factor, if it is too wide and can be absorbed.
+
+    Only a forced factor can be so wide. `free` masks the columns that have no bounds.
+    """
+    widest = max(factors, key=len, default=np.zeros(0, int))
+    is_plain = isinstance(family, Formula) and family.smooth and not family.coupled
+    fits = is_plain and widest.size >= encoding.MOST_LEVELS and free[widest].all()
+    return widest if fits else widest[:0]
 
 
 class TableReader(BaseEstimator):
@@ -87,6 +101,10 @@ class TableReader(BaseEstimator):
         if groups is not None:
             codes = inputs.group_codes(groups, len(y))
             sample = dataclasses.replace(sample, groups=codes)
+        if settings.absorbed.size:
+            places = np.arange(1.0, settings.absorbed.size + 1)[None]
+            codes = np.nan_to_num(sample.X.subset(settings.absorbed).times(places)[0])
+            sample = dataclasses.replace(sample, absorbed=codes.astype(int))
         assumed = self.weighting == "auto" and sample.repeats.max() > 1
         return Task(sample, y, settings, groups, given, assumed and not sample.trials)
 
@@ -104,7 +122,7 @@ class TableReader(BaseEstimator):
     ) -> tuple[Any, Settings]:
         """`fit_intercept` is None where the family has a baseline of its own."""
         self._library = tables.library_of(X)
-        X = features.opened(self, X, reset=True)
+        given, X = X, features.opened(self, X, reset=True)
         check_consistent_length(X[0].values if isinstance(X, list) else X, weights)
         roles, positive = Roles.of(self), inputs.flag("positive", self.positive)
         has_baseline = fit_intercept is not False
@@ -127,8 +145,10 @@ class TableReader(BaseEstimator):
             effort=inputs.number("effort", self.effort),
             seed=check_random_state(self.random_state).randint(2**31 - 1),
             max_iter=inputs.count("max_iter", self.max_iter, 1),
-            factors=self._factors(),
+            factors=(factors := self._factors()),
+            absorbed=_absorbed(factors, family, np.isinf(lower) & np.isinf(upper)),
             classes=classes,
+            eps=features.precisions(given, self.n_features_in_)[self._sources()],
         )
 
     def _read_again(self, X: Any) -> Any:

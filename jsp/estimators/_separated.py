@@ -5,7 +5,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from jsp._fitting.prepared import Prepared
 from jsp._sizing.choice import Choice
@@ -20,6 +19,7 @@ def regularised(choice: Choice, wanted: bool) -> tuple[Choice, np.ndarray]:
     prepared, support = choice.prepared, choice.fit.point.support
     chosen, found = prepared.finite(choice.fit)
     terms = support[found.terms] if found else support[:0]
+    terms = np.append(terms, prepared.unbounded_levels())
     if not wanted:
         return choice, terms
     held = (
@@ -37,12 +37,14 @@ def notes(model: Any, choice: Choice, terms: np.ndarray) -> dict[int, str]:
     remedy = "a ridge holds it" if np.any(choice.fit.ridges) else "set alpha to hold it"
     lack = "only one class" if choice.prepared.family.classifies else "no event"
     sources, found = model._sources()[terms], {}
+    absorbed = set(model._sources()[choice.prepared.settings.absorbed].tolist())
     for column in np.unique(sources).tolist():
         pure = _pure_levels(model, choice.prepared, column)
         for term in terms[sources == column].tolist():
             level = pure.get(term, pure.get(_REFERENCE))
             cause = f"{lack} in {level}" if level else "separation"
-            found[term] = f"{cause}: no finite estimate, {remedy}"
+            held = "it expects half of what it lacks" if column in absorbed else remedy
+            found[term] = f"{cause}: no finite estimate, {held}"
     return found
 
 
@@ -71,16 +73,19 @@ def _pure_levels(model: Any, prepared: Prepared, column: int) -> dict[int, str]:
     """Those of a factor or a dummy that have no event or one class, by coefficient."""
     name, sample = str(features.names(model)[column]), prepared.sample
     terms = np.flatnonzero(model._sources() == column).tolist()
-    block = sample.X[:, terms]
-    block = (block.toarray() if sparse.issparse(block) else block).T
+    # A number is its own value, and a factor's level has its place from 1, or else 0.
+    places = np.arange(1.0, len(terms) + 1)
+    values = sample.X.subset(np.array(terms), float).times(places[None])[0]
     coding = model._codings[column] if model._codings else encoding.plain()
     if coding["levels"]:
         levels = map(encoding.shown, coding["levels"] + coding["reference"])
         words = [f"level {level!r} of {name!r}" for level in levels]
-        masks = [*(block > 0), ~block.any(axis=0)]
-    elif (values := np.unique(block)).size == 2:
-        words = [f"rows where {name!r} is not {value:g}" for value in values]
-        masks = [block[0] != value for value in values]
+        order = np.argsort(values, kind="stable")
+        reference, *others = np.split(order, np.searchsorted(values[order], places))
+        masks = [*others, reference]
+    elif (distinct := np.unique(values)).size == 2:
+        words = [f"rows where {name!r} is not {value:g}" for value in distinct]
+        masks = [values != value for value in distinct]
     else:
         return {}
 

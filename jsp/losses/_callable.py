@@ -1,20 +1,21 @@
 """The callable pytree that every function of `jsp.losses` returns."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from jsp._families.datafit import Rowwise
-from jsp._utils import snapshots
+from jsp._matrices import Dense, Sparse
+from jsp._utils import checks, snapshots
 from jsp._utils.trees import Affine, Packing, PyTree, as_floats
+from jsp.losses._device import on_device
 from jsp.losses._predictor import Model
 from jsp.losses._user_formula import UserFormula
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
 class Loss:
     """A loss on a linear predictor, θ ↦ g(Xθ) + ridge ‖θ‖² / 2.
 
@@ -22,8 +23,13 @@ class Loss:
     the data, and it can be differentiated, passed through `jit` and `vmap`, and called
     inside a loss of your own.
 
+    The copy keeps the precision in which the data were given, and `best_subset` works
+    on that. It goes to a device when JAX first needs it, and is then rounded to float32
+    unless JAX's x64 mode is on. A loss that comes out of `jit` or `vmap` has only those
+    rounded numbers.
+
     Attributes:
-        model: The data as the solver reads it. Its layout is private.
+        model: The data as JAX reads it. Its layout is private.
 
     Examples:
         >>> from jsp.losses import squared
@@ -35,18 +41,41 @@ class Loss:
 
     __module__ = "jsp.losses"
 
-    model: Model
+    def __init__(self, model: Model, dtype: Any = None) -> None:
+        """With a `dtype`, the model holds the user's numbers, to be rounded to that."""
+        self._given, self._dtype = model, dtype
+        self._model = model if dtype is None else None
+        leaves = () if dtype is None else jax.tree.leaves(model)
+        if any(isinstance(leaf, Array) for leaf in leaves):
+            # Left for later, the centring might be repeated in each turn of a loop.
+            self._model = on_device(model, dtype)
+
+    @property
+    def model(self) -> Model:
+        if self._model is not None:
+            return self._model
+        model = on_device(self._given, self._dtype)
+        if not any(map(checks.is_traced, jax.tree.leaves(model))):
+            self._model = model
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self._given, "dtype": self._dtype}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Loss.__init__(self, **state)
 
     def __repr__(self) -> str:
-        datafit = self.model.datafit
+        datafit = self._given.datafit
         family = type(datafit.formula if isinstance(datafit, Rowwise) else datafit)
-        return f"Loss({family.__name__}, X of shape {self.model.design.shape})"
+        return f"Loss({family.__name__}, X of shape {self._given.design.shape})"
 
     def __call__(self, theta: PyTree) -> Array:
         """Evaluate the loss.
 
         Args:
-            theta: Parameters shaped like `zeros()`.
+            theta: Parameters shaped like `zeros()`. For float64 NumPy arrays, as
+                from `best_subset`, the sums are made in float64 on the data as given.
 
         Returns:
             The loss, a scalar.
@@ -54,8 +83,10 @@ class Loss:
         Raises:
             ValueError: If `theta` has other shapes.
         """
-        theta = as_floats("theta", theta)
+        leaves, theta = jax.tree.leaves(theta), as_floats("theta", theta)
         packing = Packing.of(theta)
+        if self._would_round(leaves):
+            return self._exact_value(leaves, packing)
         model = _fitting(self.model, packing, "theta").promoted(packing.dtype)
         x = model.recentred(packing.pack(theta).astype(model.dtype), 1)
         coef, intercepts, free = model.placement.split(x)
@@ -71,9 +102,51 @@ class Loss:
             free parameters, an `Affine` that holds these too. Free parameters, such as
             an ordinal model's cut points, have their starting values.
         """
-        model, outputs = self.model, self.model.placement.outputs
+        model, outputs = self._given, self._given.placement.outputs
         zeros = _zeros(model, () if outputs == 1 else (outputs,))
-        return jax.tree.map(lambda leaf: snapshots.snapshot(leaf, model.dtype), zeros)
+        dtype = model.dtype if self._dtype is None else self._dtype
+        return jax.tree.map(lambda leaf: snapshots.snapshot(leaf, dtype), zeros)
+
+    def _would_round(self, leaves: list[Any]) -> bool:
+        """Whether JAX would lose digits of θ that NumPy can keep."""
+        is_double = (
+            isinstance(leaf, np.ndarray | np.generic) and leaf.dtype == np.float64
+            for leaf in leaves
+        )
+        rounds = jax.dtypes.canonicalize_dtype(float) != np.float64
+        return rounds and all(is_double) and not beyond_numpy(self)
+
+    def _exact_value(self, leaves: list[np.ndarray], packing: Packing) -> Array:
+        model = _fitting(self._given, packing, "theta").in_numpy()
+        placement, rest = model.placement, np.concatenate([[], *leaves[1:]], axis=None)
+        coef = leaves[0].reshape(placement.features, -1).T
+        value = model.exact_value(coef, *np.split(rest, [placement.intercepts]))
+        with np.errstate(over="ignore"):
+            return snapshots.snapshot(value, np.float32)
+
+
+jax.tree_util.register_pytree_with_keys(
+    Loss,
+    lambda loss: ([(jax.tree_util.GetAttrKey("model"), loss.model)], None),
+    lambda _, children: Loss(*children),
+)
+
+
+def as_given(loss: Loss) -> Model:
+    """The model in the precision in which the loss got it."""
+    return loss._given
+
+
+def beyond_numpy(loss: Loss) -> str | None:
+    """What the loss has that only JAX can evaluate, in words, if anything."""
+    model = loss._given
+    if any(map(checks.is_traced, jax.tree.leaves(model))):
+        return "traced values, as under jit, vmap or grad"
+    if isinstance(model.datafit, UserFormula):
+        return "a formula of your own"
+    if not isinstance(model.design, Dense | Sparse):
+        return "a sharded X"
+    return "a batch of losses" if model.ridge.ndim else None
 
 
 def prepared(loss: Loss, packing: Packing) -> Loss:

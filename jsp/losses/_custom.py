@@ -16,6 +16,7 @@ from jsp._utils import checks, snapshots
 from jsp._utils.trees import PyTree, as_floats, lists_to_arrays
 from jsp.losses import _inputs
 from jsp.losses._callable import Loss
+from jsp.losses._device import stored
 from jsp.losses._user_formula import UserFormula
 
 
@@ -75,7 +76,7 @@ def custom(
     if weights is not None:
         shares = samples.shares_of(_inputs.checked_weights(weights, X.shape))
     free = None if free is None else as_floats("free", free)
-    shares, free = _inputs.stored((shares, free), dtype)
+    shares, free = stored((shares, free), dtype)
     data = jax.tree.map(_stored_data, lists_to_arrays(data))
     datafit = UserFormula(data, shares, free, formula, False, outputs is None)
     tails = list(_likely_tails(data)) if outputs is None else [_tail(outputs)]
@@ -176,7 +177,7 @@ def glm(
     y = samples.per_sample("y", _inputs.finite("y", y), X.shape)
     shares = samples.shares_of(_inputs.checked_weights(weights, X.shape))
     datafit = UserFormula((y,), shares, None, _Canonical(psi), True, False)
-    datafit = _inputs.stored(datafit, dtype_for(X))
+    datafit = stored(datafit, dtype_for(X))
     return _inputs.linear_loss(X, datafit, y.shape[1], ridge, intercept, offset)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsp._families.datafit import Rowwise
-from jsp._matrices import Design
+from jsp._matrices import Matrix
 from jsp._objectives.derivatives import in_batches
 from jsp._utils.trees import Packing
 from jsp.losses._predictor import Model
@@ -45,7 +45,7 @@ class LinearObjective:
         return self.model.datafit.separable
 
     @property
-    def design(self) -> Design | None:
+    def design(self) -> Matrix | None:
         # A restriction does not round the parameters to a narrower dtype.
         is_wide = all(dtype == self.packing.dtype for dtype in self.packing.dtypes)
         return self.model.design if is_wide else None
@@ -73,7 +73,7 @@ class LinearObjective:
     def affords_rows(self, count: int) -> bool:
         design, outputs = self.model.design, self.outputs
         trivial = count * design.stored * outputs <= _TRIVIAL_WORK
-        return trivial or (design.cheap_rows and outputs == 1)
+        return trivial or (outputs == 1 and not design.is_sparse)
 
     def _predict(self, x: Array) -> tuple[Array, Array, Array]:
         """The predictors, the coefficients and the free parameters."""

@@ -5,7 +5,7 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from jsp._families.ordinal import Ordinal
-from jsp._matrices import checked_matrix, dtype_for
+from jsp._matrices import checked_matrix
 from jsp.losses import _inputs
 from jsp.losses._callable import Loss
 
@@ -56,4 +56,4 @@ def ordinal(
     """
     X = checked_matrix(X)
     datafit = Ordinal.of(y, n_levels, weights, X.shape)
-    return _inputs.linear_loss(X, _inputs.stored(datafit, dtype_for(X)), 1, ridge)
+    return _inputs.linear_loss(X, datafit, 1, ridge)

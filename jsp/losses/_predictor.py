@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsp._families.arrays import Values
 from jsp._families.datafit import Datafit, cast_floats
-from jsp._matrices import Design
+from jsp._matrices import Matrix, chunks
 
 
 @jax.tree_util.register_static
@@ -71,16 +72,17 @@ class Placement:
 class Model:
     """g(X coef + intercept + offset, free) + ridge ‖coef‖² / 2.
 
-    Where `means` is given, `design` is X − means. The solver's intercept, or whichever
+    This is the description of a problem that both engines read. Where `means` is given,
+    `design` is X − means. The solver's intercept, or whichever
     free parameters stand for one, then differs from the user's: see `recentred`.
     """
 
-    design: Design
+    design: Matrix
     datafit: Datafit
     placement: Placement
-    ridge: Array
-    offset: Array | None = None
-    means: Array | None = None
+    ridge: Values
+    offset: Values = None
+    means: Values = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -104,13 +106,40 @@ class Model:
             free = self.datafit.shifted(free, -shift)
         return self.placement.join(coef, intercepts, free).astype(x.dtype)
 
-    def predictors(self, product: Array, intercepts: Array) -> Array:
+    def predictors(self, product: Values, intercepts: Values) -> Values:
         eta = product + intercepts[:, None] if intercepts.size else product
         return eta if self.offset is None else eta + self.offset
 
-    def value(self, eta: Array, coef: Array, free: Array) -> Array:
+    def value(self, eta: Values, coef: Values, free: Values) -> Values:
         # Grouped so that a ridge of 0 stays 0 however large the coefficients are.
-        return self.datafit.value(eta, free) + jnp.sum((self.ridge * coef) * coef) / 2
+        return self.datafit.value(eta, free) + ((self.ridge * coef) * coef).sum() / 2
+
+    def in_numpy(self) -> "Model":
+        """The model for the NumPy engine: X as it lies, and all else in float64."""
+
+        def widened(leaf: Any) -> np.ndarray:
+            array = np.asarray(leaf)
+            return array.astype(float) if array.dtype.kind == "f" else array
+
+        rest = jax.tree.map(
+            widened, (self.datafit, self.ridge, self.offset, self.means)
+        )
+        design = jax.tree.map(np.asarray, self.design)
+        return Model(design, rest[0], self.placement, *rest[1:])
+
+    @np.errstate(all="ignore")
+    def exact_value(
+        self, coef: np.ndarray, intercepts: np.ndarray, free: np.ndarray
+    ) -> float:
+        """The loss of a model in NumPy at the user's parameters, in float64."""
+        used, rows = np.flatnonzero(coef.any(axis=0)), self.design.shape[0]
+        eta = np.zeros((len(coef), rows))
+        for at in chunks(used.size, rows):
+            eta += coef[:, used[at]] @ self.design.columns(used[at])
+        if self.means is not None:
+            eta += (coef @ self.means)[:, None]
+        literal = dataclasses.replace(self, datafit=self.datafit.literal())
+        return float(literal.value(self.predictors(eta, intercepts), coef, free))
 
     def flatten(self, per_feature: Array, per_sample: Array, free: Array) -> Array:
         """Lay out a result like the flat vector. An intercept's feature is all ones."""

@@ -37,12 +37,19 @@ class Reader:
             X, weights, True, self.roles.signed(False), self.roles.forced
         )
         model.support_ = np.arange(model.n_features_in_)
-        self.matrix = features.matrix(model, X, warn_of_unseen=False)
+        self.stored = features.matrix(model, X, warn_of_unseen=False)
         self.names = encoding.coefficient_names(model._codings, features.names(model))
 
-    def __call__(self, X):
+    @property
+    def matrix(self):
+        return np.asarray(self.stored)
+
+    def store(self, X):
         X = features.opened(self.model, X, reset=False)
         return features.matrix(self.model, X, warn_of_unseen=True)
+
+    def __call__(self, X):
+        return np.asarray(self.store(X))
 
 
 class Keeps(BaseEstimator):
@@ -153,12 +160,12 @@ def test_sparse_columns_stay_sparse(dtype, beside):
         expected = sparse.hstack([expected, sparse.csr_array(np.c_[rows % 2])])
     tracemalloc.start()
     read = Reader(X)
-    matrices = read.matrix, read(X)
+    matrices = read.stored, read.store(X)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * X.size / 5
     for matrix in matrices:
-        assert abs(matrix - expected.astype(float)).max() == 0
+        assert_array_equal(matrix, expected.toarray())
 
 
 def test_sparse_columns_are_read_as_their_dense_values():
@@ -169,8 +176,7 @@ def test_sparse_columns_are_read_as_their_dense_values():
         types = {f"x{i}": pd.SparseDtype(float, fill) for i, fill in enumerate(fills)}
         given = X.assign(**{k: pd.array(X[k], dtype) for k, dtype in types.items()})
         matrix = Reader(given, missing="mean").matrix
-        dense = matrix.toarray() if sparse.issparse(matrix) else matrix
-        assert_array_equal(dense, Reader(X, missing="mean").matrix)
+        assert_array_equal(matrix, Reader(X, missing="mean").matrix)
         with pytest.raises(ValueError, match=r"\['x3', 'x4'\]"):
             Reader(given)
 

@@ -101,7 +101,7 @@ def test_an_array_of_floats_is_read_without_a_copy(dtype, order):
     read = features.matrix(model, read, warn_of_unseen=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert read is X
+    assert read.array is X
     assert peak < X.size / 10
 
 

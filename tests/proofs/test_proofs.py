@@ -11,8 +11,8 @@ from scipy import optimize, sparse, special
 
 import jsp
 from jsp import losses, structures
+from jsp._fitting.from_loss import LossProblem
 from jsp._search import proof
-from jsp._search.concrete import Concrete
 from jsp._search.proof import bounders, space, tree
 from jsp._search.proof.nodes import Nodes, objects
 from jsp._search.proof.queue import Queue
@@ -119,11 +119,11 @@ def exhaustive(case):
 
 def from_nothing(loss, structure, s, count=1, **limits):
     """The values and bounds when the tree starts from the empty subset."""
-    concrete = Concrete(loss, structure)
-    problem, limits = concrete.problem, proof.Limits(**{"gap": 0.0, **limits})
+    posed = LossProblem(loss, structure)
+    problem, limits = posed.problem, proof.Limits(**{"gap": 0.0, **limits})
     found = proof.prove(problem, s, problem.null, limits, count).best
-    values = np.array([concrete.published(each.fit)[1] for each in found])
-    gaps = [concrete.difference(each.fit.loss - each.lower) for each in found]
+    values = np.array([posed.published(each.fit).value for each in found])
+    gaps = [posed.weight * (each.fit.loss - each.lower) for each in found]
     return values, values - gaps
 
 

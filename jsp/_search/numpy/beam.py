@@ -38,7 +38,9 @@ def supports(problem: Problem) -> Iterator[np.ndarray]:
 
     # Each array has a first axis over the supports. `white` holds the rows of their
     # Cholesky factors against all columns.
-    white = (whitening @ (problem.gathered.block(held) * root) @ columns.T)[None]
+    white = (
+        whitening @ (np.asarray(problem.gathered.matrix(held)).T * root) @ columns.T
+    )[None]
     slope = (slopes / np.where(root > 0, root, 1) @ columns.T)[None]
     left = diagonal - np.sum(white**2, axis=1)
     losses, chosen, floor = (

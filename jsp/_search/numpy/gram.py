@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 
-from jsp._fitting.designs import BLOCK
-from jsp._fitting.gathered import ONES
+from jsp._fitting.gathered import ONES, stays_sparse
 from jsp._fitting.linalg import Blocks, runs
 from jsp._fitting.problem import Problem
+from jsp._matrices import BLOCK
 from jsp._search.numpy import control
 
 
@@ -39,6 +39,10 @@ class Gram:
             if width == 1:
                 blocks.append(self.diagonal[at][..., None])
                 continue
+            if stays_sparse(design, width):
+                each = (design.subset(units.columns[own], float) for own in at)
+                blocks.append(np.array([unit.gram(self._weights) for unit in each]))
+                continue
             step, parts = max(BLOCK // (width * root.size), 1), []
             for first in range(0, count, step):
                 block = design.columns(
@@ -55,14 +59,12 @@ class Gram:
         """For a few columns, in float64."""
         if self._is_plain and self._problem.quadratic:
             return self._problem.gathered.gram(columns)
-        root = self._problem.gathered.block(columns) * np.sqrt(self._weights)
-        return root @ root.T
+        return self._problem.gathered.gram(columns, self._weights)
 
     def roughly_among(self, columns: np.ndarray) -> np.ndarray:
         """The same in X's precision, for columns that may never be fitted."""
-        root = self._problem.design.columns(columns, self._problem.design.dtype)
-        root *= np.sqrt(self._weights).astype(root.dtype)
-        return root @ root.T
+        part = self._problem.design.subset(columns)
+        return part.gram(self._weights.astype(part.dtype))
 
     def knows(self, columns: np.ndarray) -> bool:
         return all(column in self._rows for column in columns.tolist())
@@ -79,6 +81,10 @@ class Gram:
         if (len(self._rows) + columns.size) * order.size > control.SCREEN_ENTRIES:
             self._rows = {c: self._rows[c] for c in columns.tolist() if c in self._rows}
         new = np.array([c for c in columns.tolist() if c not in self._rows], int)
+        if design.is_sparse and (thin := new[new != ONES]).size:
+            rows = design.gram(self._weights, thin).take(order, axis=1)
+            self._rows.update(zip(thin.tolist(), rows, strict=True))
+            new = new[new == ONES]
         block = design.columns(new, design.dtype)
         block[new == ONES] = 1
         block *= self._weights.astype(design.dtype)

@@ -48,7 +48,7 @@ class Model:
             curvature = problem.datafit.diagonal(at.eta, point.free)[0]
             weights, totals = shared_curvature(curvature)
             ridge = np.diag(loss.ridge[table[0]] / totals.mean())
-            self.hessian = (loss.block * weights) @ loss.block.T + ridge
+            self.hessian = loss.block.gram(weights) + ridge
             self._order, self._scale = table.T, np.sqrt(totals)
         self.values = at.z[self._order] * self._scale
         self.slope = loss.gradient(at)[self._order] / self._scale

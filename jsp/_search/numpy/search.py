@@ -177,7 +177,8 @@ class Search:
 
     def sufficient(self, size: int) -> Fit:
         """Searched, unless one descent will do: a large X with distinct columns."""
-        if not (self.is_cheap(size) or self._effort > 1):
+        is_plain = self.problem.delicate is None
+        if is_plain and not (self.is_cheap(size) or self._effort > 1):
             fit = self.descended(size)
             if self._exchange.distinct >= control.COHERENT:
                 return fit
@@ -225,6 +226,8 @@ class Search:
             best = tried(eliminated, best)
         if (wider := self.with_outlying(best)) is not None:
             best = tried(wider, best)
+        if (paired := outlying.with_twins(problem, best, goal)) is not best:
+            best = tried(paired, best)
         return self._restart(best, size, 1, visited)
 
     def _restart(self, best: Fit, size: int, share: float, visited: set[bytes]) -> Fit:

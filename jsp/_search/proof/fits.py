@@ -1,7 +1,10 @@
 """The fit on some units, with a bound on how far it is from their least loss.
 
-At a minimum the loss's gradient in the predictors is a dual point with no gap. Here
-that is checked, and what rounding leaves of the gap goes into a margin.
+Let H be the Hessian at the fit, and λ² = gᵀH⁻¹g Newton's decrement. By itself that says
+nothing: the curvature may vanish a step away. But each family gives a radius in the
+predictors within which its Hessian stays above H / 2. If that radius covers the steps d
+with dᵀHd ≤ (4λ)², the loss rises on their boundary. By convexity the minimum is then
+inside, and at most λ² below the fit.
 """
 
 import dataclasses
@@ -10,91 +13,101 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jsp._fitting import tails
+from jsp._fitting.conditioning import Minimum
 from jsp._fitting.linalg import inverse_root
-from jsp._fitting.newton import ROUNDING, Iterate, Restricted, Stopping
+from jsp._fitting.newton import ROUNDING, Iterate, Restricted
 from jsp._fitting.problem import Fit, Point, Problem
+from jsp._matrices import chunks
 from jsp._search.proof.nodes import OUT, Bounds, Nodes
 from jsp._search.proof.space import Space
 
-# A direction with less of the columns' norm than this is only their rounding.
-_RANK_TOLERANCE = 1e-12
-# Near a minimum a fit gains half of Newton's decrement, and on an exponential tail all
-# of it. A decrement above the second share of the loss is not near enough to tell.
-_DECREMENTS, _NEAR = 4, 1e-9
+# Along a direction with no curvature, a slope of this share of its terms counts as 0.
+_FLAT = 1e-11
+_NO_SLOPE = 1e-100
 
 
 class Checked(NamedTuple):
-    """Attributes:
-
-    margin: The least loss is no further than this below the fit's. It may be infinite.
-    importance: Roughly what dropping each column of the support would cost.
-    """
+    """A fit, and how far below its loss the least may lie. That can be infinite."""
 
     fit: Fit
     margin: float
-    importance: np.ndarray
 
 
 def checked_fit(problem: Problem, units: np.ndarray, start: Point) -> Checked:
     support = problem.units.support(units)
-    fit = problem.polished(start._replace(support=support, coef=start.coef_on(support)))
-    loss = problem.restricted(support)
-    margin, costs = _margin(loss, loss.at(problem.flat(fit.point, support)), problem)
-    if margin == np.inf and not problem.ridge and problem.bounds is None:
-        fit, margin = _refitted(problem, loss, fit)
-    return Checked(fit, margin, problem.point(costs, support).coef.sum(axis=0))
+    found = problem.minimum(
+        start._replace(support=support, coef=start.coef_on(support))
+    )
+    fit, lower = problem.fit_at(support, found), _lower_bound(found, problem)
+    if lower == -np.inf and not problem.quadratic:
+        found = problem.minimum(fit.point, thorough=True)
+        lower = _lower_bound(found, problem)
+        # Where the longer steps gain nothing, they only make coefficients larger.
+        if found.at.loss < fit.loss - problem.noise(fit.loss):
+            fit = problem.fit_at(support, found)
+    return Checked(fit, max(fit.loss - lower, 0.0))
 
 
 @np.errstate(all="ignore")
-def _margin(
-    loss: Restricted, at: Iterate, problem: Problem
-) -> tuple[float, np.ndarray]:
-    """Also returns Wald's statistic for each parameter."""
-    gradient, hessian = loss.gradient(at), loss.hessian(at)
-    if len(hessian) < at.z.size:  # The outputs share it.
-        hessian = np.kron(np.eye(loss.outputs), hessian)
-    norms, moving = np.sqrt(hessian.diagonal()), np.ones(at.z.size, bool)
-    if loss.bounds is not None:
-        moving = at.z != np.where(gradient > 0, *loss.bounds)
-        gradient, hessian = gradient * moving, hessian * np.outer(moving, moving)
+def _lower_bound(found: Minimum, problem: Problem) -> float:
+    at, gradient = found.inner, found.loss.gradient(found.inner)
+    datafit, radius = found.loss.datafit.steady(at.eta, found.loss.split(at.z)[1])
+    loss = dataclasses.replace(found.loss, datafit=datafit)
+    if loss.bounds is not None:  # A bound's multiplier takes up the slope against it.
+        gradient = gradient * (at.z != np.where(gradient > 0, *loss.bounds))
+    hessian = _whole_hessian(loss, at)
     root = inverse_root(hessian)
-    white, variances = root @ gradient, np.square(root).sum(axis=0)
-    costs = np.divide(at.z**2, variances, out=0 * at.z, where=variances > 0)
+    white = root @ gradient
+    decrement = float(white @ white)
 
-    # A column that nearly repeats others is left out of the root. If it has a slope of
-    # its own, a huge coefficient could gain any amount.
-    scale = max(abs(at.loss), problem.exact_loss)
-    reach = np.sqrt(2 * scale) + norms @ abs(at.z)
-    unexplained = abs(gradient - hessian @ (white @ root)) * (variances == 0)
-    decrement = white @ white
-    if (unexplained > ROUNDING * reach * norms).any():
-        return np.inf, costs
-    if not decrement <= _NEAR * scale + problem.exact_loss:
-        return np.inf, costs
-    rounding = ROUNDING * (scale + np.sqrt(2 * scale) * reach)
-    return float(_DECREMENTS * decrement + rounding), costs
+    # The root leaves out the directions with no curvature, so they must have no slope.
+    left = abs(gradient - hessian @ (white @ root)) * (root.diagonal() == 0)
+    if left.any() and (left > _FLAT * _terms(found.loss, at) + _NO_SLOPE).any():
+        return -np.inf
+    if radius < np.inf and not 4 * decrement**0.5 * _reach(loss, at, root) <= radius:
+        return -np.inf
+    lower = at.loss - decrement - left @ (1 + abs(at.z)) - found.blur
+    lower -= _rounding(problem, found)
+    return float(lower) if np.isfinite(lower) else -np.inf
 
 
-def _refitted(problem: Problem, loss: Restricted, fit: Fit) -> tuple[Fit, float]:
-    """In an orthonormal basis of the columns, where their differences count too."""
-    weighted = loss.block * np.sqrt(problem.shares)
-    norms = np.linalg.norm(weighted, axis=1, keepdims=True) + np.finfo(float).tiny
-    vectors, values, _ = np.linalg.svd(weighted / norms, full_matrices=False)
-    kept = values > _RANK_TOLERANCE
-    change = (vectors[:, kept] / values[kept] / norms).T
-    free, basis = problem.origin.free, change @ loss.block
-    z = np.append(np.zeros(problem.outputs * len(basis)), free)
-    plain = dataclasses.replace(loss, block=basis, ridge=0 * z, gram=None)
-    at, _ = plain.minimise(z, Stopping(_NEAR**2, problem.exact_loss))
-    margin = _margin(plain, at, problem)[0]
-    coef, free = plain.split(at.z)
-    blur = ROUNDING * abs(at.loss) / values[kept].min(initial=1)
-    back = loss.at(np.append(coef @ change, free))
-    if back.loss < fit.loss:
-        point = problem.point(back.z, fit.point.support)
-        units = problem.units.holding(point.support[point.coef.any(axis=0)])
-        fit = Fit(point, units, back.losses, back.loss, margin < np.inf)
-    return fit, max(fit.loss - at.loss, 0) + margin + blur
+def _whole_hessian(loss: Restricted, at: Iterate) -> np.ndarray:
+    """Over all parameters, even where the outputs share one block."""
+    hessian = loss.hessian(at)
+    is_whole = len(hessian) == at.z.size
+    return hessian if is_whole else np.kron(np.eye(loss.outputs), hessian)
+
+
+def _terms(loss: Restricted, at: Iterate) -> np.ndarray:
+    """About the sum of the sizes of the terms in each parameter's slope."""
+    free = loss.split(at.z)[1]
+    slope = loss.datafit.gradient(at.eta, free)[0]
+    sizes = abs(slope) + abs(loss.datafit.diagonal(at.eta, free)[0])
+    squares = loss.block.correlate_squares(sizes) * sizes.sum(axis=1, keepdims=True)
+    return np.append(np.sqrt(squares), np.full(free.size, sizes.sum()))
+
+
+def _reach(loss: Restricted, at: Iterate, root: np.ndarray) -> float:
+    """How far a step with dᵀHd = 1 can move a free parameter, or a curved row's η."""
+    width, (outputs, rows) = loss.block.shape[1], at.eta.shape
+    squares = np.zeros(at.eta.shape)
+    for some in chunks(len(root), at.eta.size):
+        coef = root[some, : outputs * width].reshape(some.size * outputs, width)
+        squares += np.square(loss.block.times(coef)).reshape(-1, outputs, rows).sum(0)
+    by_free = np.square(root[:, outputs * width :]).sum(axis=0)
+    return np.append(squares[tails.curved(loss, at)], by_free).max(initial=0) ** 0.5
+
+
+def _rounding(problem: Problem, found: Minimum) -> float:
+    """The error of the loss: that of its sum, and that of each row's predictor."""
+    at, loss = found.at, found.original
+    coef, free = loss.split(at.z)
+    slope = abs(loss.datafit.gradient(at.eta, free)[0])
+    # By Cauchy and Schwarz, this bounds Σᵢ |slopeᵢ| Σⱼ |xᵢⱼ θⱼ|.
+    squares = loss.block.correlate_squares(slope) * slope.sum(axis=1, keepdims=True)
+    moved = np.sum(np.sqrt(squares) * abs(coef)) + np.sum(slope * abs(at.eta))
+    return float(ROUNDING * (max(abs(at.loss), problem.exact_loss) + moved))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,13 +120,22 @@ class AllAllowed:
     batch = 8
 
     def __call__(self, nodes: Nodes, cutoff: float) -> Bounds:
-        space, bounds, scores = self.space, [], []
+        space, problem, bounds, scores = self.space, self.space.problem, [], []
         for state in nodes.state:
             self.tick()
-            fit, margin, importance = checked_fit(
-                space.problem, space.chosen(state != OUT), space.problem.null.point
-            )
-            by_column = fit.point._replace(coef=importance[None]).coef_on(space.columns)
+            allowed = space.chosen(state != OUT)
+            fit, margin = checked_fit(problem, allowed, problem.null.point)
             bounds.append(fit.loss - margin)
-            scores.append(space.sums(by_column[0]))
+            scores.append(space.sums(_wald(problem, fit).coef_on(space.columns).sum(0)))
         return Bounds(np.array(bounds), np.array(scores))
+
+
+@np.errstate(all="ignore")
+def _wald(problem: Problem, fit: Fit) -> Point:
+    """Wald's statistic for each parameter: about what dropping it would cost."""
+    support = fit.point.support
+    loss, z = problem.restricted(support), problem.flat(fit.point, support)
+    variances = np.square(inverse_root(_whole_hessian(loss, loss.at(z)))).sum(axis=0)
+    return problem.point(
+        np.divide(z**2, variances, 0 * z, where=variances > 0), support
+    )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jsp._families.datafit import Rowwise
 from jsp._fitting.problem import Fit, Problem
 from jsp._search.numpy import screen
 from jsp._search.numpy.gram import Gram
@@ -15,8 +16,12 @@ from jsp._search.proof.fits import checked_fit
 # Rounding blurs a loss by a share of its geometric mean with the loss of no column.
 # Losses count as tied within this share. The margins are smaller, so a gap of 0 closes.
 _RESOLUTION = 1e-10
-# This share of the loss of no column is all that float32 data leaves to a perfect fit.
-_PERFECT = 1e-13
+_COARSEST = 1e-6  # The resolution is never more than this share of the loss.
+# A loss below this share of the loss of no column is a perfect fit's. The second holds
+# for least squares in float64.
+_PERFECT, _PERFECT_IN_FLOAT64 = 1e-13, 1e-20
+_FLOAT32_ROUNDING = 1e-7
+_EXTREME_ROW = 1e6  # The loss of no column counts as at most so many median rows'.
 
 
 class Certified(NamedTuple):
@@ -37,10 +42,9 @@ class Leaders:
 
     def __init__(self, problem: Problem, first: Fit, count: int, gap: float) -> None:
         self.fits, self._problem, self._count, self._gap = [first], problem, count, gap
-        origin = problem.datafit.losses(
-            problem.predictors(problem.origin), problem.origin.free
-        )
-        self._total = abs(float(origin.sum()))
+        self._total = _first_loss(problem)
+        is_fine = problem.quadratic and np.min(problem.rounding) < _FLOAT32_ROUNDING
+        self._perfect = self._total * (_PERFECT_IN_FLOAT64 if is_fine else _PERFECT)
         self._margin, self._tried = 0.0, set[bytes]()
 
     @property
@@ -57,7 +61,7 @@ class Leaders:
 
     def examine(self, units: np.ndarray) -> bool:
         """Fit one subset, and say whether that fit is known to be its best."""
-        fit, margin, _ = checked_fit(self._problem, units, self._problem.null.point)
+        fit, margin = checked_fit(self._problem, units, self._problem.null.point)
         self.admit(fit)
         if margin < np.inf and fit.loss - margin < self._last:
             self._margin = max(self._margin, margin)
@@ -88,9 +92,10 @@ class Leaders:
         return found
 
     def _resolution(self, loss: float) -> float:
-        if abs(loss) <= _PERFECT * self._total:
-            return 2 * _PERFECT * self._total
-        return _RESOLUTION * math.sqrt(abs(loss)) * math.sqrt(self._total)
+        if abs(loss) <= self._perfect:
+            return 2 * self._perfect
+        blur = _RESOLUTION * math.sqrt(abs(loss)) * math.sqrt(self._total)
+        return min(blur, _COARSEST * abs(loss))
 
     @property
     def _last(self) -> float:
@@ -103,6 +108,16 @@ class Leaders:
             fits = [f for f in self.fits if f.units.tolist() != key]
             bisect.insort(fits, fit, key=lambda each: each.loss)
             self.fits = fits[: self._count]  # In one step, since Ctrl-C may come.
+
+
+def _first_loss(problem: Problem) -> float:
+    """The loss of no column, or less if a few extreme rows make up all of it."""
+    datafit, eta = problem.datafit, problem.predictors(problem.origin)
+    total = abs(float(datafit.losses(eta, problem.origin.free).sum()))
+    if not isinstance(datafit, Rowwise):
+        return total
+    rows = datafit.formula.deviance(0 * eta, datafit.y).sum(axis=0)
+    return min(total, _EXTREME_ROW * float(np.median(rows)) or total)
 
 
 def add_swaps(

@@ -3,13 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from jsp._fitting.designs import BLOCK, Dense, Design, Sparse
 from jsp._fitting.linalg import block_sums
 from jsp._fitting.problem import Problem
+from jsp._matrices import Dense, Matrix, chunks
 
 FORCED = -1  # In place of a unit's number.
 _COPIED = 2**25  # Up to this many entries of X are kept in float64.
@@ -111,23 +110,21 @@ class Space:
             return self.problem.design.columns(self.columns[positions])
         return self._copy.columns(positions)
 
-    def _pass(self, compute: Callable[[Design], np.ndarray]) -> np.ndarray:
+    def _pass(self, compute: Callable[[Matrix], np.ndarray]) -> np.ndarray:
         if self._copy is not None:
             return compute(self._copy)
-        step = max(8 * BLOCK // self.problem.shares.size, 16)
-        parts = np.split(self.columns, range(step, self.columns.size, step))
-        blocks = (Dense(self.problem.design.columns(part)) for part in parts)
-        return np.concatenate([compute(block) for block in blocks], axis=-1)
+        design, rows = self.problem.design, self.problem.shares.size
+        parts = (self.columns[at] for at in chunks(self.columns.size, rows))
+        found = [compute(design.subset(part, float)) for part in parts]
+        return np.concatenate(found, axis=-1)
 
     @functools.cached_property
-    def _copy(self) -> Design | None:
-        design: Any = self.problem.design
-        if isinstance(design, Sparse):
-            return Sparse(design.features[self.columns].astype(float, copy=False))
-        plain = isinstance(design, Dense) and design.centre is None
-        whole = plain and np.array_equal(self.columns, np.arange(design.shape[1]))
-        if whole and (design.dtype == float or design.work <= _COPIED):
-            return Dense(design.features.astype(float, copy=False))
-        if self.columns.size * design.shape[0] > _COPIED:
-            return None
-        return Dense(design.columns(self.columns))
+    def _copy(self) -> Matrix | None:
+        """The columns in float64, unless they would take too much memory."""
+        design = self.problem.design
+        whole = np.array_equal(self.columns, np.arange(design.shape[1]))
+        is_plain = isinstance(design, Dense) and design.shift is None
+        if whole and is_plain and design.dtype == float:
+            return design
+        entries = design.stored * self.columns.size / design.shape[1]
+        return design.subset(self.columns, float) if entries <= _COPIED else None

@@ -33,6 +33,11 @@ from jsp._search.proof.space import FORCED, Space
 
 _SECONDS_BETWEEN_REPORTS = 1.0
 _QUICK_STEPS = 12  # These take about as long as the restarts of a search.
+_UNRESOLVED = (
+    "rounding leaves some subsets without a tight bound, since the data hold extreme "
+    "values, or columns that are nearly dependent or that separate y. Look for such "
+    "values, or add a ridge"
+)
 
 
 class Limits(NamedTuple):
@@ -53,7 +58,7 @@ class Proof(NamedTuple):
 
     best: The best subsets found, the best first.
     nodes: How many were bounded or fitted.
-    obstacle: Why no proof was tried, as a message for the user.
+    obstacle: Why more time would not close the gap, as a message for the user.
     """
 
     best: list[Certified]
@@ -151,6 +156,8 @@ class _Tree:
             if step == _QUICK_STEPS:
                 leaders.admit(search())
             if not queue or queue.lower >= leaders.cutoff:
+                if any(each.gap > self._limits.gap for each in self.proof().best):
+                    self._obstacle = _UNRESOLVED
                 return
             self._tick()
             nodes = self._undecided(queue.pop(bounder.batch))

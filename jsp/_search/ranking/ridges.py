@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jsp._fitting.designs import Dense, Design
+from jsp._matrices import Dense, Joined, Matrix
 
 # A Hessian saves more steps than it costs: always for this few columns, and up to this
 # many if it takes few multiplications. Otherwise its diagonal stands in.
@@ -31,7 +31,7 @@ class Regression:
     """
 
     datafit: Any
-    design: Design
+    design: Matrix
     outputs: int
     ones: np.ndarray
     offset: np.ndarray | None
@@ -49,9 +49,12 @@ class Regression:
         """For least squares: the same loss, on no more rows than there are columns."""
         p, datafit = self.design.shape[1], self.datafit
         y = datafit.y if self.offset is None else datafit.y - self.offset
-        table = np.vstack([self.design.columns(np.arange(p)), self.ones, y])
-        table *= np.sqrt(datafit.shares)
-        values, vectors = np.linalg.eigh(table @ table.T)
+        parts = (
+            self.design.subset(np.arange(p), float),
+            Dense(np.vstack([self.ones, y])),
+        )
+        table = Joined(parts, np.arange(p + 1 + len(y)))
+        values, vectors = np.linalg.eigh(table.gram(datafit.shares[0]))
         # Scaled so that the shares still sum to 1.
         root = vectors * np.sqrt(np.maximum(values, 0) * len(values))
         shares = np.full((1, len(root)), 1 / len(root))

@@ -52,7 +52,8 @@ def statistics(pairs: Pairs) -> Iterator[float]:
 
 def normal_scores(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The normal quantiles of the ranks. Values that differ by rounding are tied."""
-    rounded = (values / (abs(values).max() or 1)).round(12)
+    sizes = np.sort(abs(values))
+    rounded = (values / (sizes[9 * sizes.size // 10] or sizes[-1] or 1)).round(12)
     level = np.unique(rounded, return_inverse=True)[1]
     totals = np.bincount(level, counts)
     return special.ndtri((totals.cumsum() - totals / 2) / totals.sum())[level]

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from jsp._fitting.gathered import ONES
 from jsp._fitting.linalg import inverse_root
 from jsp._fitting.prepared import Prepared
 from jsp._fitting.problem import Fit
@@ -23,6 +24,7 @@ _LEAST_LEFT = 0.25  # HC3 adds at most the reciprocal of this to HC2.
 _MOST_LEVERAGE = 0.99  # A row with more has only rounding for a residual.
 # The quadratic model is believed for a unit that has this many times what it needs.
 _MARGIN = 2
+_SKETCHED = 32  # So many dense rows give the leverages of a wide factor to a quarter.
 _TINY = 1e-150
 
 
@@ -45,17 +47,11 @@ class Worth:
         problem, point = prepared.problem, fit.point
         self._noise = Noise(prepared, sample, problem.predictors(point), point.free)
         self._weights = shared_curvature(self._noise.curvature)[0]
-        block = problem.gathered.block(point.support)
-        if prepared.settings.centred:
-            block = np.vstack([np.ones(sample.rows), block])
-        weighted = block * np.sqrt(self._weights)
-        root = inverse_root(weighted @ weighted.T)
-        self._white, self._root = (
-            root @ block,
-            root[:, len(root) - point.support.size :],
-        )
+        held = np.append(np.full(int(prepared.settings.centred), ONES), point.support)
+        self._block = problem.gathered.matrix(held)
+        self._root = inverse_root(self._block.gram(self._weights))
         n = sample.repeats.sum()
-        lost = len(block) * prepared.family.dispersed
+        lost = (held.size + sample.level_count) * prepared.family.dispersed
         self._dispersion = self._noise.dispersion * n / max(n - lost, 1)
 
     def margin(self, unit: int, needed: float) -> float:
@@ -74,9 +70,11 @@ class Worth:
         """Without a refit: the other columns make up for the unit by least squares."""
         units, point = self._prepared.units, self._fit.point
         own = np.isin(point.support, units.columns[units.positions(np.array([unit]))])
-        root = self._root[:, own]
+        root = self._root[:, len(self._root) - own.size + np.flatnonzero(own)]
         back = inverse_root(root.T @ root)
-        change = point.coef[:, own] @ back.T @ back @ root.T @ self._white
+        change = self._block.times(
+            point.coef[:, own] @ back.T @ back @ root.T @ self._root
+        )
         gains = self._noise.compared(change)[1].sum(axis=1) / 2
         return self._statistic(change, point.free, gains, needed, True) >= needed
 
@@ -141,8 +139,18 @@ class Worth:
         return np.square(fitted).sum(axis=1) / (whole + _TINY)
 
     @functools.cached_property
+    def _white(self) -> np.ndarray:
+        """The fit's columns made orthonormal, as rows, or a random sketch of them."""
+        root = self._root
+        if self._block.is_sparse and len(root) > _SKETCHED:
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SKETCHED, len(root)))
+            root = signs @ root / math.sqrt(_SKETCHED)
+        return self._block.times(root)
+
+    @functools.cached_property
     def _row_leverages(self) -> np.ndarray:
-        return np.square(self._white).sum(axis=0) * self._weights / self._sample.repeats
+        own = np.square(self._white).sum(axis=0) * self._weights / self._sample.repeats
+        return own + self._sample.level_leverages(self._weights)
 
     def _ranked(self, before: Noise, direction: np.ndarray) -> float:
         """The robust test of the residuals' ranks on those of the direction."""

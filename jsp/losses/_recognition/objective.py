@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jsp._matrices import as_design
+from jsp._matrices import as_matrix
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
 from jsp._objectives.sums import Penalised
@@ -56,7 +56,7 @@ def _fit(terms: Terms, product: Product, packing: Packing) -> LinearObjective:
     placement, dtype = product.placement, np.dtype(product.dtype)
     shape = product.samples, placement.features
     matrix = jnp.reshape(product.matrix, shape[::-1] if product.transposed else shape)
-    design = as_design(matrix, dtype, transposed=product.transposed)
+    design = as_matrix(matrix, transposed=product.transposed).on_device(dtype)
     datafit = Autodiff(
         jax.jit(lambda eta, free: terms.fit(eta, free).astype(dtype)),
         None,

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jsp._matrices import Design, Sharded
+from jsp._matrices.protocol import Matrix
+from jsp._matrices.sharded import Sharded
 from jsp._utils import snapshots
 from jsp._utils.trees import take
 
 
-def in_order(design: Sharded) -> Design:
+def in_order(design: Sharded) -> Matrix:
     tiling, samples = design.tiling, design.shape[0]
     row = np.arange(tiling.height)[None]
     starts, counts = np.array([tiling.starts, tiling.counts])[:, :, None]
@@ -25,7 +26,7 @@ def in_order(design: Sharded) -> Design:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _InOrder:
+class _InOrder(Matrix):
     padded: Any
     sample: Array  # In each padded row; out of range for padding.
     slot: Array  # Each sample's padded row.
@@ -37,18 +38,6 @@ class _InOrder:
     @property
     def dtype(self) -> np.dtype:
         return self.padded.dtype
-
-    @property
-    def stored(self) -> int:
-        return self.padded.stored
-
-    @property
-    def cheap_rows(self) -> bool:
-        return self.padded.cheap_rows
-
-    @property
-    def pass_cost(self) -> int:
-        return self.padded.pass_cost
 
     def times(self, coef: Array) -> Array:
         return self.padded.times(coef)[:, self.slot]
@@ -62,5 +51,5 @@ class _InOrder:
     def correlate_squares(self, rows: Array) -> Array:
         return self.padded.correlate_squares(take(rows.T, self.sample).T)
 
-    def columns(self, indices: Array) -> Array:
+    def columns(self, indices: Array, dtype: Any = float) -> Array:
         return self.padded.columns(indices)[:, self.slot]

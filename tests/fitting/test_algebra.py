@@ -5,14 +5,14 @@ import itertools
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, sparse
+from scipy import optimize
 
 from jsp._families import Squared
 from jsp._fitting import linalg
 from jsp._fitting.box import bounded_step
-from jsp._fitting.designs import Dense, Sparse
 from jsp._fitting.problem import Problem
 from jsp._fitting.units import Units
+from jsp._matrices import Dense
 from jsp._search.numpy import AtMost, beam
 from jsp._search.numpy.forward import Forward
 from jsp._search.numpy.gram import Gram
@@ -139,24 +139,3 @@ def test_the_bounded_step_is_bounded_least_squares(seed):
     lower, upper = -rng.choice([0, 0.2, np.inf], 8), rng.choice([0.1, np.inf], 8)
     expected = optimize.lsq_linear(A, y, (lower, upper), "bvls", tol=1e-14).x
     assert_allclose(bounded_step(A.T @ A, -A.T @ y, lower, upper), expected, atol=1e-9)
-
-
-def test_the_designs_agree_with_the_matrix():
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((300, 3000)) * (rng.random((300, 3000)) < 0.2)
-    centre, factor = rng.standard_normal(3000), rng.uniform(1, 2, 3000)
-    rows, coef, at = rng.random((2, 300)), rng.random((3, 3000)), np.array([7, 2, 2999])
-    for design, matrix in [
-        (Dense(X.T), X),
-        (Dense(X.T.copy(), centre, factor), (X - centre) * factor),
-        (Dense(X.T, centre, factor), (X - centre) * factor),
-        (Dense(X.T, centre, factor, X[0]), (X - centre) * factor),
-        (Dense(X.T.copy(), centre, factor, X[0]), (X - centre) * factor),
-        (Sparse(sparse.csr_array(X.T)), X),
-    ]:
-        assert_allclose(design.correlate(rows), rows @ matrix, atol=1e-9)
-        assert_allclose(design.times(coef), coef @ matrix.T, atol=1e-9)
-        assert_allclose(design.squares(rows[0]), rows[0] @ matrix**2)
-        assert_allclose(
-            design.subset(at).columns(np.array([2, 0])), matrix.T[[2999, 7]]
-        )

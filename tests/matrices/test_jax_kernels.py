@@ -1,4 +1,4 @@
-"""Every kind of matrix against NumPy, through the one protocol."""
+"""Each storage's kernels for JAX, against NumPy."""
 
 import functools
 
@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
+from problems import as_design, centred_design
 
 import jsp
 from jsp._matrices import (
-    as_design,
-    centred_design,
     checked_matrix,
     dtype_for,
     products,
@@ -96,7 +95,8 @@ def test_a_jax_array_is_read_in_place_and_centred_there():
     design, shift = centred_design(array, F32)
     assert design.array is as_design(array, F32).array is array
     close(shift[[1, D - 1]], FAR[:, [1, D - 1]].mean(axis=0, dtype=float), rtol=1e-7)
-    assert centred_design(jax.device_put(X), F32)[0].shift is None
+    near = jsp.losses.squared(jax.device_put(X), X[:, 0], intercept=True)
+    assert near.model.design.shift is None
 
 
 @pytest.mark.parametrize("shape", [(3, 2), (1100, 1900), (30_000, 71), (71, 30_000)])

@@ -1,0 +1,118 @@
+"""A forced factor's effects, solved for level by level instead of fitted as columns.
+
+For any other coefficients, each level's best effect is the root of one equation. The
+loss at those effects is convex in the rest, and its Hessian is that of the columns less
+their means in the levels.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jsp._families.datafit import Datafit, Pair
+from jsp._matrices.within import Levels
+
+_MOST_STEPS, _SETTLED = 200, 1e-13
+_FAR = 40.0  # A predictor of this size stands in for an infinite one.
+
+
+@dataclasses.dataclass(frozen=True)
+class Absorbed(Datafit):
+    """min over a of g(η + a[level]), for a smooth g with a term for each entry of η."""
+
+    inner: Any  # A `Rowwise`.
+    levels: Levels
+    # A solver asks for a loss and then for its derivatives, so the last η is kept.
+    _last: list[np.ndarray] = dataclasses.field(default_factory=list, init=False)
+
+    absorbs_shifts = True
+
+    @property
+    def well_behaved(self) -> bool:
+        return True
+
+    @functools.cached_property
+    def unbounded(self) -> np.ndarray:
+        """For each output and level: −1 or 1 if its best effect is that infinity."""
+        formula, y = self.inner.formula, self.inner.y
+        if not formula.can_separate:
+            return np.zeros((len(y), self.levels.count))
+        # The slope of a row with no event stays positive however low its η is.
+        below, above = (formula.slope(np.full(y.shape, end), y) for end in (-300, 300))
+        holds_up, holds_down = self.levels.sums(np.array([below < 0, above > 0])) > 0
+        return 1.0 * holds_up - holds_down
+
+    def completed(self, eta: np.ndarray) -> np.ndarray:
+        if not (self._last and np.array_equal(self._last[0], eta)):
+            self._last[:] = eta.copy(), self.levelled(eta)
+        return self._last[1]
+
+    @np.errstate(all="ignore")  # A step that is not finite gives way to bisection.
+    def levelled(self, eta: np.ndarray, half: np.ndarray | None = None) -> np.ndarray:
+        """η with the levels' effects, by Newton's method within a bracket.
+
+        With `half`, the share of half an observation in each level, a level that has no
+        finite effect expects that much of what it lacks, as under Firth's correction.
+        """
+        levels, inner, free = self.levels, self.inner, np.zeros(0)
+        eta = eta - levels.means(eta, inner.shares)
+        goal = 0 if half is None else -self.unbounded * half
+        fixed = (self.unbounded != 0) & (half is None)
+        effects = (
+            np.zeros((*eta.shape[:-1], levels.count)) + _FAR * fixed * self.unbounded
+        )
+        low, high = effects - np.inf, effects + np.inf
+        for _ in range(_MOST_STEPS):
+            moved = eta + effects.take(levels.codes, axis=-1)
+            slope = (levels.sums(inner.gradient(moved, free)[0]) - goal) * ~fixed
+            step = np.nan_to_num(-slope / levels.sums(inner.diagonal(moved, free)[0]))
+            reach = 1 + abs(effects)
+            low, high = (
+                np.where(slope < 0, effects, low),
+                np.where(slope > 0, effects, high),
+            )
+            going = np.minimum(abs(step), high - low) > _SETTLED * reach
+            if not going.any():
+                break
+            guess = effects + np.clip(step, -2 * reach, 2 * reach)
+            guess = np.where((guess > low) & (guess < high), guess, (low + high) / 2)
+            effects = np.where(going, guess, effects)
+        return moved
+
+    def value(self, eta: np.ndarray, free: np.ndarray) -> np.ndarray:
+        return self.inner.value(self.completed(eta), free)
+
+    def losses(self, eta: np.ndarray, free: np.ndarray) -> np.ndarray:
+        return self.inner.losses(self.completed(eta), free)
+
+    def gradient(self, eta: np.ndarray, free: np.ndarray) -> Pair:
+        return self.inner.gradient(self.completed(eta), free)
+
+    def diagonal(self, eta: np.ndarray, free: np.ndarray) -> Pair:
+        """An upper bound, close for a column whose means in the levels are small."""
+        return self.inner.diagonal(self.completed(eta), free)
+
+    def hessian_times(
+        self, eta: np.ndarray, free: np.ndarray, directions: Pair
+    ) -> Pair:
+        curvature, moves = self.diagonal(eta, free)[0], directions[0]
+        return curvature * (moves - self.levels.means(moves, curvature)), directions[1]
+
+    def scores(
+        self, eta: np.ndarray, free: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        means = self.levels.means(columns, self.diagonal(eta, free)[0])
+        return self.gradient(eta, free)[0] * (columns - means)
+
+    def smoothings(self, eta: np.ndarray) -> Iterator[Datafit]:
+        for inner in self.inner.smoothings(eta):
+            is_same = inner.formula is self.inner.formula
+            yield self if is_same else Absorbed(inner, self.levels)
+
+    def steady(self, eta: np.ndarray, free: np.ndarray) -> tuple[Datafit, float]:
+        """A level's effect moves no further than its rows' predictors do."""
+        formula, radius = self.inner.formula.steady()
+        return self, radius / 2 if formula is self.inner.formula else 0.0
