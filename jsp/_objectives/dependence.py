@@ -33,17 +33,18 @@ _NO_LABEL = -1
 
 
 class Form(NamedTuple):
-    """Of a function's first result, which has the shape of its first argument."""
+    """How a function's first result depends on its first argument, of that shape."""
 
-    affine: bool  # All results, in all arguments.
-    by_entry: bool  # Each entry depends on that entry of the first argument alone.
-    by_column: bool  # Or on those with the same last index.
+    affine: bool  # Every result is affine in all the arguments.
+    by_entry: bool  # Each entry depends only on the same entry of the argument.
+    by_column: bool  # Each entry depends only on entries with the same last index.
 
 
 class _Dependence(NamedTuple):
     affine: bool
     on_first: bool
-    # The one label, among the first argument's, on which each entry depends.
+    # The first argument's entries are labelled. This array holds the label on which
+    # each entry depends, and is None if an entry may depend on several.
     labels: np.ndarray | None
 
 
@@ -53,11 +54,10 @@ def form_of(function: Callable[..., Any], *examples: jax.ShapeDtypeStruct) -> Fo
 
     def follow(labels: np.ndarray) -> tuple[bool, bool]:
         results = _follow(jaxpr, [_Dependence(True, True, labels), *others])
-        first = results[0]
-        kept = (
-            not (first and first.on_first) or _merged(first.labels, labels) is not None
-        )
-        return all(result.affine for result in results if result), kept
+        affine = all(result.affine for result in results if result)
+        if not (results[0] and results[0].on_first):
+            return affine, True
+        return affine, _merged(results[0].labels, labels) is not None
 
     affine, by_entry = follow(np.arange(examples[0].size).reshape(shape))
     columns = np.broadcast_to(np.arange(shape[-1]), shape)
@@ -66,7 +66,7 @@ def form_of(function: Callable[..., Any], *examples: jax.ShapeDtypeStruct) -> Fo
 
 
 def _merged(labels: np.ndarray | None, others: np.ndarray) -> np.ndarray | None:
-    """The labels of entries that depend on both, if each still has only one."""
+    """The labels of two operands combined, or None if an entry would get two."""
     if labels is None or labels is others:
         return labels
     agree = (labels == others) | (labels == _NO_LABEL) | (others == _NO_LABEL)
@@ -125,7 +125,7 @@ def _is_linear(equation: core.JaxprEqn, operands: Sequence[Any]) -> bool:
         case "integer_pow":
             return equation.params["y"] in (0, 1)
         case "convert_element_type":
-            dtype = equation.params["new_dtype"]  # One that rounds little.
+            dtype = equation.params["new_dtype"]  # A narrower type rounds too much.
             return jnp.issubdtype(dtype, jnp.inexact) and dtype.itemsize >= 4
     return equation.primitive.name in _LINEAR
 
@@ -148,12 +148,9 @@ def _labels(equation: core.JaxprEqn, operands: list[Any]) -> np.ndarray | None:
             a if a.shape == shape else np.broadcast_to(a, shape) for a in operands
         )
         return functools.reduce(_merged, rest, first)
-    if name == "pad" and first.shape == shape_of(equation.invars[0]):
-        return (
-            _padded(first, equation.params["padding_config"])
-            if len(operands) == 1
-            else None
-        )
+    is_whole = len(operands) == 1 and first.shape == shape_of(equation.invars[0])
+    if name == "pad" and is_whole:
+        return _padded(first, equation.params["padding_config"])
     if name in _REDUCTIONS and first.size:
         axes = tuple(equation.params["axes"])
         least = np.asarray(first.min(axis=axes))

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 
 def hessian_product(gradient: Callable[..., Any], *at: Array) -> Callable[..., Any]:
-    """The linear function that `gradient` is near `at`."""
+    """The function v ↦ Hv, where H is the Jacobian of `gradient` at `at`."""
     try:
         return jax.linearize(gradient, *at)[1]
     except (TypeError, ValueError, NotImplementedError) as error:

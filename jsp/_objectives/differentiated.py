@@ -14,16 +14,19 @@ from jsp._objectives.protocol import Restriction
 from jsp._objectives.work import work_of
 from jsp._utils.trees import embedded, take
 
-# The exact diagonal takes one Hessian product for each parameter. It is computed if
-# they are no more than a round of the search takes, or cost a few tens of milliseconds.
-_FEW_PRODUCTS, _EXACT_DIAGONAL_WORK = 128, 2**28
-_RENEWED_DIAGONAL_WORK = 2**22  # About the fixed cost of a round.
-_BATCH_ENTRIES, _LARGEST_BATCH = 2**22, 512  # Of products made at a time.
+# The exact diagonal takes one Hessian product for each parameter. The diagonal is
+# estimated instead when the products exceed both of these limits.
+_FEW_PRODUCTS = 128  # A round of the search takes about this many products.
+_EXACT_DIAGONAL_WORK = 2**28  # This much work takes a few tens of milliseconds.
+_RENEWED_DIAGONAL_WORK = 2**22  # A round has a fixed cost of about this much work.
+# A batch of Hessian products holds at most this many entries, and this many products.
+_BATCH_ENTRIES = 2**22
+_LARGEST_BATCH = 512
 
 
 @dataclasses.dataclass(frozen=True)
 class Differentiated:
-    """`loss` takes a flat vector shaped like `like`."""
+    """The objective of `loss`, which takes a flat vector shaped like `like`."""
 
     loss: Callable[[Array], Array]
     like: jax.ShapeDtypeStruct

@@ -10,20 +10,20 @@ from jsp._objectives.dependence import Form
 from jsp._utils import draws
 from jsp._utils.numerics import divide, norm
 
-Product = Callable[[Array], Array]
+_HessianProduct = Callable[[Array], Array]
 
-_PROBES = 8  # At a time. A mean of this many squares is off by about a half.
-_SWEEPS = 8  # Each halves the error in the scales' logarithms.
-# The variance that is left in those logarithms: a third of that of log χ²₈ / 8.
+_PROBES = 8  # A mean of the squares of this many probes is off by about a half.
+_SWEEPS = 8  # Each sweep halves the error in the scales' logarithms.
+# The scales' logarithms keep this variance, which is Var(log(χ²₈ / 8)) / 3.
 _NOISE = 0.1
 _LARGEST_NOISE = 3 * _NOISE**0.5
-_MOST_OUTPUTS = 32  # Whose exact probes are held at once.
+_MOST_OUTPUTS = 32  # The exact diagonal holds one probe for each output at once.
 
 
-def diagonal(product: Product, like: Array, form: Form) -> Array:
-    """Exact where `form` allows, and else Hutchinson's estimate.
+def diagonal(product: _HessianProduct, like: Array, form: Form) -> Array:
+    """The Hessian's diagonal: exact where `form` allows, else Hutchinson's estimate.
 
-    That is unbiased, and fit only to be summed over many entries.
+    The estimate is unbiased, but fit only to be summed over many entries.
     """
     if form.by_entry:
         return product(jnp.ones_like(like))
@@ -35,19 +35,17 @@ def diagonal(product: Product, like: Array, form: Form) -> Array:
     return jnp.maximum(jnp.mean(probes * jax.vmap(product)(probes), axis=0), 0)
 
 
-def scales(product: Product, like: Array) -> Array:
-    """An estimate whose every entry is of the right size, however much they differ.
+def scales(product: _HessianProduct, like: Array) -> Array:
+    """An estimate of the diagonal that gets the size of every entry right.
 
-    It finds the D for which the rows of D^(−1/2) H D^(−1/2) have equal norms (Bradley
-    and Murray's matrix-free equilibration), and gives that matrix a mean diagonal of 1.
-    Hutchinson's estimate of a small entry would be lost among the large ones.
+    The estimate is the D for which D^(−1/2) H D^(−1/2) has rows of equal norm and a
+    mean diagonal of 1 (Bradley and Murray's matrix-free equilibration). Hutchinson's
+    estimate of a small entry would be lost among the large entries.
     """
 
     def sweep(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        inverse_root, probes = (
-            divide(jnp.sqrt(carry[0]), carry[0])[None],
-            _signs(turn, like),
-        )
+        inverse_root = divide(jnp.sqrt(carry[0]), carry[0])[None]
+        probes = _signs(turn, like)
         images = inverse_root * jax.vmap(product)(inverse_root * probes)
         norms = norm(images.T) / _PROBES**0.5
         typical = jnp.exp(_mean(_log(norms), norms > 0))
@@ -57,7 +55,8 @@ def scales(product: Product, like: Array) -> Array:
     start = jnp.ones_like(like), jnp.ones((), like.dtype)
     estimate, level = lax.fori_loop(0, _SWEEPS, sweep, start)
     # Differences no larger than the noise would rank equal columns at random.
-    logs, live = _log(estimate), estimate > 0
+    logs = _log(estimate)
+    live = estimate > 0
     centre = _mean(logs, live)
     shrinkage = jnp.minimum(_NOISE / _mean((logs - centre) ** 2, live), 1)
     noise = jnp.clip(shrinkage * (logs - centre), -_LARGEST_NOISE, _LARGEST_NOISE)

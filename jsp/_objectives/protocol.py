@@ -18,7 +18,7 @@ class Roots(NamedTuple):
 
     Attributes:
         exists: False where the loss curves downwards.
-        at: The root among any indices.
+        at: Gives the root among the parameters at some indices.
     """
 
     exists: Array | bool
@@ -36,7 +36,7 @@ class Restriction(Protocol):
     def hessian(self, z: Array) -> Array: ...
 
     def roots(self, z: Array) -> Roots | None:
-        """None unless the objective `has_root`."""
+        """The Hessian's square root at z, or None unless the objective `has_root`."""
 
     def full_grad(self, z: Array) -> Array:
         """The gradient with respect to every parameter."""
@@ -52,7 +52,7 @@ class OnColumns(Protocol):
         """The value, the gradient in z, and a residual that `gradient` can take."""
 
     def gradient(self, residual: Any) -> Array:
-        """The gradient at every other index, as a whole vector. It reads all of X."""
+        """The gradient at every other index, as a whole vector, from all of X."""
 
 
 @runtime_checkable
@@ -98,22 +98,22 @@ class Objective(Protocol):
         """Whether the Hessian comes from columns that a restriction can give."""
 
     def enter(self, x: Array) -> Array:
-        """From the user's parameters to those that the other methods take.
+        """The user's parameters, in the coordinates that the other methods take.
 
-        Only intercepts and the like differ: no entry that a structure counts or bounds.
+        Only intercepts and the like change, never an entry that a structure limits.
         """
 
     def leave(self, x: Array) -> Array:
         """The inverse of `enter`."""
 
     def single_output(self) -> "Objective | None":
-        """If several outputs share one constant Hessian, the loss of just one of them.
+        """The loss of one output, if several outputs share one constant Hessian.
 
         The flat vector is then a table of (that loss's parameters, outputs).
         """
 
     def affords_rows(self, count: int) -> bool:
-        """Whether that many `full_hessian_rows` are worth their time."""
+        """Whether `count` rows from `full_hessian_rows` are worth their time."""
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]: ...
 
@@ -121,7 +121,10 @@ class Objective(Protocol):
         """The Hessian's diagonal, or None if it costs too much."""
 
     def hessian_blocks(self, x: Array, members: Array) -> Array | None:
-        """The Hessian among the indices in each row of `members`, or None likewise."""
+        """The Hessian's block for each row of `members`, or None if too costly."""
 
     def restrict(self, indices: Array, tail: int = 0) -> Restriction:
-        """The first `tail` indices are known to be the flat vector's last, in order."""
+        """The loss of the values at `indices`.
+
+        The first `tail` indices must be the flat vector's last positions, in order.
+        """

@@ -18,7 +18,7 @@ def _added(first: PyTree, second: PyTree) -> PyTree:
 
 @dataclasses.dataclass(frozen=True)
 class Penalised:
-    """`fit` is a linear objective in the user's coordinates, and does most work."""
+    """A linear model's objective `fit`, in the user's coordinates, plus a penalty."""
 
     fit: Any
     penalty: Differentiated

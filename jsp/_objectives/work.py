@@ -10,18 +10,18 @@ from jax.extend import core
 
 from jsp._objectives.equations import inner_programs, names, shape_of
 
-# These move entries, which the compiler folds into whatever reads them.
+# These primitives only move entries, and XLA fuses them into their consumers.
 _FREE = names(
     "broadcast_in_dim convert_element_type copy iota reshape slice squeeze transpose"
 )
 _FACTORISATIONS = names("cholesky eig eigh lu qr schur svd triangular_solve")
 _UNPREDICTABLE = re.compile("callback|ffi_call|while")
-_BATCHED_SPEED = 8  # Of a matrix times many vectors at once, over one at a time.
-_TURNS = 10  # A guess, for a loop whose length depends on the data.
+_BATCHED_SPEED = 8  # A matrix multiplies vectors this much faster in a batch.
+_TURNS = 10  # A loop whose length depends on the data is assumed to run this often.
 
 
 def work_of(function: Callable[..., Any], *examples: Any, batched: bool = False) -> int:
-    """Roughly the multiplications in one evaluation, or in one of many made at once."""
+    """Roughly the multiplications in one evaluation, alone or as part of a batch."""
     jaxpr = jax.make_jaxpr(function)(*examples).jaxpr
     return max(_work(jaxpr, _BATCHED_SPEED if batched else 1), 1)
 
@@ -50,7 +50,7 @@ def _work_of_equation(equation: core.JaxprEqn, speed: int) -> int:
             return params["length"] * sum(inner)
         if name == "while":
             return _TURNS * sum(inner)
-        if not name.startswith("scatter"):  # Whose program only adds two numbers.
+        if not name.startswith("scatter"):  # A scatter's body only adds two numbers.
             return max(inner)
     shapes = [shape_of(variable) for variable in equation.invars]
     result = sum(math.prod(shape_of(variable)) for variable in equation.outvars)

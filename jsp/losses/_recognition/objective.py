@@ -19,29 +19,29 @@ from jsp._utils.trees import Packing
 from jsp.losses._autodiff import Autodiff
 from jsp.losses._linear import LinearObjective
 from jsp.losses._predictor import Model
-from jsp.losses._recognition.products import Product, Program, largest_products
+from jsp.losses._recognition.products import Graph, Product, largest_products
 from jsp.losses._recognition.terms import Term, Terms
 
-# Of parameters outside Xθ. Each costs a Hessian product for the diagonal, and a loss
-# with more, such as a network's, is not mainly a linear model.
+# At most this many parameters may lie outside Xθ. Each costs a Hessian product for the
+# diagonal, and a loss with more, such as a network's, is not mainly a linear model.
 _MOST_FREE = 256
 
 
 def recognised(
     loss: Callable[[list[Array]], Array], packing: Packing
 ) -> Objective | None:
-    """None unless `loss`, of the parameters' leaves, has the form g(Xθ) + h(θ)."""
-    if any(dtype != packing.dtype for dtype in packing.dtypes):  # Narrow or complex.
-        return None
+    """The objective of `loss(leaves)`, or None unless its form is g(Xθ) + h(θ)."""
+    if any(dtype != packing.dtype for dtype in packing.dtypes):
+        return None  # A leaf is narrower than the flat vector, or complex.
     leaves = [jax.ShapeDtypeStruct(shape, packing.dtype) for shape in packing.shapes]
     nested = jax.make_jaxpr(loss)(leaves)
-    if nested.effects:  # Parting the program would repeat or drop them.
+    if nested.effects:  # Splitting the jaxpr would repeat or drop them.
         return None
-    program = Program.of(jax.make_jaxpr(lambda *a: _inlined(nested, a))(*leaves))
-    products = largest_products(program)
+    graph = Graph.of(jax.make_jaxpr(lambda *a: _inlined(nested, a))(*leaves))
+    products = largest_products(graph)
     if not products or packing.size - products[0].placement.size > _MOST_FREE:
         return None
-    terms = Terms.of(program, products)
+    terms = Terms.of(graph, products)
     if terms is None:
         return None
     fit = _fit(terms, products[0], packing)
@@ -69,7 +69,7 @@ def _fit(terms: Terms, product: Product, packing: Packing) -> LinearObjective:
 
 
 def _inlined(closed: Any, arguments: Sequence[Any]) -> list[Any]:
-    """The program's results, with the bodies of its `jit`s in place of their calls."""
+    """A jaxpr's results, with the bodies of its `jit`s in place of their calls."""
     jaxpr, constants = opened(closed)
     inputs = *jaxpr.constvars, *jaxpr.invars
     known = dict(zip(map(id, inputs), (*constants, *arguments), strict=True))

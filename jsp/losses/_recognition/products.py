@@ -14,7 +14,7 @@ from jsp._objectives.equations import dtype_of, moved, shape_of
 from jsp._tracing import bind
 from jsp.losses._predictor import Placement
 
-# Older JAX traces `theta[-1]` as a dynamic slice, and find its start by these.
+# Older JAX traces `theta[-1]` as a dynamic slice, and computes its start with these.
 _INDEX_ARITHMETIC: dict[str, Any] = {
     "lt": operator.lt,
     "add": operator.add,
@@ -23,15 +23,15 @@ _INDEX_ARITHMETIC: dict[str, Any] = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Program:
+class Graph:
     """A function of the parameters' leaves, with its constant part computed.
 
     Attributes:
-        equations: Those that depend on the parameters, and do more than move them.
+        equations: The equations that compute with the parameters, not just move them.
         views: For each variable that only rearranges parameters, their flat indices.
-        values: Of the variables that do not depend on the parameters.
-        transposes: For each constant that is another matrix transposed, that other.
-        integers: Of the scalar integer variables whose value is known while tracing.
+        values: The value of each variable that does not depend on the parameters.
+        transposes: For each constant that is a transpose, the matrix it came from.
+        integers: The value of each integer scalar that is known while tracing.
     """
 
     equations: list[core.JaxprEqn]
@@ -42,17 +42,19 @@ class Program:
     integers: dict[int, int]
 
     @classmethod
-    def of(cls, closed: Any) -> "Program":
-        jaxpr, views, start = closed.jaxpr, {}, 0
+    def of(cls, closed: Any) -> "Graph":
+        jaxpr = closed.jaxpr
+        views = {}
+        start = 0
         for leaf in jaxpr.invars:
             size = math.prod(shape_of(leaf))
             views[id(leaf)] = np.arange(start, start + size).reshape(shape_of(leaf))
             start += size
         values = dict(zip(map(id, jaxpr.constvars), closed.consts, strict=True))
-        program = cls([], jaxpr.outvars[0], views, values, {}, {})
+        graph = cls([], jaxpr.outvars[0], views, values, {}, {})
         for equation in jaxpr.eqns:
-            program._add(equation)
-        return program
+            graph._add(equation)
+        return graph
 
     def is_constant(self, atom: Any) -> bool:
         return isinstance(atom, core.Literal) or id(atom) in self.values
@@ -90,7 +92,7 @@ class Program:
         if id(operand) not in self.views or None in known:
             return None
         view, sizes = self.views[id(operand)], equation.params["slice_sizes"]
-        first = np.clip(known, 0, np.subtract(view.shape, sizes))  # As XLA clamps them.
+        first = np.clip(known, 0, np.subtract(view.shape, sizes))  # XLA clamps starts.
         return [view[tuple(map(slice, first, first + sizes))]]
 
     def _views(self, equation: core.JaxprEqn) -> list[np.ndarray] | None:
@@ -98,7 +100,8 @@ class Program:
             return self._dynamic_slice(equation)
         if not all(id(atom) in self.views for atom in equation.invars):
             return None
-        operands, params = [self.views[id(a)] for a in equation.invars], equation.params
+        operands = [self.views[id(atom)] for atom in equation.invars]
+        params = equation.params
         match equation.primitive.name:
             case "convert_element_type":
                 exact = dtype_of(equation.invars[0]), np.float64
@@ -113,11 +116,10 @@ class Program:
 
 
 def _changes_nothing(equation: core.JaxprEqn) -> bool:
-    """Whether this copies its operand, as `jnp.asarray` and `jnp.array` may."""
+    """Whether `equation` only copies its operand, as `jnp.asarray` may."""
     name = equation.primitive.name
-    before, after = (
-        [v.aval for v in part] for part in (equation.invars, equation.outvars)
-    )
+    before = [variable.aval for variable in equation.invars]
+    after = [variable.aval for variable in equation.outvars]
     return name in ("copy", "convert_element_type", "device_put") and before == after
 
 
@@ -125,12 +127,10 @@ class Product(NamedTuple):
     """One `dot_general`, as the predictors of a linear model."""
 
     equation: core.JaxprEqn
-    matrix: (
-        Any  # Its axes are the samples' and then the features', unless `transposed`.
-    )
+    matrix: Any  # The samples' axes come before the features', unless `transposed`.
     transposed: bool
     placement: Placement
-    samples_first: bool  # In the result, before the outputs.
+    samples_first: bool  # The result has the samples' axes before the outputs'.
 
     @property
     def samples(self) -> int:
@@ -141,11 +141,11 @@ class Product(NamedTuple):
         return dtype_of(self.equation.outvars[0])
 
     def repeats(self, other: "Product") -> bool:
-        same = self.transposed, self.placement, self.dtype
-        return self.matrix is other.matrix and same == (
-            other.transposed,
-            other.placement,
-            other.dtype,
+        return (
+            self.matrix is other.matrix
+            and self.transposed == other.transposed
+            and self.placement == other.placement
+            and self.dtype == other.dtype
         )
 
     def result(self, eta: Array) -> Array:
@@ -154,47 +154,47 @@ class Product(NamedTuple):
         return (eta.T if self.samples_first else eta).reshape(shape)
 
 
-def largest_products(program: Program) -> list[Product]:
-    """The product with the largest matrix, each time that the program computes it."""
+def largest_products(graph: Graph) -> list[Product]:
+    """The product with the largest matrix, each time that the graph computes it."""
     found = [
         product
-        for equation in program.equations
+        for equation in graph.equations
         if equation.primitive.name == "dot_general"
         for side in (0, 1)
-        if (product := _product(program, equation, side))
+        if (product := _product(graph, equation, side))
     ]
     largest = max(found, key=lambda product: product.matrix.size, default=None)
     return [product for product in found if largest and product.repeats(largest)]
 
 
-def _product(program: Program, equation: core.JaxprEqn, side: int) -> Product | None:
-    """If the operand on that side is a constant matrix, and the other a table of θ."""
+def _product(graph: Graph, equation: core.JaxprEqn, side: int) -> Product | None:
+    """The product, if operand `side` is a constant matrix and the other a view of θ."""
     matrix, table = equation.invars[side], equation.invars[1 - side]
     contracted, batched = equation.params["dimension_numbers"]
-    if batched[0] or not program.is_constant(matrix) or id(table) not in program.views:
+    if batched[0] or not graph.is_constant(matrix) or id(table) not in graph.views:
         return None
-    axes, rank = tuple(contracted[side]), len(shape_of(matrix))
+    axes = tuple(contracted[side])
+    rank = len(shape_of(matrix))
     if not 0 < len(axes) < rank or 0 in shape_of(matrix) + shape_of(table):
         return None
     if axes not in (tuple(range(len(axes))), tuple(range(rank - len(axes), rank))):
         return None
     transposed = axes[0] == 0
-    while id(matrix) in program.transposes:
-        matrix, transposed = program.transposes[id(matrix)], not transposed
-    placement = _placement(program.views[id(table)], contracted[1 - side])
+    while id(matrix) in graph.transposes:
+        matrix, transposed = graph.transposes[id(matrix)], not transposed
+    placement = _placement(graph.views[id(table)], contracted[1 - side])
     if placement is None:
         return None
     product = Product(
-        equation, program.constant(matrix), transposed, placement, side == 0
+        equation, graph.constant(matrix), transposed, placement, side == 0
     )
     return product if product.dtype in (np.float32, np.float64) else None
 
 
 def _placement(indices: np.ndarray, contracted: Sequence[int]) -> Placement | None:
     features = math.prod(indices.shape[axis] for axis in contracted)
-    table = np.moveaxis(indices, contracted, range(len(contracted))).reshape(
-        features, -1
-    )
+    features_first = np.moveaxis(indices, contracted, range(len(contracted)))
+    table = features_first.reshape(features, -1)
     for by_feature in True, False:
         if is_run(table if by_feature else table.T):
             return Placement(*table.shape, False, int(table[0, 0]), by_feature)

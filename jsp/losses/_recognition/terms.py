@@ -1,4 +1,4 @@
-"""Parting a program into g, of the predictors, and h, of the coefficients."""
+"""Splitting a loss into g, of the predictors, and h, of the coefficients."""
 
 import dataclasses
 import enum
@@ -12,9 +12,9 @@ from jax.extend import core
 
 from jsp._objectives.equations import names, shape_of
 from jsp._tracing import bind
-from jsp.losses._recognition.products import Product, Program, is_run
+from jsp.losses._recognition.products import Graph, Product, is_run
 
-# Each of these is linear in all its operands together.
+# Each of these primitives is linear in all its operands together.
 _ADDITIVE = names(
     "add add_any broadcast_in_dim concatenate copy neg reduce_sum reshape squeeze "
     "stack sub transpose"
@@ -22,25 +22,25 @@ _ADDITIVE = names(
 
 
 class Term(enum.Flag):
-    """What a variable belongs to. One that belongs to both is a sum of the two."""
+    """The term that a variable belongs to. A variable in both is a sum of the two."""
 
     NEITHER = 0
-    FIT = enum.auto()  # It depends on the predictors, or on parameters outside Xθ.
-    PENALTY = enum.auto()  # It depends on the coefficients directly.
+    FIT = enum.auto()  # The variable depends on Xθ, or on parameters outside Xθ.
+    PENALTY = enum.auto()  # The variable depends on the coefficients directly.
     BOTH = FIT | PENALTY
 
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    program: Program
+    graph: Graph
     products: list[Product]
     terms: dict[int, Term]
 
     @classmethod
-    def of(cls, program: Program, products: list[Product]) -> "Terms | None":
-        """None unless the two meet only to be added."""
-        parts = cls(program, products, {})
-        for equation in program.equations:
+    def of(cls, graph: Graph, products: list[Product]) -> "Terms | None":
+        """The split into g and h, or None unless they meet only to be added."""
+        parts = cls(graph, products, {})
+        for equation in graph.equations:
             term = Term.FIT if parts._product(equation) else parts._joint(equation)
             if term is None:
                 return None
@@ -49,10 +49,10 @@ class Terms:
 
     @property
     def result(self) -> Term:
-        return self.terms.get(id(self.program.result), Term.NEITHER)
+        return self.terms.get(id(self.graph.result), Term.NEITHER)
 
     def fit(self, eta: Array, free: Array) -> Array:
-        """g. `free` holds the parameters before the coefficients, then those after."""
+        """g(η). `free` holds the parameters outside Xθ, in the flat vector's order."""
         start, size = self.products[0].placement.start, self.products[0].placement.size
 
         def view(indices: np.ndarray) -> Array:
@@ -62,15 +62,15 @@ class Terms:
         return self._evaluate(Term.FIT, known, view)
 
     def penalty(self, x: Array) -> Array:
-        """h, of the whole flat vector."""
+        """h(x), where x is the whole flat vector."""
         return self._evaluate(Term.PENALTY, {}, lambda indices: _entries(x, indices))
 
     def _product(self, equation: core.JaxprEqn) -> bool:
         return any(product.equation is equation for product in self.products)
 
     def _term(self, atom: Any) -> Term | None:
-        """None for a view that holds both coefficients and other parameters."""
-        if (indices := self.program.views.get(id(atom))) is None:
+        """The atom's term, or None if it mixes coefficients and other parameters."""
+        if (indices := self.graph.views.get(id(atom))) is None:
             return self.terms.get(id(atom), Term.NEITHER)
         placement = self.products[0].placement
         local = indices - placement.start
@@ -78,7 +78,8 @@ class Terms:
         return Term.FIT if not inside.any() else Term.PENALTY if inside.all() else None
 
     def _joint(self, equation: core.JaxprEqn) -> Term | None:
-        joint, terms = Term.NEITHER, list(map(self._term, equation.invars))
+        terms = list(map(self._term, equation.invars))
+        joint = Term.NEITHER
         for term in terms:
             if term is None:
                 return None
@@ -99,30 +100,28 @@ class Terms:
     def _evaluate(
         self, wanted: Term, known: dict[int, Array], view: Callable[[np.ndarray], Array]
     ) -> Array:
-        """The program with zeros for the other term. Added constants go with g."""
-        program = self.program
+        """The loss with zeros for the other term. Added constants go with g."""
+        graph = self.graph
 
         def read(atom: Any, drops_constants: bool) -> Any:
-            if program.is_constant(atom) and not drops_constants:
-                return program.constant(atom)
+            if graph.is_constant(atom) and not drops_constants:
+                return graph.constant(atom)
             if wanted not in (self._term(atom) or Term.NEITHER):
                 return jnp.zeros(shape_of(atom), atom.aval.dtype)
-            if id(atom) in program.views:
-                return view(program.views[id(atom)]).astype(atom.aval.dtype)
+            if id(atom) in graph.views:
+                return view(graph.views[id(atom)]).astype(atom.aval.dtype)
             return known[id(atom)]
 
-        for equation in program.equations:
+        for equation in graph.equations:
             outputs = list(map(id, equation.outvars))
             if self._product(equation) or wanted not in self.terms[outputs[0]]:
                 continue
             adds = equation.primitive.name in _ADDITIVE
-            drops = adds and (wanted, self.terms[outputs[0]]) == (
-                Term.PENALTY,
-                Term.BOTH,
-            )
+            is_mixed = self.terms[outputs[0]] == Term.BOTH
+            drops = adds and is_mixed and wanted == Term.PENALTY
             results = bind(equation, [read(atom, drops) for atom in equation.invars])
             known.update(zip(outputs, results, strict=True))
-        return known[id(program.result)]
+        return known[id(graph.result)]
 
 
 def _entries(vector: Array, indices: np.ndarray) -> Array:
