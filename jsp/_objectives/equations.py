@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
+from jsp._tracing import jaxprs
+
 
 def names(text: str) -> frozenset[str]:
-    """A set of primitives, by name: those of any version of JAX."""
+    """A set of primitives' names, which may come from several versions of JAX."""
     return frozenset(text.split())
 
 
-# Equations that do nothing but call one program, on their own operands.
+# These primitives only call one inner program on their own operands.
 CALLS = names(
     "jit pjit closed_call core_call checkpoint remat remat2 custom_jvp_call "
     "custom_vjp_call"
@@ -20,13 +22,7 @@ CALLS = names(
 
 
 def inner_programs(equation: core.JaxprEqn) -> Iterator[core.Jaxpr]:
-    for parameter in equation.params.values():
-        for item in parameter if isinstance(parameter, tuple | list) else [parameter]:
-            inner = (
-                item if isinstance(item, core.Jaxpr) else getattr(item, "jaxpr", None)
-            )
-            if isinstance(inner, core.Jaxpr):
-                yield inner
+    return (jaxprs.opened(inner)[0] for inner in jaxprs.inner_jaxprs(equation))
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:

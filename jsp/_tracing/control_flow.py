@@ -8,10 +8,10 @@ import jax
 from jax import lax
 from jax.extend import core
 
-from jsp._tracing import jaxprs
-from jsp._tracing.descriptions import Description
+from jsp._tracing import jax_internals, jaxprs
+from jsp._tracing.keys import KeyBuilder
 
-# A function of a whole program's constants, and of one part's own inputs.
+# A replay runs one part of a program, on all the constants and the part's own inputs.
 Replay = Callable[[Sequence[Any], Sequence[Any]], list[Any]]
 
 
@@ -26,37 +26,37 @@ def may_run_users_code(equation: core.JaxprEqn) -> bool:
     """
     name, params = equation.primitive.name, equation.params
     if name == "custom_vmap_call":
-        captured = params["in_tree"].children()[0].num_leaves
-        return bool(captured) or not jaxprs.is_written_by_library(params["call"])
+        is_users = not jax_internals.is_written_by_library(params["call"])
+        return is_users or jax_internals.batching_rule_captures(equation)
     return name in _CONTROL_FLOW and params.get("branches_platforms") is None
 
 
 def replay_of(
-    equation: core.JaxprEqn, enter: Callable[[Any], Replay], description: Description
+    equation: core.JaxprEqn, enter: Callable[[Any], Replay], builder: KeyBuilder
 ) -> Replay | None:
-    """`equation` rebuilt around `enter(body)`, or None if it has to stay as it is."""
+    """`equation` rebuilt around `enter(body)`, or None if it cannot be rebuilt."""
     name, params = equation.primitive.name, equation.params
     if not (name in ("jit", "closed_call") or may_run_users_code(equation)):
         return None
 
     def rebuilt(function: Any, bodies: Sequence[Any], *settings: Any) -> Replay:
-        description.add(len(bodies), settings)
+        builder.add(len(bodies), settings)
         return functools.partial(function, list(map(enter, bodies)), *settings)
 
     if name == "cond":
         return rebuilt(_switch, params["branches"])
     if name == "scan":
         how = {option: params[option] for option in ("length", "reverse", "unroll")}
-        return rebuilt(_scan, [params["jaxpr"]], *jaxprs.scan_counts(equation), how)
+        fixed, carried = jax_internals.scan_counts(equation)
+        return rebuilt(_scan, [params["jaxpr"]], fixed, carried, how)
     if name == "while":
         bodies = params["cond_jaxpr"], params["body_jaxpr"]
         return rebuilt(_while, bodies, (params["cond_nconsts"], params["body_nconsts"]))
     if name == "custom_linear_solve":
         parts = params["jaxprs"]
         pairs = zip(parts, params["const_lengths"], strict=True)
-        given, counts = zip(
-            *(pair for pair in pairs if pair[0] is not None), strict=True
-        )
+        counts = tuple(count for body, count in pairs if body is not None)
+        given = [body for body in parts if body is not None]
         return rebuilt(_linear_solve, given, counts, parts.vecmat is parts.matvec)
     if name in ("remat2", "checkpoint"):
         return rebuilt(_checkpoint, [params["jaxpr"]], params["policy"])
@@ -106,8 +106,8 @@ def _linear_solve(
         outputs = solve(b)
         return outputs[: len(b)], outputs[len(b) :]
 
-    # The order is matvec, vecmat, solve and transpose_solve. Without the last, there is
-    # no vecmat either. JAX derives vecmat from matvec again.
+    # The bodies are matvec, vecmat, solve and transpose_solve, or only matvec and
+    # solve. JAX derives vecmat from matvec again.
     solves = [functools.partial(with_aux, f) for f in functions[len(functions) // 2 :]]
     transpose_solve = solves[1] if len(solves) > 1 else None
     x, aux = lax.custom_linear_solve(
@@ -125,7 +125,7 @@ def _checkpoint(
 def _closed(
     bodies: list[Replay], counts: Sequence[int], constants: Any, operands: Any
 ) -> tuple[list[Any], list[Any]]:
-    """Bind each body to its count of the leading operands, and return the others."""
+    """Give each body its count of leading operands, and return the operands left."""
     functions = []
     for body, count in zip(bodies, counts, strict=True):
         own, operands = operands[:count], operands[count:]

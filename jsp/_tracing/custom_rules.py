@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend import core
 
-from jsp._tracing import jaxprs
+from jsp._tracing import jax_internals, jaxprs
 from jsp._tracing.control_flow import Replay
 
 # Rules are traced to this order, the highest that the solvers take. A higher derivative
@@ -29,7 +29,7 @@ def replay_of(
     nested: Callable[[Any, int], tuple[Replay, list[int]]],
     describe: Callable[..., None],
 ) -> Replay:
-    """Rebuild a call. `nested` lifts a program, and says where its constants went."""
+    """Rebuild a call. `nested` lifts a jaxpr, and gives the slots of its constants."""
     primal, primal_slots = nested(equation.params["call_jaxpr"], order)
     if order == _ORDERS:
         return lambda constants, inputs: primal(_at(constants, primal_slots), inputs)
@@ -38,12 +38,12 @@ def replay_of(
     try:
         moving, derivative = _rule_of(equation, forward, equation.params["num_consts"])
         rule, rule_slots = nested(derivative, order + 1)
-    except Exception as error:  # It is an error only if this derivative is taken.
+    except Exception as error:  # A failing rule matters only if a solver calls it.
         describe(type(error).__name__, str(error))
         rule = functools.partial(_fail, error.with_traceback(None))
         moving, rule_slots = [], []
     describe(moving)
-    call = _Call(primal, rule, moving)
+    call = _RuledCall(primal, rule, moving)
     rebuilt = call.with_jvp() if forward else call.with_vjp()
 
     def replay(constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
@@ -65,7 +65,7 @@ def _rule_of(equation: core.JaxprEqn, forward: bool, captured: int) -> Any:
     except Exception as error:
         # After a transformation, a call's count of its closed-over operands is too
         # low. JAX refuses to differentiate those, so try again with one fewer.
-        if type(error).__name__ != "CustomVJPException" or len(moving) < 2:
+        if not jax_internals.is_about_closure(error) or len(moving) < 2:
             raise
     return _rule_of(equation, forward, moving[1])
 
@@ -78,12 +78,11 @@ def _traced_rule(equation: core.JaxprEqn, moving: list[int], forward: bool) -> A
 
     def derivative(inputs: list[Any], directions: list[Any]) -> Any:
         call = _of_some(functools.partial(jaxprs.bind, equation), inputs, moving)
+        point = _at(inputs, moving)
         if forward:
-            *_, results = found = jax.jvp(
-                call, [_at(inputs, moving)], [directions], has_aux=True
-            )
-            return results, found[1]
-        _, pull_back, results = jax.vjp(call, _at(inputs, moving), has_aux=True)
+            _, changes, results = jax.jvp(call, [point], [directions], has_aux=True)
+            return results, changes
+        _, pull_back, results = jax.vjp(call, point, has_aux=True)
         return results, pull_back(directions)
 
     directions = _at(inputs, moving) if forward else _at(outputs, smooth)
@@ -91,7 +90,7 @@ def _traced_rule(equation: core.JaxprEqn, moving: list[int], forward: bool) -> A
 
 
 @dataclasses.dataclass(frozen=True)
-class _Call:
+class _RuledCall:
     """Rebuilds a call as a function of (count, operands, the rule's constants).
 
     The operands are `count` inputs, followed by the function's constants. The rule
@@ -114,7 +113,8 @@ class _Call:
 
     def with_jvp(self) -> Callable[..., list[Any]]:
         def jvp(count: int, primals: Any, tangents: Any) -> Any:
-            (operands, constants), (along, _) = primals, tangents
+            operands, constants = primals
+            along = tangents[0]
             directions = [_dense(tangent) for tangent in _at(along, self.moving)]
             found = self.rule(constants, [*operands[:count], *directions])
             size = len(self.primal.jaxpr.outvars)  # type: ignore[attr-defined]
@@ -139,7 +139,7 @@ class _Call:
             zeros = [jnp.zeros(aval.shape, aval.dtype) for aval in _at(outputs, smooth)]
             results = self.rule(constants, [*operands[:count], *zeros])[: len(outputs)]
             # True and False would be traced on their way to `backward`. None and ()
-            # are pytrees without leaves, so they arrive as they are.
+            # are pytrees without leaves, so they arrive unchanged.
             flags = [() if operand.perturbed else None for operand in marked]
             return results, (operands, constants, flags)
 

@@ -1,4 +1,4 @@
-"""Everything beside a program's own structure that decides what XLA makes of it."""
+"""The versions, settings and hardware that decide what XLA makes of a program."""
 
 import functools
 import hashlib
@@ -7,6 +7,7 @@ import platform
 import re
 import subprocess
 import sys
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,13 +15,12 @@ import jaxlib
 import numpy as np
 from jax.extend.backend import get_compile_options
 
-from jsp._tracing.jaxprs import PACKAGE
-
+_PACKAGE = Path(__file__).parents[1]
 # The first option halves the time to compile, and the second saves a sixth of what is
-# left. The code that they give runs within 5% as fast.
+# left. The compiled code runs within 5% as fast.
 _OLDER_GENERATOR = "xla_cpu_use_fusion_emitters", False
 _FEWER_PASSES = "xla_backend_optimization_level", 1
-# Settings that say only where JAX writes its own files and messages.
+# These settings say only where JAX writes its own files and messages.
 _IRRELEVANT_SETTINGS = re.compile("cache|log_|logging|traceback|dump_ir")
 
 
@@ -78,7 +78,7 @@ def _stamps() -> list[tuple[int, int]]:
     return [(stat.st_mtime_ns, stat.st_size) for stat in map(os.stat, _SOURCE_FILES)]
 
 
-_SOURCE_FILES = sorted(map(str, PACKAGE.rglob("*.py")))
+_SOURCE_FILES = sorted(map(str, _PACKAGE.rglob("*.py")))
 _STAMPS_AT_IMPORT = _stamps()
 
 
@@ -95,7 +95,7 @@ def _source() -> str:
 def _source_digest() -> str:
     digest = hashlib.sha256()
     for file in _SOURCE_FILES:
-        name = file.removeprefix(str(PACKAGE))
+        name = file.removeprefix(str(_PACKAGE))
         with open(file, "rb") as opened:
             digest.update(f"\0{name}\0".encode() + opened.read())
     return digest.hexdigest()

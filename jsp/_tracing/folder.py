@@ -1,4 +1,4 @@
-"""The private folder that holds compiled programs. No fault in it is an error."""
+"""The private folder that holds compiled programs. A disk fault raises no error."""
 
 import contextlib
 import hashlib
@@ -8,7 +8,7 @@ import stat
 import tempfile
 from pathlib import Path
 
-MOST_BYTES = 2**29  # This holds a few hundred programs.
+MOST_BYTES = 2**29  # The folder then holds a few hundred programs.
 _SUFFIX = ".program"
 # Nothing else in the folder is ever removed, since the user chooses the folder.
 _OUR_FILES = re.compile(rf"[0-9a-f]{{64}}(\..+\.partial|\{_SUFFIX})")
@@ -42,7 +42,7 @@ def clear_cache() -> None:
 
 
 def read(name: str) -> bytes | None:
-    """What lies under `name`, if it is whole and only this user could write it."""
+    """The content stored as `name`, if it is whole and only this user can write it."""
     if (folder := _location()) is None:
         return None
     file = folder / f"{name}{_SUFFIX}"
@@ -81,7 +81,7 @@ def write(name: str, content: bytes) -> None:
 
 
 def _location() -> Path | None:
-    """None if the folder would lie in a home directory, and this user has none."""
+    """The folder's path, or None if it needs a home directory and the user has none."""
     try:
         if chosen := os.environ.get("JSP_CACHE_DIR"):
             return Path(chosen).expanduser()

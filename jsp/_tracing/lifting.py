@@ -1,4 +1,4 @@
-"""Splitting a traced program into its constants and the structure that is left.
+"""Splitting a traced program into its constants and the computation on them.
 
 Lifting a constant turns it into an argument, so that one program serves any value.
 """
@@ -13,14 +13,14 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jsp._tracing import control_flow, custom_rules, jaxprs
+from jsp._tracing import control_flow, custom_rules, jax_internals, jaxprs
 from jsp._tracing.control_flow import Replay
-from jsp._tracing.descriptions import Description, Key, type_word
+from jsp._tracing.keys import Key, KeyBuilder, type_word
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Structure:
-    """A computation without its data. `jaxpr` takes the constants, then the inputs."""
+class Computation:
+    """A program without its data. `jaxpr` takes the constants, then the inputs."""
 
     key: Key
     jaxpr: core.Jaxpr = dataclasses.field(compare=False)
@@ -29,33 +29,35 @@ class Structure:
         return jax.core.eval_jaxpr(self.jaxpr, (), *constants, *inputs)
 
     def __repr__(self) -> str:
-        return f"Structure({self.key.digest[:8]})"
+        return f"Computation({self.key.digest[:8]})"
 
 
 class Lifted(NamedTuple):
-    structure: Structure
+    computation: Computation
     constants: list[Any]
 
 
-_STRUCTURES: weakref.WeakValueDictionary[Key, Structure] = weakref.WeakValueDictionary()
+_COMPUTATIONS: weakref.WeakValueDictionary[Key, Computation] = (
+    weakref.WeakValueDictionary()
+)
 _LIBRARY_CALLS: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
 def lift(closed: Any, order: int = 0) -> Lifted:
-    """Split a jaxpr. `order` counts the custom derivative rules that it lies within."""
+    """Split a jaxpr. `order` counts the custom derivative rules that enclose it."""
     walk = _Walk(order)
-    walk.description.add(jax.sharding.get_abstract_mesh())
+    walk.builder.add(jax.sharding.get_abstract_mesh())
     replay = walk.replay_of(closed)
-    key = walk.description.key()
-    structure = _STRUCTURES.get(key)
-    if structure is None:
+    key = walk.builder.key()
+    computation = _COMPUTATIONS.get(key)
+    if computation is None:
         inputs = [variable.aval for variable in jaxprs.opened(closed)[0].invars]
-        # Traced again, since the original jaxpr would keep the user's data alive.
+        # The replay is traced, since the original jaxpr keeps the user's data alive.
         clean = jax.make_jaxpr(lambda *parts: replay(*parts))(walk.types, inputs)
         if clean.consts:
             clean = _with_consts_inside(clean, walk.types, inputs)
-        structure = _STRUCTURES[key] = Structure(key, clean.jaxpr)
-    return Lifted(structure, walk.constants)
+        computation = _COMPUTATIONS[key] = Computation(key, clean.jaxpr)
+    return Lifted(computation, walk.constants)
 
 
 def _with_consts_inside(closed: Any, *types: list[Any]) -> Any:
@@ -69,7 +71,7 @@ class _Walk:
 
     def __init__(self, order: int) -> None:
         self.order = order
-        self.description = Description()
+        self.builder = KeyBuilder()
         self.constants: list[Any] = []
         self.types: list[Any] = []
         self._slots: dict[int, int] = {}
@@ -78,7 +80,7 @@ class _Walk:
         """The index of `value` among the constants.
 
         An array has one slot however often it is used. A number gets a slot for each
-        use, or the structure would depend on which numbers happen to be one object.
+        use, or the computation would depend on which numbers happen to be one object.
         """
         jaxprs.refuse_reference(aval)
         shared = aval.shape or isinstance(value, jax.core.Tracer)
@@ -87,22 +89,24 @@ class _Walk:
             slot = self._slots[id(value)] = len(self.constants)
             self.constants.append(value)
             self.types.append(aval.update(weak_type=False))
-        self.description.words.append(f"constant {slot}:{type_word(aval)}")
+        self.builder.words.append(f"constant {slot}:{type_word(aval)}")
         return slot
 
-    def nested(self, closed: Any, order: int) -> tuple[Structure, list[int]]:
-        """A program with a structure of its own, and the slots of its constants."""
-        structure, constants = lift(closed, order)
-        self.description.add(structure.key)
-        pairs = zip(constants, structure.jaxpr.invars, strict=False)
-        return structure, [self.slot(value, variable.aval) for value, variable in pairs]
+    def nested(self, closed: Any, order: int) -> tuple[Computation, list[int]]:
+        """An inner program's own computation, and the slots of its constants."""
+        computation, constants = lift(closed, order)
+        self.builder.add(computation.key)
+        pairs = zip(constants, computation.jaxpr.invars, strict=False)
+        return computation, [
+            self.slot(value, variable.aval) for value, variable in pairs
+        ]
 
     def replay_of(self, closed: Any) -> Replay:
         """The program as a function of all the constants and its own inputs."""
         jaxpr, consts = jaxprs.opened(closed)
         values = dict(zip(map(id, jaxpr.constvars), consts, strict=True))
         numbers: dict[int, int] = {}
-        words = self.description.words
+        words = self.builder.words
 
         def define(variables: Sequence[Any]) -> None:
             for variable in variables:
@@ -118,7 +122,7 @@ class _Walk:
             value = atom.val if is_literal else values[id(atom)]
             if is_literal and not _is_data(atom, equation):
                 words.append(type_word(atom.aval))
-                self.description.add_value(value)
+                self.builder.add_value(value)
                 fixed = copy.copy(value)  # An array of no dimensions can be refilled.
                 return lambda constants, known: fixed
             slot = self.slot(value, atom.aval)
@@ -144,17 +148,17 @@ class _Walk:
 
     def _step(self, equation: core.JaxprEqn) -> Replay:
         if not _is_library_call(equation):
-            self.description.words.append(equation.primitive.name)
-            if jaxprs.has_open_rule(equation):
-                add = self.description.add
+            self.builder.words.append(equation.primitive.name)
+            if jax_internals.has_open_rule(equation):
+                add = self.builder.add
                 return custom_rules.replay_of(equation, self.order, self.nested, add)
-            step = control_flow.replay_of(equation, self.replay_of, self.description)
+            step = control_flow.replay_of(equation, self.replay_of, self.builder)
             if step is not None:
                 return step
-            # Its floats cannot be lifted. They may be the user's, so are not stored.
+            # The body's floats cannot be lifted, and a user's must not reach the disk.
             if any(list(jaxprs.floats(each)) for each in jaxprs.inner_jaxprs(equation)):
-                self.description.hold("floats")
-        self.description.add_call(equation)
+                self.builder.hold("floats")
+        self.builder.add_call(equation)
         return lambda constants, operands: jaxprs.bind(equation, operands)
 
 
@@ -170,12 +174,12 @@ def _is_data(literal: core.Literal, equation: core.JaxprEqn | None) -> bool:
 
 
 def _is_library_call(equation: core.JaxprEqn) -> bool:
-    """Whether JAX and jsp wrote all that an equation calls, and it holds no data.
+    """Whether an equation calls only JAX's and jsp's code, and holds no data.
 
     Such a call stays as it is, which saves time and lets XLA fold its zeros and ones.
     """
     if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-        return not jaxprs.has_open_rule(equation)
+        return not jax_internals.has_open_rule(equation)
     if control_flow.may_run_users_code(equation):
         return False
     return all(map(_is_library_program, jaxprs.inner_jaxprs(equation)))
@@ -186,7 +190,7 @@ def _is_library_program(closed: Any) -> bool:
         jaxpr, consts = jaxprs.opened(closed)
         _LIBRARY_CALLS[closed] = (
             not consts
-            and jaxprs.is_written_by_library(jaxpr)
+            and jax_internals.is_written_by_library(jaxpr)
             and all(map(_is_library_call, jaxpr.eqns))
             # A user's float can get in through a static argument, as in `piecewise`.
             and all(

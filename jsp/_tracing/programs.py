@@ -13,15 +13,15 @@ import numpy as np
 from jax.extend import core
 
 from jsp._tracing import environment, executables, folder
-from jsp._tracing.descriptions import Description, is_named
+from jsp._tracing.keys import KeyBuilder, is_named
 from jsp._tracing.skeletons import Skeleton, split
 from jsp._utils import progress
 from jsp._utils.trees import PyTree
 
 _home: Any = core if hasattr(core, "get_opaque_trace_state") else jax.core
 _trace_state = _home.get_opaque_trace_state
-# A process keeps this many programs loaded. A large one takes some 400 memory mappings,
-# and XLA crashes when a process reaches Linux's limit of 65,530.
+# A process keeps this many programs loaded. A large program takes some 400 memory
+# mappings, and XLA crashes when a process reaches Linux's limit of 65,530.
 _MOST_LOADED = 64
 
 
@@ -30,7 +30,7 @@ def program(
     *,
     static_argnames: str | Sequence[str] = (),
 ) -> Any:
-    """A decorator, used like `jax.jit`."""
+    """Decorate a top-level function as a `Program`, with the usage of `jax.jit`."""
     if function is None:
         return functools.partial(program, static_argnames=static_argnames)
     names = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
@@ -47,7 +47,8 @@ class _Executables:
         self.lock = threading.Lock()  # One thread compiles, and the others wait for it.
 
 
-_uses, _lock = itertools.count(1), threading.Lock()
+_uses = itertools.count(1)
+_lock = threading.Lock()
 _loaded: weakref.WeakSet[_Executables] = weakref.WeakSet()
 
 
@@ -69,7 +70,8 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static = function, static
+        self._function = function
+        self._static = static
         self._signature = inspect.signature(function)
 
         def flat(statics: Any, skeleton: Skeleton, *leaves: Any) -> PyTree:
@@ -81,9 +83,9 @@ class Program:
         flat.__name__ = flat.__qualname__ = function.__name__
         self._flat = flat
         self._jitted = jax.jit(flat, static_argnums=(0, 1))
-        # Tracing this makes a new `_Executables`, so JAX's cache of traces serves as
-        # the table of them. It knows every setting that matters, and is emptied by
-        # `jax.clear_caches()`.
+        # Each trace of this lambda makes a new `_Executables`, so JAX's cache of traces
+        # is the table of executables. That cache knows every setting that matters, and
+        # `jax.clear_caches()` empties it.
         self._table = jax.jit(lambda *_: _Executables(), static_argnums=(0, 1))
         self._table_lock = threading.RLock()
 
@@ -110,7 +112,7 @@ class Program:
         return executable(*leaves)
 
     def lower(self, *args: Any, **kwargs: Any) -> jax.stages.Lowered:
-        """As for `jax.jit`. The result takes the leaves of the traced arguments."""
+        """Lower as `jax.jit` does, to a function of the traced arguments' leaves."""
         return self._jitted.lower(*self._flatten(args, kwargs))
 
     def __reduce__(self) -> str:
@@ -141,17 +143,17 @@ class Program:
         return compiled
 
     def _stored_name(self, flat: Any, device: Any, committed: bool) -> str | None:
-        """None if the program depends on something that only this process knows."""
+        """The program's name on disk, or None if only this process can use it."""
         setting = environment.describe(device) if folder.is_enabled() else None
         if setting is None:
             return None
         statics, skeleton, *leaves = flat
-        description = Description()
+        builder = KeyBuilder()
         # A decorated function's name refers to its `Program`.
         function = self if is_named(self) else self._function
-        description.add(setting, function, statics, skeleton.treedef, committed)
-        description.add(*map(jax.typeof, leaves))
-        key = description.key()
+        builder.add(setting, function, statics, skeleton.treedef, committed)
+        builder.add(*map(jax.typeof, leaves))
+        key = builder.key()
         return None if key.local else key.digest
 
 

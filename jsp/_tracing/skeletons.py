@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jsp._tracing.descriptions import Held
+from jsp._tracing.keys import Held
 from jsp._utils.trees import PyTree
 
 
@@ -15,9 +15,9 @@ class Skeleton:
     """A pytree without some of its leaves, as a static argument."""
 
     treedef: Any
-    rest: tuple[Held | None, ...]  # None where a leaf was taken out.
-    # The classes of the nodes. In some versions of JAX, the treedefs of two dataclasses
-    # with the same fields compare equal.
+    rest: tuple[Held | None, ...]  # An entry is None where a leaf was taken out.
+    # The nodes' classes are compared too, since some versions of JAX find the treedefs
+    # of two dataclasses with the same fields equal.
     kinds: tuple[type, ...]
 
     @classmethod
@@ -35,7 +35,7 @@ class Skeleton:
         )
 
     def taken(self, tree: PyTree) -> list[Any]:
-        """From a tree like the original, the leaves that were taken out."""
+        """The leaves of `tree` at the places where the original's were taken out."""
         pairs = zip(self.treedef.flatten_up_to(tree), self.rest, strict=True)
         return [leaf for leaf, held in pairs if held is None]
 

@@ -8,28 +8,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from jsp._tracing import jaxprs
-from jsp._tracing.descriptions import is_hashable
-from jsp._tracing.lifting import Structure, lift
-from jsp._tracing.originals import originals
+from jsp._tracing import jax_internals, jaxprs
+from jsp._tracing.keys import is_hashable
+from jsp._tracing.lifting import Computation, lift
 from jsp._tracing.skeletons import Skeleton, split
 from jsp._utils import checks, snapshots
 from jsp._utils.trees import PyTree
 
 _ARRAYS = (jax.Array, np.ndarray, np.number)
-_JITTED = type(jax.jit(abs))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A function as a pytree: its data are the leaves, and its structure is static.
+    """A function as a pytree: its data are leaves, and its computation is static.
 
-    It takes arguments of the shapes and dtypes for which it was traced.
+    The function takes arguments of the shapes and dtypes for which it was traced.
     """
 
     constants: tuple[Any, ...]
-    structure: Structure = dataclasses.field(metadata={"static": True})
+    computation: Computation = dataclasses.field(metadata={"static": True})
     result: Skeleton = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *arguments: PyTree) -> PyTree:
@@ -43,7 +41,7 @@ class Traced:
                 f"a function traced for {self._input_types()} was called with "
                 f"{[jax.typeof(value) for value in inputs]}"
             )
-        return self.structure(self.constants, inputs)
+        return self.computation(self.constants, inputs)
 
     def takes(self, *arguments: PyTree) -> bool:
         given = map(jax.typeof, jax.tree.leaves(arguments))
@@ -51,7 +49,7 @@ class Traced:
         return expected == [(aval.shape, aval.dtype) for aval in given]
 
     def _input_types(self) -> list[Any]:
-        return [v.aval for v in self.structure.jaxpr.invars[len(self.constants) :]]
+        return [v.aval for v in self.computation.jaxpr.invars[len(self.constants) :]]
 
 
 def trace(
@@ -60,7 +58,7 @@ def trace(
     """Trace `function(*examples, *args)` as it is now, at full matmul precision.
 
     Only the shapes and dtypes of `examples` count. The arrays and numbers in `args`
-    join those that the function closes over, as constants.
+    become constants, like the values that the function closes over.
     """
     own, callee = split(_as_pytree(function), lambda leaf: isinstance(leaf, _ARRAYS))
     given, arguments = split(_checked(args), _is_traceable)
@@ -74,8 +72,8 @@ def trace(
             outputs, found["result"] = split(result, _is_output)
             return outputs
 
-        # Lifted while `tracers` are alive, since derivative rules may close over them.
-        found["structure"], constants = lift(jax.make_jaxpr(call)(*examples))
+        # Lifting needs live `tracers`, since derivative rules may close over them.
+        found["computation"], constants = lift(jax.make_jaxpr(call)(*examples))
         value_of = dict(zip(map(id, tracers), values, strict=True))
         found["constants"] = [value_of.get(id(each), each) for each in constants]
 
@@ -86,17 +84,16 @@ def trace(
             jax.make_jaxpr(with_data)(*map(_outline, values))
         else:
             with_data()
-    structure = found["structure"]
-    pairs = zip(originals(found.pop("constants")), structure.jaxpr.invars, strict=False)
+    computation = found["computation"]
+    originals = jax_internals.originals(found.pop("constants"))
+    pairs = zip(originals, computation.jaxpr.invars, strict=False)
     constants = tuple(_kept(value, variable.aval.dtype) for value, variable in pairs)
-    return Traced(constants, structure, found["result"])
+    return Traced(constants, computation, found["result"])
 
 
 def _as_pytree(function: Any) -> Any:
     """`function` with the arrays that a `functools.partial` binds as its leaves."""
-    # `jit` would reuse its first trace, with the globals as they were then.
-    if isinstance(function, _JITTED) and hasattr(function, "__wrapped__"):
-        return _as_pytree(function.__wrapped__)
+    function = jax_internals.without_jit(function)
     if type(function) is functools.partial:
         parts = map(_as_pytree, (function.func, *function.args))
         return jax.tree_util.Partial(_call, function.keywords, *parts)
@@ -135,7 +132,7 @@ def _unmasked(value: Any) -> Any:
 
 
 def _outline(value: Any) -> Any:
-    """An array's shape and dtype. Given the array, JAX would convert all of it."""
+    """An array's shape and dtype. Given the array itself, JAX would convert it."""
     if not isinstance(value, np.ndarray):
         return value
     dtype = jax.dtypes.canonicalize_dtype(value.dtype.newbyteorder("="))

@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.scipy.sparse.linalg import cg
 
 import jsp
-from jsp._tracing import is_ours, originals, trace
+from jsp._tracing import is_ours, jax_internals, trace
 
 POINT = np.array([0.3, -0.7, 1.1], np.float32)
 
@@ -159,15 +159,15 @@ def assert_same(found, wanted):
 
 
 @pytest.mark.parametrize("make", KINDS)
-def test_new_data_gives_the_same_structure_and_the_new_numbers(make):
+def test_new_data_gives_the_same_computation_and_the_new_numbers(make):
     first, function = trace(make(*data(0)), POINT), make(*data(1))
     second = trace(function, POINT)
-    assert first.structure == second.structure
-    assert not [held.item for held in first.structure.key.local]
+    assert first.computation == second.computation
+    assert not [held.item for held in first.computation.key.local]
     assert_same(jax.jit(derivatives)(second), jax.jit(lambda: derivatives(function))())
 
 
-def test_different_computations_have_different_structures():
+def test_different_functions_give_different_computations():
     A, c = data(0)
     other_rule = jax.custom_jvp(lambda x: jnp.sin(x))
     other_rule.defjvp(lambda xs, ts: (other_rule(*xs), c * (A @ xs[0]) * ts[0]))
@@ -185,7 +185,7 @@ def test_different_computations_have_different_structures():
         lambda x: lax.fori_loop(0, 2, lambda _, v: v * v, x[0]),
         lambda x: lax.fori_loop(0, 3, lambda _, v: v * v, x[0]),
     ]
-    assert len({trace(f, POINT).structure for f in functions}) == len(functions)
+    assert len({trace(f, POINT).computation for f in functions}) == len(functions)
 
 
 @pytest.mark.parametrize("make", [closure, nested_jit, reverse_rule])
@@ -216,7 +216,7 @@ def test_a_refilled_array_is_found_however_far_away_among_its_like(shape, frozen
     for entry in table.values():
         entry.a *= -1
     if frozen:
-        originals._tables.cache_clear()
+        jax_internals._tables.cache_clear()
         del held
         gc.freeze()
         held = jax.make_jaxpr(function)(POINT)
@@ -225,7 +225,7 @@ def test_a_refilled_array_is_found_however_far_away_among_its_like(shape, frozen
         assert_same(trace(function, POINT)(POINT), np.outer([-4000, -14], POINT))
     finally:
         gc.unfreeze()
-        originals._tables.cache_clear()
+        jax_internals._tables.cache_clear()
     assert held is not None
 
 
@@ -274,7 +274,7 @@ def test_a_rule_that_fails_does_so_only_when_it_is_needed():
 
 def test_a_callback_is_known_by_its_identity_alone():
     def with_callback(callback):
-        return trace(lambda x: jax.pure_callback(callback, x, x), POINT).structure
+        return trace(lambda x: jax.pure_callback(callback, x, x), POINT).computation
 
     @dataclasses.dataclass(frozen=True)
     class Scaling:
@@ -292,13 +292,13 @@ def test_a_callback_is_known_by_its_identity_alone():
 
 
 def test_two_primitives_of_one_name_are_told_apart():
-    def structure():
+    def computation():
         primitive = Primitive("sin")
         primitive.def_abstract_eval(lambda x: x)
-        return trace(primitive.bind, POINT).structure
+        return trace(primitive.bind, POINT).computation
 
-    first = structure()
-    assert first != structure()
+    first = computation()
+    assert first != computation()
     assert first.key.local
 
 
@@ -333,28 +333,28 @@ def test_a_mutable_array_is_refused_with_a_remedy():
             jsp.solve(function, POINT, 1)
 
 
-def test_a_built_in_loss_inside_a_function_keeps_its_structure():
+def test_a_built_in_loss_inside_a_function_keeps_its_computation():
     def make(seed):
         A, c = data(seed)
         loss = jsp.losses.logistic(A, [0, 1, 1])
         return lambda x: loss(x) + c * jsp.reciprocal_threshold(x, 1, c / 2).sum()
 
     first, second = trace(make(0), POINT), trace(make(1), POINT)
-    assert first.structure == second.structure
+    assert first.computation == second.computation
     assert_same(second(POINT), make(1)(POINT))
 
 
 @pytest.mark.parametrize("make", [closure, nested_jit, forward_rule, reverse_rule])
-def test_a_structure_keeps_no_data_alive(make):
+def test_a_computation_keeps_no_data_alive(make):
     A = jnp.array(data(0)[0])
     function, alive = make(A, 1.0), weakref.ref(A)
-    structure = trace(lambda x, f=function: f(x) ** 5, POINT).structure
+    computation = trace(lambda x, f=function: f(x) ** 5, POINT).computation
     del A, function
     if jax.__version_info__ < (0, 10):
         jax.clear_caches()  # Its own hold on to the constants of inner calls.
     gc.collect()
     assert alive() is None
-    assert structure.jaxpr.eqns
+    assert computation.jaxpr.eqns
 
 
 def test_other_shapes_are_refused():

@@ -34,7 +34,7 @@ def traced_loss(
     leaves = parameters.leaves
     checked = _as_pair if has_aux else _as_scalar
     whole = trace(_composed(loss_fn, parameters.merged, checked), leaves, args=args)
-    if _makes_reference(whole.structure.jaxpr):
+    if _makes_reference(whole.computation.jaxpr):
         raise TypeError(
             "loss_fn makes a mutable array (a jax.Ref), which JAX does not support "
             "inside the solver: use `x = x.at[index].set(value)` instead"

@@ -1,4 +1,4 @@
-"""The keys of programs: a digest of what has a value, and the objects that have none.
+"""The key of a program: a digest of words, and the objects that words cannot name.
 
 Numbers, strings, containers, traced programs, and the classes and functions that a
 library defines by name are described in words that hold in any process. Anything else,
@@ -19,12 +19,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend import core
-from jax.sharding import AbstractMesh, Mesh, NamedSharding
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, Sharding
 
-from jsp._tracing import jaxprs
+from jsp._tracing import jax_internals, jaxprs
 
 # The versions of these packages are part of every stored program's key.
 _VERSIONED = ("builtins", "collections", "jax", "jaxlib", "jsp", "ml_dtypes", "numpy")
+_PRIMITIVE_MODULES = (
+    "jax.lax",
+    "jax.lax.linalg",
+    "jax.extend.core.primitives",
+    "jax.experimental.sparse",
+)
 _PRINTS_ITS_VALUE = (
     *(types.NoneType, int, float, complex, str, bytes, slice, enum.Enum),
     *(np.generic, np.dtype, AbstractMesh),
@@ -32,7 +38,7 @@ _PRINTS_ITS_VALUE = (
 
 
 class Key(NamedTuple):
-    """Equal for equal programs. Without `local` objects, also between processes."""
+    """A program's identity, which holds between processes if `local` is empty."""
 
     digest: str
     local: tuple[Hashable, ...]
@@ -67,7 +73,7 @@ def is_ours(function: Any) -> bool:
 
 
 def is_named(item: Any) -> bool:
-    """Whether importing its name from a versioned package gives this very object."""
+    """Whether `item` is the object that a versioned package has under its name."""
     if not _is_versioned(item):
         return False
     found: Any = sys.modules.get(item.__module__)
@@ -76,7 +82,7 @@ def is_named(item: Any) -> bool:
     return found is item or item is types.NoneType
 
 
-class Description:
+class KeyBuilder:
     """Collects the words and the held objects of one key."""
 
     def __init__(self) -> None:
@@ -120,8 +126,6 @@ class Description:
         elif _is_versioned(type(item)) and dataclasses.is_dataclass(type(item)):
             fields = (f.name for f in dataclasses.fields(item) if f.compare)
             self.add(type(item), *(getattr(item, name) for name in fields))
-        elif _is_numpy_operation(item):
-            self.add(type(item), item.params)
         else:
             self.hold(item)
 
@@ -129,14 +133,18 @@ class Description:
         """Add an operation and its settings, with any inner program as it stands."""
         name, params = equation.primitive.name, equation.params
         self.words += name, repr(equation.ctx)
-        if not jaxprs.is_from_jax(equation.primitive):
+        if not _is_public(equation.primitive):
             self.hold(equation.primitive)
-        if name == "custom_jvp_call" and not jaxprs.has_open_rule(equation):
-            self.add(params["call_jaxpr"], jaxprs.origin(params["jvp_jaxpr_fun"])[0])
-        elif name == "custom_vmap_call":  # Its rule must give the same result.
+        if name == "custom_jvp_call" and not jax_internals.has_open_rule(equation):
+            rule_name, _ = jax_internals.origin(params["jvp_jaxpr_fun"])
+            self.add(params["call_jaxpr"], rule_name)
+        elif name == "custom_vmap_call":  # A batching rule cannot change the result.
             self.add(params["call"])
         else:
-            self.add(*params, *params.values())
+            for setting, value in params.items():
+                if name == "jit" and setting in ("in_shardings", "out_shardings"):
+                    value = [s if isinstance(s, Sharding) else None for s in value]
+                self.add(setting, value)
 
     def add_value(self, value: Any) -> None:
         """Add a constant that stays inside the program. An array is never stored."""
@@ -144,7 +152,7 @@ class Description:
             self.words.append(np.asarray(value).tobytes().hex())
             return
         self.hold(value)
-        if isinstance(value, np.ndarray):  # It may be refilled before the next call.
+        if isinstance(value, np.ndarray):  # The user may refill the array.
             self.words.append(hashlib.sha256(value.tobytes()).hexdigest())
 
 
@@ -161,25 +169,26 @@ _JAXPR_KEYS: weakref.WeakKeyDictionary[Any, Key] = weakref.WeakKeyDictionary()
 def _jaxpr_key(closed: Any) -> Key:
     if closed in _JAXPR_KEYS:
         return _JAXPR_KEYS[closed]
-    (jaxpr, consts), description = jaxprs.opened(closed), Description()
+    jaxpr, consts = jaxprs.opened(closed)
+    builder = KeyBuilder()
     numbers: dict[int, int] = {}
 
     def name(*variables: Any) -> None:
         for variable in variables:
             if isinstance(variable, core.Literal):
-                description.add_value(variable.val)
+                builder.add_value(variable.val)
             number = numbers.setdefault(id(variable), len(numbers))
-            description.words.append(f"{number}:{type_word(variable.aval)}")
-        description.words.append(";")
+            builder.words.append(f"{number}:{type_word(variable.aval)}")
+        builder.words.append(";")
 
     for value in consts:
-        description.add_value(value)
+        builder.add_value(value)
     name(*jaxpr.constvars, *jaxpr.invars)
     for equation in jaxpr.eqns:
-        description.add_call(equation)
+        builder.add_call(equation)
         name(*equation.invars, *equation.outvars)
     name(*jaxpr.outvars)
-    key = description.key()
+    key = builder.key()
     if not key.local:
         _JAXPR_KEYS[closed] = key
     return key
@@ -193,11 +202,11 @@ def _is_versioned(item: Any) -> bool:
     return _package(item) in _VERSIONED
 
 
-def _is_numpy_operation(item: Any) -> bool:
-    """JAX 0.12 traces `ldexp` and others as objects whose settings are `params`."""
-    return type(item).__module__.startswith("jax._src.numpy.") and hasattr(
-        item, "params"
-    )
+@functools.lru_cache(maxsize=1024)
+def _is_public(primitive: core.Primitive) -> bool:
+    """Whether JAX exports this primitive. Only then does its name identify it."""
+    modules = filter(None, map(sys.modules.get, _PRIMITIVE_MODULES))
+    return any(id(primitive) in map(id, vars(m).copy().values()) for m in modules)
 
 
 def _prints_its_value(item: Any) -> bool:
@@ -205,5 +214,4 @@ def _prints_its_value(item: Any) -> bool:
         return _is_versioned(type(item))
     if isinstance(item, Mesh | NamedSharding):  # Devices belong to one process.
         return bool((item.mesh if isinstance(item, NamedSharding) else item).empty)
-    # JAX does not export the class that marks an unspecified sharding.
-    return type(item).__name__ == "UnspecifiedValue"
+    return False
