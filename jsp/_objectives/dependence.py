@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jsp._objectives.equations import CALLS, inner_programs, moved, names, shape_of
+from jsp._objectives.equations import CALLS, moved, names, shape_of
+from jsp._tracing.jaxprs import inner_jaxprs, opened
 
 _ELEMENTWISE = names(
     "abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e "
@@ -96,7 +97,7 @@ def _follow(
         varying = [operand for operand in operands if operand]
         if not varying:
             continue
-        inner = next(inner_programs(equation), None)
+        inner = next((opened(each)[0] for each in inner_jaxprs(equation)), None)
         is_call = equation.primitive.name in CALLS
         if is_call and inner is not None and len(inner.invars) == len(operands):
             results = _follow(inner, operands)

@@ -1,12 +1,9 @@
 """Reading a traced program: what its equations call, and how they move entries."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from jax.extend import core
-
-from jsp._tracing import jaxprs
 
 
 def names(text: str) -> frozenset[str]:
@@ -19,10 +16,6 @@ CALLS = names(
     "jit pjit closed_call core_call checkpoint remat remat2 custom_jvp_call "
     "custom_vjp_call"
 )
-
-
-def inner_programs(equation: core.JaxprEqn) -> Iterator[core.Jaxpr]:
-    return (jaxprs.opened(inner)[0] for inner in jaxprs.inner_jaxprs(equation))
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jsp._objectives.equations import inner_programs, names, shape_of
+from jsp._objectives.equations import names, shape_of
+from jsp._tracing.jaxprs import inner_jaxprs, opened
 
 # These primitives only move entries, and XLA fuses them into their consumers.
 _FREE = names(
@@ -29,23 +30,23 @@ def work_of(function: Callable[..., Any], *examples: Any, batched: bool = False)
 def is_predictable(function: Callable[..., Any], *examples: Any) -> bool:
     """Whether `function` calls nothing outside JAX and has no open-ended loop."""
 
-    def is_known(jaxpr: core.Jaxpr) -> bool:
+    def is_known(jaxpr: Any) -> bool:
         return all(
             not _UNPREDICTABLE.search(equation.primitive.name)
-            and all(map(is_known, inner_programs(equation)))
-            for equation in jaxpr.eqns
+            and all(map(is_known, inner_jaxprs(equation)))
+            for equation in opened(jaxpr)[0].eqns
         )
 
     return is_known(jax.make_jaxpr(function)(*examples).jaxpr)
 
 
-def _work(jaxpr: core.Jaxpr, speed: int) -> int:
-    return sum(_work_of_equation(equation, speed) for equation in jaxpr.eqns)
+def _work(jaxpr: Any, speed: int) -> int:
+    return sum(_work_of_equation(equation, speed) for equation in opened(jaxpr)[0].eqns)
 
 
 def _work_of_equation(equation: core.JaxprEqn, speed: int) -> int:
     name, params = equation.primitive.name, equation.params
-    if inner := [_work(program, speed) for program in inner_programs(equation)]:
+    if inner := [_work(program, speed) for program in inner_jaxprs(equation)]:
         if name == "scan":
             return params["length"] * sum(inner)
         if name == "while":

@@ -13,7 +13,7 @@ from jsp._tracing.keys import KeyBuilder
 
 # A replay runs one part of a program, on all the constants and the part's own inputs.
 Replay = Callable[[Sequence[Any], Sequence[Any]], list[Any]]
-
+_Bodies = list[Replay]
 
 _CONTROL_FLOW = ("scan", "while", "cond", "remat2", "checkpoint", "custom_linear_solve")
 
@@ -64,18 +64,13 @@ def replay_of(
     return enter(body)
 
 
-def _switch(branches: list[Replay], constants: Any, operands: Any) -> list[Any]:
+def _switch(branches: _Bodies, constants: Any, operands: Any) -> list[Any]:
     index, *inputs = operands
     return lax.switch(index, [lambda x, f=f: f(constants, x) for f in branches], inputs)
 
 
 def _scan(
-    bodies: list[Replay],
-    fixed: int,
-    carried: int,
-    how: Any,
-    constants: Any,
-    operands: Any,
+    bodies: _Bodies, fixed: int, carried: int, how: Any, constants: Any, operands: Any
 ) -> list[Any]:
     def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
         outputs = bodies[0](constants, [*operands[:fixed], *carry, *row])
@@ -87,18 +82,14 @@ def _scan(
 
 
 def _while(
-    bodies: list[Replay], counts: Sequence[int], constants: Any, operands: Any
+    bodies: _Bodies, counts: Sequence[int], constants: Any, operands: Any
 ) -> list[Any]:
     (test, body), start = _closed(bodies, counts, constants, operands)
     return lax.while_loop(lambda carry: test(carry)[0], body, start)
 
 
 def _linear_solve(
-    bodies: list[Replay],
-    counts: Sequence[int],
-    symmetric: bool,
-    constants: Any,
-    operands: Any,
+    bodies: _Bodies, counts: Any, symmetric: bool, constants: Any, operands: Any
 ) -> list[Any]:
     functions, b = _closed(bodies, counts, constants, operands)
 
@@ -116,14 +107,12 @@ def _linear_solve(
     return [*x, *aux]
 
 
-def _checkpoint(
-    bodies: list[Replay], policy: Any, constants: Any, operands: Any
-) -> list[Any]:
+def _checkpoint(bodies: _Bodies, policy: Any, constants: Any, operands: Any) -> Any:
     return jax.checkpoint(lambda x: bodies[0](constants, x), policy=policy)(operands)
 
 
 def _closed(
-    bodies: list[Replay], counts: Sequence[int], constants: Any, operands: Any
+    bodies: _Bodies, counts: Sequence[int], constants: Any, operands: Any
 ) -> tuple[list[Any], list[Any]]:
     """Give each body its count of leading operands, and return the operands left."""
     functions = []

@@ -146,14 +146,12 @@ def is_safe_to_load(custom_call: str) -> bool:
     return bool(_LAPACK_CALL.fullmatch(custom_call))
 
 
+@functools.cache
 def find_lapack() -> None:
     """Make JAX look up LAPACK's routines, as it does on first lowering any of them."""
     matrix = jax.ShapeDtypeStruct((1, 1), np.float32)
-    jax.jit(_cholesky).trace(matrix).lower(lowering_platforms=("cpu",))
-
-
-def _cholesky(matrix: jax.Array) -> jax.Array:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    cholesky = jax.jit(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False))
+    cholesky.trace(matrix).lower(lowering_platforms=("cpu",))
 
 
 def has_machine_code(serialised: bytes) -> bool:

@@ -19,18 +19,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend import core
+from jax.extend.core import primitives
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, Sharding
 
 from jsp._tracing import jax_internals, jaxprs
 
 # The versions of these packages are part of every stored program's key.
 _VERSIONED = ("builtins", "collections", "jax", "jaxlib", "jsp", "ml_dtypes", "numpy")
-_PRIMITIVE_MODULES = (
-    "jax.lax",
-    "jax.lax.linalg",
-    "jax.extend.core.primitives",
-    "jax.experimental.sparse",
-)
 _PRINTS_ITS_VALUE = (
     *(types.NoneType, int, float, complex, str, bytes, slice, enum.Enum),
     *(np.generic, np.dtype, AbstractMesh),
@@ -205,13 +200,13 @@ def _is_versioned(item: Any) -> bool:
 @functools.lru_cache(maxsize=1024)
 def _is_public(primitive: core.Primitive) -> bool:
     """Whether JAX exports this primitive. Only then does its name identify it."""
-    modules = filter(None, map(sys.modules.get, _PRIMITIVE_MODULES))
+    sparse = sys.modules.get("jax.experimental.sparse")
+    modules = filter(None, (jax.lax, jax.lax.linalg, primitives, sparse))
     return any(id(primitive) in map(id, vars(m).copy().values()) for m in modules)
 
 
 def _prints_its_value(item: Any) -> bool:
     if isinstance(item, _PRINTS_ITS_VALUE):  # A user's subclass may print anything.
         return _is_versioned(type(item))
-    if isinstance(item, Mesh | NamedSharding):  # Devices belong to one process.
-        return bool((item.mesh if isinstance(item, NamedSharding) else item).empty)
-    return False
+    mesh = item.mesh if isinstance(item, NamedSharding) else item
+    return isinstance(mesh, Mesh | AbstractMesh) and bool(mesh.empty)  # No devices.

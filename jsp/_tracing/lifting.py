@@ -7,7 +7,7 @@ import copy
 import dataclasses
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,22 +28,12 @@ class Computation:
     def __call__(self, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
         return jax.core.eval_jaxpr(self.jaxpr, (), *constants, *inputs)
 
-    def __repr__(self) -> str:
-        return f"Computation({self.key.digest[:8]})"
+
+_COMPUTATIONS = weakref.WeakValueDictionary[Key, Computation]()
+_LIBRARY_CALLS = weakref.WeakKeyDictionary[Any, bool]()
 
 
-class Lifted(NamedTuple):
-    computation: Computation
-    constants: list[Any]
-
-
-_COMPUTATIONS: weakref.WeakValueDictionary[Key, Computation] = (
-    weakref.WeakValueDictionary()
-)
-_LIBRARY_CALLS: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
-
-
-def lift(closed: Any, order: int = 0) -> Lifted:
+def lift(closed: Any, order: int = 0) -> tuple[Computation, list[Any]]:
     """Split a jaxpr. `order` counts the custom derivative rules that enclose it."""
     walk = _Walk(order)
     walk.builder.add(jax.sharding.get_abstract_mesh())
@@ -57,7 +47,7 @@ def lift(closed: Any, order: int = 0) -> Lifted:
         if clean.consts:
             clean = _with_consts_inside(clean, walk.types, inputs)
         computation = _COMPUTATIONS[key] = Computation(key, clean.jaxpr)
-    return Lifted(computation, walk.constants)
+    return computation, walk.constants
 
 
 def _with_consts_inside(closed: Any, *types: list[Any]) -> Any:

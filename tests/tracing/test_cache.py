@@ -33,6 +33,7 @@ from jsp._tracing import (
 from jsp._utils import numerics
 
 ONES = np.ones(3, np.float32)
+CG_IS_STORED = jax.__version_info__ < (0, 12)  # Later, cg has unexported primitives.
 
 
 @pytest.fixture
@@ -307,7 +308,7 @@ def test_a_callback_that_reads_a_loop_variable_is_never_stale(cache):
 @pytest.mark.parametrize(
     ("function", "is_stored"),
     [
-        (lambda c, x: cg(lambda v: c * v, x, tol=c / 1e5)[0], True),
+        (lambda c, x: cg(lambda v: c * v, x, tol=c / 1e5)[0], CG_IS_STORED),
         (lambda c, x: lax.map(lambda v: c * v, x), True),
         (lambda c, x: jnp.piecewise(x, [x > 0], [lambda v: c * v]), True),
         (lambda c, x: lax.reduce(x, 0.0, lambda a, b: a + b + c, [0]), False),

@@ -163,7 +163,9 @@ def test_new_data_gives_the_same_computation_and_the_new_numbers(make):
     first, function = trace(make(*data(0)), POINT), make(*data(1))
     second = trace(function, POINT)
     assert first.computation == second.computation
-    assert not [held.item for held in first.computation.key.local]
+    # From JAX 0.12, cg has primitives that JAX does not export.
+    if make is not conjugate_gradients or jax.__version_info__ < (0, 12):
+        assert not [held.item for held in first.computation.key.local]
     assert_same(jax.jit(derivatives)(second), jax.jit(lambda: derivatives(function))())
 
 

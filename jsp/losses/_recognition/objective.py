@@ -13,8 +13,7 @@ from jsp._matrices import as_design
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
 from jsp._objectives.sums import Penalised
-from jsp._tracing import bind
-from jsp._tracing.jaxprs import opened
+from jsp._tracing.jaxprs import bind, opened
 from jsp._utils.trees import Packing
 from jsp.losses._autodiff import Autodiff
 from jsp.losses._linear import LinearObjective

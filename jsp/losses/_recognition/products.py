@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend import core
 
 from jsp._objectives.equations import dtype_of, moved, shape_of
-from jsp._tracing import bind
+from jsp._tracing.jaxprs import bind
 from jsp.losses._predictor import Placement
 
 # Older JAX traces `theta[-1]` as a dynamic slice, and computes its start with these.

@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend import core
 
 from jsp._objectives.equations import names, shape_of
-from jsp._tracing import bind
+from jsp._tracing.jaxprs import bind
 from jsp.losses._recognition.products import Graph, Product, is_run
 
 # Each of these primitives is linear in all its operands together.
