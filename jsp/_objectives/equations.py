@@ -1,6 +1,5 @@
 """Reading a traced program: what its equations call, and how they move entries."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,25 +7,15 @@ from jax.extend import core
 
 
 def names(text: str) -> frozenset[str]:
-    """A set of primitives, by name: those of any version of JAX."""
+    """A set of primitives' names, which may come from several versions of JAX."""
     return frozenset(text.split())
 
 
-# Equations that do nothing but call one program, on their own operands.
+# These primitives only call one inner program on their own operands.
 CALLS = names(
     "jit pjit closed_call core_call checkpoint remat remat2 custom_jvp_call "
     "custom_vjp_call"
 )
-
-
-def inner_programs(equation: core.JaxprEqn) -> Iterator[core.Jaxpr]:
-    for parameter in equation.params.values():
-        for item in parameter if isinstance(parameter, tuple | list) else [parameter]:
-            inner = (
-                item if isinstance(item, core.Jaxpr) else getattr(item, "jaxpr", None)
-            )
-            if isinstance(inner, core.Jaxpr):
-                yield inner
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:

@@ -8,20 +8,21 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jsp._objectives.equations import inner_programs, names, shape_of
+from jsp._objectives.equations import names, shape_of
+from jsp._tracing.jaxprs import inner_jaxprs, opened
 
-# These move entries, which the compiler folds into whatever reads them.
+# These primitives only move entries, and XLA fuses them into their consumers.
 _FREE = names(
     "broadcast_in_dim convert_element_type copy iota reshape slice squeeze transpose"
 )
 _FACTORISATIONS = names("cholesky eig eigh lu qr schur svd triangular_solve")
 _UNPREDICTABLE = re.compile("callback|ffi_call|while")
-_BATCHED_SPEED = 8  # Of a matrix times many vectors at once, over one at a time.
-_TURNS = 10  # A guess, for a loop whose length depends on the data.
+_BATCHED_SPEED = 8  # A matrix multiplies vectors this much faster in a batch.
+_TURNS = 10  # A loop whose length depends on the data is assumed to run this often.
 
 
 def work_of(function: Callable[..., Any], *examples: Any, batched: bool = False) -> int:
-    """Roughly the multiplications in one evaluation, or in one of many made at once."""
+    """Roughly the multiplications in one evaluation, alone or as part of a batch."""
     jaxpr = jax.make_jaxpr(function)(*examples).jaxpr
     return max(_work(jaxpr, _BATCHED_SPEED if batched else 1), 1)
 
@@ -29,28 +30,28 @@ def work_of(function: Callable[..., Any], *examples: Any, batched: bool = False)
 def is_predictable(function: Callable[..., Any], *examples: Any) -> bool:
     """Whether `function` calls nothing outside JAX and has no open-ended loop."""
 
-    def is_known(jaxpr: core.Jaxpr) -> bool:
+    def is_known(jaxpr: Any) -> bool:
         return all(
             not _UNPREDICTABLE.search(equation.primitive.name)
-            and all(map(is_known, inner_programs(equation)))
-            for equation in jaxpr.eqns
+            and all(map(is_known, inner_jaxprs(equation)))
+            for equation in opened(jaxpr)[0].eqns
         )
 
     return is_known(jax.make_jaxpr(function)(*examples).jaxpr)
 
 
-def _work(jaxpr: core.Jaxpr, speed: int) -> int:
-    return sum(_work_of_equation(equation, speed) for equation in jaxpr.eqns)
+def _work(jaxpr: Any, speed: int) -> int:
+    return sum(_work_of_equation(equation, speed) for equation in opened(jaxpr)[0].eqns)
 
 
 def _work_of_equation(equation: core.JaxprEqn, speed: int) -> int:
     name, params = equation.primitive.name, equation.params
-    if inner := [_work(program, speed) for program in inner_programs(equation)]:
+    if inner := [_work(program, speed) for program in inner_jaxprs(equation)]:
         if name == "scan":
             return params["length"] * sum(inner)
         if name == "while":
             return _TURNS * sum(inner)
-        if not name.startswith("scatter"):  # Whose program only adds two numbers.
+        if not name.startswith("scatter"):  # A scatter's body only adds two numbers.
             return max(inner)
     shapes = [shape_of(variable) for variable in equation.invars]
     result = sum(math.prod(shape_of(variable)) for variable in equation.outvars)
