@@ -9,7 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 FILES = [
-    "tests/base/test_selection.py",
+    "tests/utils/test_selection.py",
     "tests/solvers/test_algorithm.py",
     "tests/solvers/test_lookahead.py",
 ]
