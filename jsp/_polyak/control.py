@@ -82,7 +82,7 @@ class Control:
         best = now = start.first_point(objective, layout, admit, x, self.f_hat)
         if self.warmup is not None:
             x = layout.clip(x)
-            dense = start.Point(x, *objective.value_and_grad(x))
+            dense = start.EvaluatedPoint(x, *objective.value_and_grad(x))
             now = select((self.warmup > 0) & ~layout.admits(x, s), dense, best)
         state = DescentState(
             version=jnp.int32(stored.VERSION),

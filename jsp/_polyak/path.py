@@ -16,7 +16,7 @@ from jsp._polyak.calls import chunks, implicit
 from jsp._polyak.calls.faults import explained
 from jsp._polyak.calls.parameters import Parameters
 from jsp._polyak.calls.path_runs import Position, Runs, Stretch
-from jsp._polyak.calls.problem import Problem, checked_problem
+from jsp._polyak.calls.problem import TracedProblem, checked_problem
 from jsp._polyak.solution import Solution
 from jsp._polyak.solve import solve
 from jsp._tracing import announcing, program
@@ -122,10 +122,10 @@ def _levels(sizes: Any, layout: Layout) -> Any:
 
 
 @program(static_argnames="progress")
-def _path(problem: Problem, sizes: Array, max_steps: Array, progress: bool) -> Solution:
+def _path(problem: TracedProblem, sizes: Array, max_steps: Array, progress: bool) -> Solution:
     """The whole path as one program, for a call under a transformation."""
 
-    def whole(problem: Problem, sizes: Array, max_steps: Array) -> Solution:
+    def whole(problem: TracedProblem, sizes: Array, max_steps: Array) -> Solution:
         bar = Bar(len(sizes), "sizes") if progress else None
         runs = Runs(problem, problem.solver(), sizes, max_steps, bar)
         return runs.advance(Position.first(problem), None).solutions
@@ -135,7 +135,7 @@ def _path(problem: Problem, sizes: Array, max_steps: Array, progress: bool) -> S
 
 @program
 def _path_chunk(
-    problem: Problem, sizes: Array, max_steps: Array, chunk: chunks.Chunk
+    problem: TracedProblem, sizes: Array, max_steps: Array, chunk: chunks.Chunk
 ) -> Stretch:
     solver = problem.solver()
     limit = chunk.limit(problem.block_work(solver))
@@ -144,7 +144,7 @@ def _path_chunk(
 
 
 def _path_in_chunks(
-    problem: Problem, sizes: Any, max_steps: Any, progress: bool
+    problem: TracedProblem, sizes: Any, max_steps: Any, progress: bool
 ) -> Solution:
     count, pacer = len(sizes), chunks.Pacer(Position.first(problem))
     solutions, own = None, np.arange(count)
@@ -163,7 +163,7 @@ def _path_in_chunks(
             pacer.advance(stretch.position, int(stretch.blocks))
 
 
-def _with_aux(problem: Problem, solutions: Solution) -> Solution:
+def _with_aux(problem: TracedProblem, solutions: Solution) -> Solution:
     if problem.aux is None:
         return solutions
     aux = lax.map(problem.aux.arrays, solutions.theta)

@@ -15,7 +15,7 @@ from jsp._polyak import lookahead, loop
 from jsp._polyak.calls import chunks, functions, implicit
 from jsp._polyak.calls.faults import explained
 from jsp._polyak.calls.parameters import Parameters
-from jsp._polyak.calls.problem import Problem, checked_problem
+from jsp._polyak.calls.problem import TracedProblem, checked_problem
 from jsp._polyak.calls.resume import opened, refuse_foreign, resumed
 from jsp._polyak.loop import S, Solver
 from jsp._polyak.solution import Solution, Status
@@ -154,7 +154,7 @@ def solve(
     steps = checks.static_count("max_steps", max_steps)
     record = recorder if isinstance(recorder, Traced) else None
     resume = None if resume is None else opened(resume, refit)
-    call = _Call(problem, s, np.int32(steps), resume, record)
+    call = _SolveArguments(problem, s, np.int32(steps), resume, record)
     has_history, progress = recorder is not False, bool(progress)
     with announcing(progress, end=""), explained(problem):
         if chunks.is_eager(call):
@@ -171,10 +171,10 @@ def solve(
     return problem.returned(solution, parameters)
 
 
-class _Call(NamedTuple):
+class _SolveArguments(NamedTuple):
     """The traced arguments of a solve."""
 
-    problem: Problem
+    problem: TracedProblem
     s: Any
     max_steps: Any
     resume: Any
@@ -201,11 +201,11 @@ class _Watch:
 
 
 @program(static_argnames="watch")
-def _solve(call: _Call, watch: _Watch) -> Solution:
+def _solve(call: _SolveArguments, watch: _Watch) -> Solution:
     """The whole solve as one program, for a call under a transformation."""
 
     def whole(*arguments: Any) -> Solution:
-        call = _Call(*arguments)
+        call = _SolveArguments(*arguments)
         solver, entries = call.problem.solver(), watch.steps or 0
         run = loop.drive(
             solver,
@@ -223,7 +223,7 @@ def _solve(call: _Call, watch: _Watch) -> Solution:
 
 @program(static_argnames="entries")
 def _solve_chunk(
-    call: _Call, chunk: chunks.Chunk, steps: Array, entries: int
+    call: _SolveArguments, chunk: chunks.Chunk, steps: Array, entries: int
 ) -> tuple[Solution, Any, Array]:
     """One chunk of an eager solve, of about so many steps at most.
 
@@ -248,7 +248,7 @@ def _solve_chunk(
     return solution, run.cursor, run.blocks
 
 
-def _solve_in_chunks(call: _Call, has_history: bool, progress: bool) -> Solution:
+def _solve_in_chunks(call: _SolveArguments, has_history: bool, progress: bool) -> Solution:
     total, problem = int(call.max_steps), call.problem
     longest = _RECORDED_STEPS if has_history else chunks.UNLIMITED
     # A chunk may overrun by a block. One more entry describes the iterate at its end.
@@ -283,7 +283,7 @@ def _solve_in_chunks(call: _Call, has_history: bool, progress: bool) -> Solution
     return dataclasses.replace(solution, history=history)
 
 
-def _with_aux(problem: Problem, solution: Solution) -> Solution:
+def _with_aux(problem: TracedProblem, solution: Solution) -> Solution:
     if problem.aux is None:
         return solution
     return dataclasses.replace(solution, aux=problem.aux.arrays(solution.theta))

@@ -24,7 +24,7 @@ _PROBES = 24
 _MEMORY = 0.5
 
 
-class Point(NamedTuple):
+class EvaluatedPoint(NamedTuple):
     x: Array
     loss: Array
     gradient: Array
@@ -33,9 +33,9 @@ class Point(NamedTuple):
 class _Probing(NamedTuple):
     tries: Array
     distance: Array  # How far the next probe goes, as a share of the start's size.
-    origin: Point
-    last: Point
-    best: Point
+    origin: EvaluatedPoint
+    last: EvaluatedPoint
+    best: EvaluatedPoint
 
 
 def first_point(
@@ -44,15 +44,15 @@ def first_point(
     admit: Callable[[Array], Array],
     x: Array,
     f_hat: Array | None,
-) -> Point:
+) -> EvaluatedPoint:
     """`admit(x)` with its loss and gradient, or a lower point if that is stationary.
 
     The start and the probes share one loop, so the loss is compiled only once.
     """
 
-    def evaluate(x: Array) -> Point:
+    def evaluate(x: Array) -> EvaluatedPoint:
         x = admit(x)
-        return Point(x, *objective.value_and_grad(x))
+        return EvaluatedPoint(x, *objective.value_and_grad(x))
 
     if objective.well_behaved:
         return evaluate(x)
@@ -74,7 +74,7 @@ def first_point(
         return _Probing(tries, distance, origin, found, best)
 
     one = jnp.ones((), x.dtype)
-    blank = Point(x, one, jnp.zeros_like(x))
+    blank = EvaluatedPoint(x, one, jnp.zeros_like(x))
     search = _Probing(jnp.int32(0), one, blank, blank, blank)
     return lax.while_loop(lambda search: search.tries <= _PROBES, probe, search).best
 
@@ -91,7 +91,7 @@ def _next_probe(search: _Probing) -> Array:
     return origin.x + search.distance * jnp.maximum(extent, 1) * direction
 
 
-def _is_lower(found: Point, origin: Point, farthest: Array) -> Array:
+def _is_lower(found: EvaluatedPoint, origin: EvaluatedPoint, farthest: Array) -> Array:
     """Compare losses. If rounding hides the farthest probe, slopes decide."""
     slack = numerics.ROUNDINGS * numerics.rounding(origin.loss)
     slope = numerics.matmul(found.gradient, found.x - origin.x)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsp._quadratic import exchange
-from jsp._quadratic.exchange import Fit
+from jsp._quadratic.exchange import SupportFit
 from jsp._utils.numerics import divide, norm
 
 # A round's last batch is partly idle, which wastes little in a chunk of this many.
@@ -24,13 +24,13 @@ _SHARDS = "jsp_shards"
 class _Searches(NamedTuple):
     """Searches in progress, one to a row."""
 
-    fit: Fit
+    fit: SupportFit
     place: Array  # Of the signal in its chunk.
     lowest: Array  # The least misfit that it has had.
     active: Array
 
 
-class _Chunk(NamedTuple):
+class _ChunkState(NamedTuple):
     searches: _Searches
     supports: Array  # Of each signal's best code so far, in the signals' own order.
     values: Array
@@ -90,19 +90,19 @@ def _search(
     count = len(signals)
     lanes = min(lanes, count)
 
-    def batches(chunk: _Chunk) -> Array:
+    def batches(chunk: _ChunkState) -> Array:
         needed = -(-jnp.sum(chunk.searches.active, dtype=jnp.int32) // lanes)
         # With one count for all shards, `vmap` keeps the loops and branches cheap.
         return lax.pmax(needed, _SHARDS) if sharded else needed
 
-    def one_round(chunk: _Chunk) -> _Chunk:
+    def one_round(chunk: _ChunkState) -> _ChunkState:
         order = jnp.argsort(~chunk.searches.active, stable=True)
         left = jnp.arange(order.size) < chunk.searches.active.sum()
         advance = functools.partial(
             _advance, atoms, signals, chunk.rounds < s, nonnegative
         )
 
-        def one_batch(index: Array, chunk: _Chunk) -> _Chunk:
+        def one_batch(index: Array, chunk: _ChunkState) -> _ChunkState:
             # Rows only move forwards, so each is read before it is overwritten.
             rows, active = (a.reshape(-1, lanes)[index] for a in (order, left))
             batch = jax.tree.map(lambda a: a[rows], chunk.searches)
@@ -116,7 +116,7 @@ def _search(
     places = jnp.arange(count + -count % lanes, dtype=jnp.int32)
     fits = jax.vmap(lambda signal: exchange.empty(atoms, signal, s))(signals[places])
     searches = _Searches(fits, places, fits.misfit, places < count)
-    start = _Chunk(searches, fits.support[:count], fits.values[:count], jnp.int32(0))
+    start = _ChunkState(searches, fits.support[:count], fits.values[:count], jnp.int32(0))
     end = lax.while_loop(lambda chunk: batches(chunk) > 0, one_round, start)
     return end.supports, end.values
 
@@ -141,7 +141,7 @@ def _advance(
     return _Searches(fit, search.place, lowest, active), improved
 
 
-def _store(chunk: _Chunk, batch: _Searches, improved: Array, start: Array) -> _Chunk:
+def _store(chunk: _ChunkState, batch: _Searches, improved: Array, start: Array) -> _ChunkState:
     """Put a batch in the rows from `start` on, and record the codes that improved."""
     write = functools.partial(
         lax.dynamic_update_slice_in_dim, start_index=start, axis=0

@@ -20,7 +20,7 @@ from jsp._utils.numerics import divide, matmul
 _ROUNDINGS = 4
 
 
-class Fit(NamedTuple):
+class SupportFit(NamedTuple):
     """The least-squares fit on a support. An empty slot has a zero value and dual."""
 
     support: Array  # (s,): the atom in each slot, or -1.
@@ -33,7 +33,7 @@ class Fit(NamedTuple):
     feasible: Array  # (s,): for non-negative codes, the last point that was one.
 
 
-class Move(NamedTuple):
+class AtomSwap(NamedTuple):
     """Empty `slot`, and put `atom` there if `fills`."""
 
     slot: Array
@@ -41,13 +41,13 @@ class Move(NamedTuple):
     fills: Array
     gain: Array  # The fall in misfit that it promises. At zero, no move helps.
     lost: Array  # (atoms,): every atom's product with the slot's dual.
-    feasible: Array  # What `Fit.feasible` becomes.
+    feasible: Array  # What `SupportFit.feasible` becomes.
 
 
-def empty(atoms: Array, signal: Array, s: int) -> Fit:
+def empty(atoms: Array, signal: Array, s: int) -> SupportFit:
     """The fit with no atoms."""
     zeros = jnp.zeros(s, atoms.dtype)
-    return Fit(
+    return SupportFit(
         support=jnp.full(s, -1, jnp.int32),
         values=zeros,
         duals=jnp.zeros((s, signal.size), atoms.dtype),
@@ -59,7 +59,7 @@ def empty(atoms: Array, signal: Array, s: int) -> Fit:
     )
 
 
-def best_move(atoms: Array, fit: Fit, has_room: Array) -> Move:
+def best_move(atoms: Array, fit: SupportFit, has_room: Array) -> AtomSwap:
     """The move that lowers the misfit most. With a slot empty, that is an addition."""
     slopes = matmul(fit.residual, atoms.T)
 
@@ -75,10 +75,10 @@ def best_move(atoms: Array, fit: Fit, has_room: Array) -> Move:
         return slot, atom, gain, table[slot]
 
     slot, atom, gain, lost = jax.lax.cond(has_room, addition, swap)
-    return Move(slot, atom, jnp.array(True), gain, lost, fit.feasible)
+    return AtomSwap(slot, atom, jnp.array(True), gain, lost, fit.feasible)
 
 
-def best_nonnegative_move(atoms: Array, fit: Fit) -> Move:
+def best_nonnegative_move(atoms: Array, fit: SupportFit) -> AtomSwap:
     """`best_move`, within Lawson and Hanson's method for non-negative least squares.
 
     Only an atom with a positive slope can help. As it enters, either a coefficient
@@ -105,10 +105,10 @@ def best_nonnegative_move(atoms: Array, fit: Fit) -> Move:
     feasible = jnp.maximum(start - length * rates, 0)
     feasible = jnp.where(jnp.arange(start.size) == slot, entering, feasible)
     gain = jnp.where(repairs, jnp.inf, gain)
-    return Move(slot, atom, ~repairs, gain, table[slot], feasible)
+    return AtomSwap(slot, atom, ~repairs, gain, table[slot], feasible)
 
 
-def apply(atoms: Array, signal: Array, fit: Fit, move: Move) -> Fit:
+def apply(atoms: Array, signal: Array, fit: SupportFit, move: AtomSwap) -> SupportFit:
     """The fit after a move. One whose gain proves to be rounding is refused."""
     here = jnp.arange(fit.values.size) == move.slot
     support = jnp.where(here, jnp.where(move.fills, move.atom, -1), fit.support)
@@ -133,7 +133,7 @@ def apply(atoms: Array, signal: Array, fit: Fit, move: Move) -> Fit:
     guess = fit.values - shares * fit.values[move.slot] - gained * _dot(new, signal)
     values, residual = _project(chosen, duals, signal, guess)
     misfit, overlaps = _dot(residual, residual), matmul(new, atoms.T)
-    moved = Fit(
+    moved = SupportFit(
         support=support,
         values=values,
         duals=duals,
@@ -157,7 +157,7 @@ def _project(
     return guess + correction, residual - jnp.sum(correction[:, None] * chosen, axis=0)
 
 
-def _gains(fit: Fit, slopes: Array, table: Array) -> Array:
+def _gains(fit: SupportFit, slopes: Array, table: Array) -> Array:
     """For each slot and atom, the fall in misfit if that atom took that slot.
 
     `slopes` are the atoms' products with the residual, and `table` with the duals.
@@ -170,11 +170,11 @@ def _gains(fit: Fit, slopes: Array, table: Array) -> Array:
     return (slopes + pull * table) ** 2 / curvatures - cost
 
 
-def _safe_curvatures(fit: Fit) -> Array:
+def _safe_curvatures(fit: SupportFit) -> Array:
     return jnp.maximum(fit.curvatures, 0) + jnp.finfo(fit.curvatures.dtype).eps
 
 
-def _best_atom(fit: Fit, gains: Array) -> tuple[Array, Array]:
+def _best_atom(fit: SupportFit, gains: Array) -> tuple[Array, Array]:
     """The first atom with the largest gain left to try, and that gain, or else zero."""
     gains = jnp.where(gains < fit.refused, gains, 0)
     gain, places = gains.max(), jnp.arange(gains.size, dtype=gains.dtype)

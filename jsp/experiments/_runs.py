@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec as P
 from jsp import steps
 from jsp._polyak import loop
 from jsp._polyak.calls import capacities
-from jsp._polyak.calls.problem import Problem
+from jsp._polyak.calls.problem import TracedProblem
 from jsp._polyak.method import Method
 from jsp._polyak.working_set import Capacity
 from jsp._search.compiled.slots import Slots
@@ -33,7 +33,7 @@ def _static() -> Any:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Grid:
+class SweepGrid:
     """The runs to make on each data set. Levels and menus have one entry per run."""
 
     levels: Any
@@ -64,11 +64,11 @@ class _RunMethod(Method):
 
 @functools.partial(jax.jit, static_argnames=("mesh", "progress"))
 def run_block(
-    grid: Grid, data: Dataset, runs: Array, mesh: Mesh, progress: bool
+    grid: SweepGrid, data: Dataset, runs: Array, mesh: Mesh, progress: bool
 ) -> dict[str, Array]:
     """Columns of shape (seeds, runs, iterations). Devices exchange nothing."""
 
-    def on_dataset(grid: Grid, data: Dataset, runs: Array) -> dict[str, Array]:
+    def on_dataset(grid: SweepGrid, data: Dataset, runs: Array) -> dict[str, Array]:
         (loss, start), truth = grid.make_loss(data), data.theta_star
         f_hat = loss(_like(start, truth)) if grid.aims_at_truth else grid.f_hat
         capacity = grid.capacity and capacities.afforded(
@@ -81,7 +81,7 @@ def run_block(
             reach = None if grid.reaches is None else grid.reaches[run]
             method = _RunMethod(threshold, rule, grid.layout, reach)
             settings = f_hat, grid.tol, grid.effort, jnp.int32(0)
-            problem = Problem(
+            problem = TracedProblem(
                 loss, None, start, method, grid.slots, *settings, capacity=capacity
             )
             return _run(grid, problem, truth, grid.levels[run], progress)
@@ -98,7 +98,7 @@ def run_block(
 
 
 def _run(
-    grid: Grid, problem: Problem, truth: PyTree, s: Array, progress: bool
+    grid: SweepGrid, problem: TracedProblem, truth: PyTree, s: Array, progress: bool
 ) -> dict[str, Array]:
     solver = problem.solver()
 

@@ -15,7 +15,7 @@ from jsp.structures._budgets import Budgets, Neighbours, Shared, Tabled
 from jsp.structures._layout import Layout, levels
 from jsp.structures._spreading import codes, spread
 from jsp.structures._structure import Description, Structure, check_structure
-from jsp.structures._units import Blocks, Labelled, Spectrum, Units
+from jsp.structures._units import Blocks, Labelled, Spectrum, UnitKind
 
 
 def bind(structure: Structure | None, theta: PyTree) -> Layout:
@@ -62,7 +62,7 @@ def _describe(structure: Structure, shapes: PyTree) -> Description:
     return description
 
 
-def _units(structure: Structure, description: Description, shapes: PyTree) -> Units:
+def _units(structure: Structure, description: Description, shapes: PyTree) -> UnitKind:
     leaves = jax.tree.leaves(shapes)
     if description.units is not None:
         return Labelled.of(codes("the units' labels", description.units, shapes))
@@ -81,7 +81,7 @@ def _budgets(
     structure: Structure,
     description: Description,
     shapes: PyTree,
-    units: Units,
+    units: UnitKind,
     free: Any,
 ) -> Budgets:
     if structure.kind == "n_of_m":
@@ -122,7 +122,7 @@ def _neighbours(m: int, axis: int, shapes: PyTree, free: Any) -> Budgets:
     return Shared(free.size) if free.all() else Neighbours(m, tuple(views))
 
 
-def _in_pairs(units: Units, free: Any, packing: Packing) -> tuple[Units, Any]:
+def _in_pairs(units: UnitKind, free: Any, packing: Packing) -> tuple[UnitKind, Any]:
     """The same units and mask, where a complex entry takes two places."""
     places = np.repeat(packing.widths, list(map(math.prod, packing.shapes)))
     if free is not None:

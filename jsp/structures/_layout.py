@@ -14,7 +14,7 @@ from jsp._polyak.thresholds import Threshold
 from jsp._utils import checks, numerics
 from jsp._utils.trees import take
 from jsp.structures._budgets import Budgets, Shared, Tabled
-from jsp.structures._units import Blocks, Labelled, Units, factors
+from jsp.structures._units import Blocks, Labelled, UnitKind, factors
 
 
 @jax.tree_util.register_dataclass
@@ -25,7 +25,7 @@ class Layout:
     Wherever a method takes s, that is what `level` returns.
     """
 
-    units: Units
+    units: UnitKind
     budgets: Budgets
     free: Any  # A mask over the head, or None.
     box: tuple[Any, Any] | None  # The head's bounds: each a scalar, or one per entry.

@@ -16,7 +16,7 @@ from jsp._utils.trees import as_complex, as_pairs, take
 Shrink = Callable[[Array], Array]  # An operator with its s: one number per unit.
 
 
-class Units(Protocol):
+class UnitKind(Protocol):
     """Splits a vector into units."""
 
     @property

@@ -7,8 +7,8 @@ import pytest
 
 from jsp._objectives.protocol import Root, Roots
 from jsp._search.compiled import factor, fit, gains, phases, projection, rounding
-from jsp._search.compiled.model import Model
-from jsp._search.compiled.projection import Side
+from jsp._search.compiled.model import SweptModel
+from jsp._search.compiled.projection import ScaledColumns
 from jsp._search.compiled.state import SearchState
 
 ORDER, HELD, OUTPUTS = 12, 6, 2
@@ -30,15 +30,15 @@ def minimum(A, Y, chosen):
 def model_of(A, gradient):
     """With the first `HELD` columns in the support."""
     roots = Roots(True, lambda at: Root(A.T[at], jnp.zeros(len(at))))
-    whole = Side(jnp.arange(ORDER), jnp.ones(ORDER), jnp.zeros(ORDER))
-    support, others = Side(*(p[:HELD] for p in whole)), Side(*(p[None] for p in whole))
+    whole = ScaledColumns(jnp.arange(ORDER), jnp.ones(ORDER), jnp.zeros(ORDER))
+    support, others = ScaledColumns(*(p[:HELD] for p in whole)), ScaledColumns(*(p[None] for p in whole))
     projected = projection.from_columns(
         roots, support, others, others.scale, 0, 0.0
     ).projection()
-    return Model.of(projected, 0 * gradient, gradient, jnp.zeros(ORDER, bool))
+    return SweptModel.of(projected, 0 * gradient, gradient, jnp.zeros(ORDER, bool))
 
 
-swapped = jax.jit(Model.swapped, static_argnums=3)
+swapped = jax.jit(SweptModel.swapped, static_argnums=3)
 
 
 @jax.jit
@@ -53,8 +53,8 @@ def gains_of(model, like):
     units = ORDER // width
     left = model.left[:, :ORDER].reshape(units, width, units, width)
     return gains.swap_gains(
-        gains.Members(by_unit(model.values), by_unit(model.root), response),
-        gains.Candidates(
+        gains.Leaving(by_unit(model.values), by_unit(model.root), response),
+        gains.Entering(
             by_unit(model.gradient),
             jnp.einsum("uaub->uab", left),
             by_unit(model.least),

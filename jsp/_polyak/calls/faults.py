@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 
-from jsp._polyak.calls.problem import Problem
+from jsp._polyak.calls.problem import TracedProblem
 from jsp._utils.trees import PyTree
 
 
 @contextlib.contextmanager
-def explained(problem: Problem) -> Iterator[None]:
+def explained(problem: TracedProblem) -> Iterator[None]:
     """The loss is examined only after a failure, so a sound one pays nothing."""
     try:
         yield
@@ -29,7 +29,7 @@ class _NoSecondDerivatives(TypeError, ValueError):
     """JAX raises either, depending on the operation."""
 
 
-def _lacks_second_derivatives(problem: Problem) -> bool:
+def _lacks_second_derivatives(problem: TracedProblem) -> bool:
     def gradient(loss: Any, theta: PyTree) -> PyTree:
         return jax.grad(loss)(theta)
 

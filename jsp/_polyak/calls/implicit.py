@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jsp._polyak.calls.problem import Problem
+from jsp._polyak.calls.problem import TracedProblem
 from jsp._polyak.solution import Solution
 from jsp._search.pursuit.solver import entries_of
 from jsp._utils import numerics, varying
@@ -40,7 +40,7 @@ def differentiable(run: Callable[..., Solution]) -> Callable[..., Solution]:
     """Give `run(problem, *rest)` its derivative. It may return a stack of solutions."""
 
     @jax.custom_jvp
-    def call(problem: Problem, *rest: Any) -> Solution:
+    def call(problem: TracedProblem, *rest: Any) -> Solution:
         if problem.unchecked_loss is None:
             return run(problem, *rest)
         axes = varying.axes_of(problem.theta0)
@@ -73,7 +73,7 @@ def differentiable(run: Callable[..., Solution]) -> Callable[..., Solution]:
     return call
 
 
-def _tangents(problem: Problem, change: Problem, theta: PyTree) -> tuple[PyTree, Array]:
+def _tangents(problem: TracedProblem, change: TracedProblem, theta: PyTree) -> tuple[PyTree, Array]:
     """The changes in θ and in the loss there."""
     packing, layout = problem.packing, problem.method.layout
     x = packing.pack(theta)
@@ -138,7 +138,7 @@ def _inverse_diagonal(active: Array, times: Any, like: Array) -> Array:
     return 1 / jnp.where(diagonal > 0, diagonal, 1)
 
 
-class _Iterate(NamedTuple):
+class _LinearSolve(NamedTuple):
     x: Array
     residual: Array
     direction: Array
@@ -151,10 +151,10 @@ class _Iterate(NamedTuple):
 def _conjugate_gradients(times: Any, b: Array, most_steps: Array) -> Array:
     """The iterate of least residual, for a right-hand side of length at most 1."""
 
-    def unfinished(at: _Iterate) -> Array:
+    def unfinished(at: _LinearSolve) -> Array:
         return (at.squared > jnp.finfo(b.dtype).eps ** 2) & (at.steps < most_steps)
 
-    def step(at: _Iterate) -> _Iterate:
+    def step(at: _LinearSolve) -> _LinearSolve:
         image = times(at.direction)
         length = numerics.divide(at.squared, jnp.sum(at.direction * image))
         x, residual = at.x + length * at.direction, at.residual - length * image
@@ -162,10 +162,10 @@ def _conjugate_gradients(times: Any, b: Array, most_steps: Array) -> Array:
         direction = residual + squared / at.squared * at.direction
         best = jnp.where(squared < at.least, x, at.best)
         least = jnp.fmin(squared, at.least)
-        return _Iterate(x, residual, direction, squared, best, least, at.steps + 1)
+        return _LinearSolve(x, residual, direction, squared, best, least, at.steps + 1)
 
     zeros, squared = jnp.zeros_like(b), jnp.sum(b**2)
-    start = _Iterate(zeros, b, b, squared, zeros, squared, jnp.int32(0))
+    start = _LinearSolve(zeros, b, b, squared, zeros, squared, jnp.int32(0))
     start = varying.along(varying.axes_of(b), start)
     return lax.while_loop(unfinished, step, start).best
 

@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array, lax
 
 from jsp._polyak import loop
-from jsp._polyak.calls.problem import Problem
+from jsp._polyak.calls.problem import TracedProblem
 from jsp._polyak.loop import Solver
 from jsp._polyak.solution import Solution
 from jsp._search.compiled import tuning
-from jsp._search.compiled.search import Search
+from jsp._search.compiled.search import SwapSearch
 from jsp._utils import lanes
 from jsp._utils.progress import Bar
 from jsp._utils.trees import select
@@ -44,7 +44,7 @@ class Position(NamedTuple):
     best: Any
 
     @classmethod
-    def first(cls, problem: Problem) -> "Position":
+    def first(cls, problem: TracedProblem) -> "Position":
         blank = problem.blank_state()
         return cls(np.int32(0), np.False_, blank, problem.blank_cursor(), blank)
 
@@ -71,7 +71,7 @@ class Stretch(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Runs:
-    problem: Problem
+    problem: TracedProblem
     solver: Solver[Any]
     sizes: Array
     max_steps: Array  # Of each run.
@@ -171,7 +171,7 @@ class Runs:
         sizes, and the warm runs carry what they find to the sizes above.
         """
         solver, effort, count = self.solver, self.problem.effort, len(self.sizes)
-        if not isinstance(solver, Search) or solver.is_tiny:
+        if not isinstance(solver, SwapSearch) or solver.is_tiny:
             return effort != 0
         due = (count - 1 - index) % -(-count // tuning.SIZES_ALONE) == 0
         return (effort > 1) | (due & copy.copy(solver).would_restart(warm))
@@ -182,7 +182,7 @@ class Runs:
         On nearly orthogonal columns the gradient finds the swaps, so a warm run on the
         way to the last size does without the exact screen.
         """
-        if not isinstance(self.solver, Search):
+        if not isinstance(self.solver, SwapSearch):
             return self.solver
         effort = self.problem.effort
         below = jnp.where(effort == 0, 0, tuning.ORTHOGONAL)

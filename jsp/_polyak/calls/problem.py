@@ -25,9 +25,9 @@ from jsp._polyak.solution import History, Solution
 from jsp._polyak.state import DescentState, PolyakState
 from jsp._polyak.thresholds import Threshold
 from jsp._polyak.working_set import Capacity
-from jsp._search.compiled.search import Search
+from jsp._search.compiled.search import SwapSearch
 from jsp._search.compiled.slots import Slots
-from jsp._search.compiled.state import SearchState, Walk
+from jsp._search.compiled.state import SearchState, PendingRestart
 from jsp._search.pursuit.solver import Pursuit
 from jsp._tracing import Traced
 from jsp._utils import checks, varying
@@ -53,7 +53,7 @@ _GRADIENTS_PER_STEP = 64  # What a step of the pursuit takes, on average.
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class TracedProblem:
     """A problem as arrays, with no function of the user's left in it."""
 
     loss: Loss | Traced
@@ -83,7 +83,7 @@ class Problem:
         if _is_large(self.slots, objective):
             return Pursuit(objective, self.method, self.f_hat)
         settings = self.f_hat, self.effort, self.seed
-        return Search(objective, self.method, self.slots, *settings)
+        return SwapSearch(objective, self.method, self.slots, *settings)
 
     @property
     def _control(self) -> Control:
@@ -115,11 +115,11 @@ class Problem:
         own["irregular"] = np.False_
         return SearchState(**shared, **own)
 
-    def blank_cursor(self) -> Walk | Pace | None:
+    def blank_cursor(self) -> PendingRestart | Pace | None:
         """A tree shaped like the solver's cursor, made without tracing the solver."""
         state = self.blank_state()
         if isinstance(state, SearchState):
-            return Walk.to(state, np.int32(0), np.float32(0))
+            return PendingRestart.to(state, np.int32(0), np.float32(0))
         return None if self.capacity is None else Pace()
 
     def _step_work(self, objective: Objective) -> int | None:
@@ -200,7 +200,7 @@ def checked_problem(
     warmup: Any,
     resume: Any = None,
     several: bool = False,
-) -> tuple[Problem, Any]:
+) -> tuple[TracedProblem, Any]:
     """The problem that these arguments of `solve` pose, and its levels.
 
     `levels` has been checked. It is s, or if `several` a path's sizes on a first axis.
@@ -247,7 +247,7 @@ def checked_problem(
         capacity = capacities.afforded(
             wanted, as_run, Packing.of(theta0), max_s is not None
         )
-    problem = Problem(
+    problem = TracedProblem(
         loss, aux, theta0, method, slots, *numbers, capacity, unchecked_loss
     )
     return problem, levels

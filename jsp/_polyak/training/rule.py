@@ -58,7 +58,7 @@ _MAX_EVIDENCE = CONCLUSIVE_EVIDENCE / 2
 _ROUNDINGS = 16
 
 
-class _Aim(NamedTuple):
+class _TargetGap(NamedTuple):
     """What the latest loss says about the next step."""
 
     gap: Array  # How far the loss lies above the target.
@@ -131,7 +131,7 @@ def _adaptive_aim(
     rate: Array,
     max_gap: Array,
     dense_start: Array,
-) -> _Aim:
+) -> _TargetGap:
     """Aim below the best loss, as `solve` does, but cap the excess over that best."""
     radius = next_radius(target.radius, x, value, state.baseline, target.best_loss)
     noisy = radius < _NOISY_RADIUS * scale(x)
@@ -144,12 +144,12 @@ def _adaptive_aim(
     best = jnp.where(dense_start, jnp.inf, best)
     # A radius at its minimum can no longer shorten the steps, so the watch takes over.
     watched = (radius <= min_radius(x)) | (state.climb > 0)
-    return _Aim(gap, AdaptiveTarget(best, jnp.maximum(radius, min_radius(x))), watched)
+    return _TargetGap(gap, AdaptiveTarget(best, jnp.maximum(radius, min_radius(x))), watched)
 
 
 def _given_aim(
     state: TrainingState, test: NoiseTest, value: Array, f_hat: Array, max_gap: Array
-) -> _Aim:
+) -> _TargetGap:
     """Aim at f̂, and cap the gap once the losses have shown that they are noisy."""
     fall = state.baseline - value
     predicted_fall = jnp.abs(state.baseline - test.predicted_loss)
@@ -160,7 +160,7 @@ def _given_aim(
     noisy = (test.evidence >= CONCLUSIVE_EVIDENCE) | (evidence >= CONCLUSIVE_EVIDENCE)
     gap = jnp.maximum(value - f_hat, 0)
     gap = jnp.where(noisy, jnp.minimum(gap, max_gap), gap)
-    return _Aim(gap, test._replace(evidence=evidence), watched=noisy)
+    return _TargetGap(gap, test._replace(evidence=evidence), watched=noisy)
 
 
 def _uphill_growth(x: Array, moved: Array, rose: Array) -> Array:

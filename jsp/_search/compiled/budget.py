@@ -14,7 +14,7 @@ from jsp._search.compiled.work import Work
 
 
 @dataclasses.dataclass(frozen=True)
-class Budget:
+class SearchBudget:
     curvature: Curvature
 
     @property

@@ -15,8 +15,8 @@ from jsp._objectives.protocol import Restriction, Roots
 from jsp._search.compiled import factor, gains, projection, rounding
 from jsp._search.compiled.curvature import Curvature
 from jsp._search.compiled.expansion import Expansion
-from jsp._search.compiled.model import Model
-from jsp._search.compiled.projection import Side
+from jsp._search.compiled.model import SweptModel
+from jsp._search.compiled.projection import ScaledColumns
 from jsp._utils import lanes
 from jsp._utils.numerics import largest_magnitudes, matmul
 
@@ -32,7 +32,7 @@ class Chain(NamedTuple):
     """
 
     chosen: Array
-    model: Model
+    model: SweptModel
     moves: Array
     first: Array
     cheapest: Array
@@ -58,7 +58,7 @@ class Rules(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Pool:
+class ExchangePool:
     """The support's slots and then the candidates, with the model on them.
 
     Attributes:
@@ -74,7 +74,7 @@ class Pool:
     diagonal: Array
     scale: Array
     mixing: Array | None
-    start: Model
+    start: SweptModel
     from_root: Array
 
     @classmethod
@@ -87,7 +87,7 @@ class Pool:
         gradient: Array,
         kept: Array,
         least: Array,
-    ) -> "Pool":
+    ) -> "ExchangePool":
         """The model around `x`, minimised on the slots that are `kept`.
 
         `loss` is restricted to the `units`. A parameter is left out of the support if
@@ -112,7 +112,7 @@ class Pool:
         projected = projected._replace(least=weight * rounding.resolution(x.dtype))
         from_root = jnp.bool(False)
         if roots is not None:
-            whole = Side(curvature.parameters(indices), scale, point.added)
+            whole = ScaledColumns(curvature.parameters(indices), scale, point.added)
             from_root = roots.exists & _needs_root(projected, scale != 0)
             projected = lanes.when(
                 from_root,
@@ -124,7 +124,7 @@ class Pool:
         slope = slope if mixing is None else matmul(mixing, slope)
         z = jnp.where(scale[:, None] > 0, point.z / scale[:, None], 0)
         stays = jnp.arange(len(z)) < curvature.free
-        start = Model.of(projected, z, slope, stays)
+        start = SweptModel.of(projected, z, slope, stays)
         return cls(curvature, units, point, diagonal, scale, mixing, start, from_root)
 
     def chain(self, rules: Rules) -> Chain:
@@ -232,7 +232,7 @@ class Pool:
         within = jnp.arange(width, dtype=jnp.int32)
         return self.curvature.free + units[:, None] * width + within[None]
 
-    def _parts(self, model: Model) -> tuple[gains.Members, gains.Candidates]:
+    def _parts(self, model: SweptModel) -> tuple[gains.Leaving, gains.Entering]:
         free, width = self.curvature.free, self.curvature.width
         shape, bounds = (self.units.size, width), self.point.bounds
 
@@ -241,11 +241,11 @@ class Pool:
 
         response = model.response[:, free : len(model.left)].reshape(-1, *shape)
         scale = jnp.where(self.scale > 0, self.scale, 1)[:, None]
-        return gains.Members(
+        return gains.Leaving(
             by_unit(model.values),
             by_unit(jnp.where(model.held[:, None], model.root, 0)),
             by_unit(response),
-        ), gains.Candidates(
+        ), gains.Entering(
             by_unit(model.gradient),
             _diagonal_blocks(model.left, free, shape),
             by_unit(model.least),
@@ -254,13 +254,13 @@ class Pool:
 
 
 def _from_columns(
-    curvature: Curvature, roots: Roots, whole: Side, wanted: Array, least: Array
+    curvature: Curvature, roots: Roots, whole: ScaledColumns, wanted: Array, least: Array
 ) -> projection.Projection:
     """The `wanted` members projected out of the `whole` pool, which is one block."""
     count, width = curvature.held, curvature.width
-    members = Side(*(part[:count] for part in whole))
+    members = ScaledColumns(*(part[:count] for part in whole))
     members = members._replace(scale=jnp.where(wanted, members.scale, 0))
-    others = Side(*(part[None] for part in whole))
+    others = ScaledColumns(*(part[None] for part in whole))
     sizes = jnp.ones_like(others.scale)
     rest = projection.from_columns(roots, members, others, sizes, curvature.free, least)
     if not curvature.mixes:

@@ -39,7 +39,7 @@ class Fitted(NamedTuple):
     evaluations: Array
 
 
-class _Iterate(NamedTuple):
+class _BfgsIterate(NamedTuple):
     """The last point accepted, and the direction in which to search from it.
 
     Attributes:
@@ -68,8 +68,8 @@ class _Bracket(NamedTuple):
     long: Array
 
 
-class _Progress(NamedTuple):
-    iterate: _Iterate
+class _FitState(NamedTuple):
+    iterate: _BfgsIterate
     bracket: _Bracket
     evaluations: Array
     backtracks: Array
@@ -78,7 +78,7 @@ class _Progress(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Fit:
+class QuasiNewton:
     """A loss to minimise over z, each of whose rows enters a separate term.
 
     Attributes:
@@ -104,13 +104,13 @@ class Fit:
         zeros, zero, no = jnp.zeros_like(z), jnp.int32(0), jnp.bool(False)
         unknown = jnp.full((), jnp.inf, z.dtype)
         still = jnp.zeros((len(z), root.shape[1]), z.dtype)
-        start = _Iterate(
+        start = _BfgsIterate(
             self._clipped(z), unknown, zeros, each, zeros, still, zero, zero
         )
         end = lax.while_loop(
             lambda progress: ~progress.finished,
             lambda progress: self._advanced(progress, guess),
-            _Progress(start, _unit_bracket(z), zero, zero, no, no),
+            _FitState(start, _unit_bracket(z), zero, zero, no, no),
         )
         last, kinked = end.iterate, no
         if not self.quadratic:
@@ -119,7 +119,7 @@ class Fit:
             kinked = (end.backtracks >= tuning.PATIENCE) & ~vanished
         return Fitted(last.z, last.value, end.converged, kinked, end.evaluations)
 
-    def _advanced(self, progress: _Progress, guess: Array | None) -> _Progress:
+    def _advanced(self, progress: _FitState, guess: Array | None) -> _FitState:
         """Evaluate one trial point, and either move there or change the step length."""
         at, bracket, first = (
             progress.iterate,
@@ -153,14 +153,14 @@ class Fit:
             whitened = jnp.where(follows, 0, whitened)
         idle = jnp.where(at.value - value <= self.noise, at.idle + 1, 0)
         full = jnp.where(bracket.length == 1, at.full_steps + 1, 0)
-        moved = _Iterate(z, value, gradient, root, direction, whitened, idle, full)
+        moved = _BfgsIterate(z, value, gradient, root, direction, whitened, idle, full)
 
         retry = _narrowed(bracket, lower, self._first_bound(at))
         stuck = first | (retry.length * tuning.MAX_STEP_SCALING < 1)
         converged = jnp.where(accepted, self._has_converged(moved, gain_left), stuck)
         limit = tuning.EVALUATIONS_PER_PARAMETER * z.shape[1]
         finished = converged | (accepted & self._is_decided(moved, gain_left))
-        return _Progress(
+        return _FitState(
             select(accepted, moved, at)._replace(
                 root=root if self.quadratic else jnp.where(accepted, root, at.root)
             ),
@@ -171,7 +171,7 @@ class Fit:
             finished | (progress.evaluations >= limit + tuning.PATIENCE**2),
         )
 
-    def _has_converged(self, at: _Iterate, gain_left: Array) -> Array:
+    def _has_converged(self, at: _BfgsIterate, gain_left: Array) -> Array:
         """The gradient resolves gains far below the loss's rounding, so it decides.
 
         Where it is too noisy for that, or jumps at a kink, idle steps decide.
@@ -180,7 +180,7 @@ class Fit:
         unseen = (gain_left <= self.noise / 2) & (at.idle > 2)
         return negligible | unseen | (at.idle >= tuning.PATIENCE)
 
-    def _is_decided(self, at: _Iterate, gain_left: Array) -> Array:
+    def _is_decided(self, at: _BfgsIterate, gain_left: Array) -> Array:
         """Whether going on could not change the verdict on `to_beat`.
 
         After a full step the curvature is roughly right, and so is the gain left. A fit
@@ -193,7 +193,7 @@ class Fit:
     def _clipped(self, z: Array) -> Array:
         return z if self.bounds is None else jnp.clip(z, *self.bounds)
 
-    def _first_bound(self, at: _Iterate) -> Array | float:
+    def _first_bound(self, at: _BfgsIterate) -> Array | float:
         """The length of step that takes an entry just past its bound."""
         if self.bounds is None:
             return jnp.inf

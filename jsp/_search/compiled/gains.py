@@ -24,7 +24,7 @@ from jsp._search.compiled.factor import total
 from jsp._utils.numerics import einsum
 
 
-class Members(NamedTuple):
+class Leaving(NamedTuple):
     """The support. All is zero for a parameter that is not in the fit.
 
     Attributes:
@@ -38,7 +38,7 @@ class Members(NamedTuple):
     response: Array
 
 
-class Candidates(NamedTuple):
+class Entering(NamedTuple):
     """The units that may enter.
 
     Attributes:
@@ -54,13 +54,13 @@ class Candidates(NamedTuple):
     bounds: tuple[Array, Array] | None
 
 
-def swap_gains(members: Members, candidates: Candidates) -> tuple[Array, Array]:
+def swap_gains(members: Leaving, candidates: Entering) -> tuple[Array, Array]:
     """What each swap gains, (K, N), and what emptying each slot costs, (K,)."""
     single = members.z.shape[1] == 1
     return (_entry_gains if single else _block_gains)(members, candidates)
 
 
-def _entry_gains(members: Members, candidates: Candidates) -> tuple[Array, Array]:
+def _entry_gains(members: Leaving, candidates: Entering) -> tuple[Array, Array]:
     scale = factor.unit_scale(jnp.sum(members.root[:, 0] ** 2, axis=1))[:, None]
     z = (members.z[:, 0] * scale)[:, None]
     along = members.response[:, 0] * scale[:, None]
@@ -74,7 +74,7 @@ def _entry_gains(members: Members, candidates: Candidates) -> tuple[Array, Array
     return total(jnp.moveaxis(gains, -1, 0)), jnp.sum(z**2, axis=(1, 2)) / 2
 
 
-def _block_gains(members: Members, candidates: Candidates) -> tuple[Array, Array]:
+def _block_gains(members: Leaving, candidates: Entering) -> tuple[Array, Array]:
     """With C = L Lᵀ and h = −L⁻¹g, twice the gain is ‖h‖² − ‖h − Lᵀt‖² − ‖z − A t‖².
 
     That is a least-squares problem in t for each pair, which Gram–Schmidt solves. The
@@ -115,7 +115,7 @@ def _block_gains(members: Members, candidates: Candidates) -> tuple[Array, Array
     return lax.map(of_slot, _own_directions(members))
 
 
-def _own_directions(members: Members) -> tuple[Array, Array]:
+def _own_directions(members: Leaving) -> tuple[Array, Array]:
     """Each member's z, (K, w, m), and its A for each candidate, (K, w, w, N)."""
     root = members.root.transpose(1, 2, 0)
     width, length, count = root.shape

@@ -16,7 +16,7 @@ from jsp._search.compiled.projection import Projection
 from jsp._utils.numerics import matmul
 
 
-class Model(NamedTuple):
+class SweptModel(NamedTuple):
     """K places, each of which may hold one of P parameters, with m outputs.
 
     The outputs are treated as m further columns, to be regressed on the support.
@@ -41,7 +41,7 @@ class Model(NamedTuple):
     @classmethod
     def of(
         cls, projected: Projection, z: Array, gradient: Array, stays: Array
-    ) -> "Model":
+    ) -> "SweptModel":
         """From the `gradient` at `z`, where place k holds parameter k or is vacant.
 
         Any other parameter goes to zero, unless it `stays` where it is.
@@ -74,7 +74,7 @@ class Model(NamedTuple):
 
     def swapped(
         self, place: Array, parameter: Array, width: int, wanted: Array
-    ) -> "Model":
+    ) -> "SweptModel":
         """If `wanted`, with `width` places vacated, and as many parameters put there.
 
         Both are consecutive. A parameter that is not distinct stays out.
@@ -95,7 +95,7 @@ class Model(NamedTuple):
         left = self.left + outer_sum(freed[:, :order], freed)
         left -= outer_sum(taken[:, :order], taken)
         grown = rounding.resolution(left.dtype) * total(freed[:, :order] ** 2)
-        return Model(held, root, response, left, self.least + grown)
+        return SweptModel(held, root, response, left, self.least + grown)
 
 
 class _Swap(NamedTuple):

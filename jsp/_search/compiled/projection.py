@@ -41,7 +41,7 @@ class Projection(NamedTuple):
         return self._replace(mixing=jnp.broadcast_to(identity, self.left.shape))
 
 
-class Side(NamedTuple):
+class ScaledColumns(NamedTuple):
     """Some parameters, and the factors by which their columns are scaled.
 
     Attributes:
@@ -71,8 +71,8 @@ def from_hessian(
 
 def from_columns(
     roots: Roots,
-    support: Side,
-    others: Side,
+    support: ScaledColumns,
+    others: ScaledColumns,
     sizes: Array,
     free: int,
     least: Array | float,

@@ -9,13 +9,13 @@ from jax import Array
 from jsp._polyak import selection
 from jsp._polyak.method import Method
 from jsp._search.compiled import phases, propose, rounding, tuning
-from jsp._search.compiled.budget import Budget
+from jsp._search.compiled.budget import SearchBudget
 from jsp._search.compiled.curvature import Curvature
-from jsp._search.compiled.exchange import Pool, Rules
+from jsp._search.compiled.exchange import ExchangePool, Rules
 from jsp._search.compiled.phases import CLEAR, EXACT, FORWARD, PERTURB, PROPOSE, QUICK
-from jsp._search.compiled.screen import Scores, Screen
+from jsp._search.compiled.screen import UnitScores, UnitScreen
 from jsp._search.compiled.state import SearchState
-from jsp._search.compiled.trials import Trial, Trials
+from jsp._search.compiled.trials import ChainTrial, ChainTrials
 from jsp._search.compiled.work import Tally
 from jsp._utils import draws, lanes
 
@@ -25,7 +25,7 @@ class Round:
     """A round from `state`.
 
     Attributes:
-        screens_below: As in `Search`.
+        screens_below: As in `SwapSearch`.
         additions: How many units it adds, if it is one of forward selection.
     """
 
@@ -40,7 +40,7 @@ class Round:
     def run(self) -> tuple[SearchState, Array]:
         """The state after the round, and the work that it took."""
         state, curvature, phase = self.state, self.curvature, self._phase
-        slots, budget = curvature.slots, Budget(curvature)
+        slots, budget = curvature.slots, SearchBudget(curvature)
         used, step_size = self._support()
         held = slots.holding(used)
         candidates, refined = self._candidates(used, held)
@@ -50,7 +50,7 @@ class Round:
         # A gradient proposes near copies together. Exchanges fill their slots better.
         least = jnp.where(phase == PROPOSE, tuning.COHERENT, 0).astype(state.x.dtype)
         kept = self._kept(held)
-        pool = Pool.of(curvature, loss, units, state.x, state.gradient, kept, least)
+        pool = ExchangePool.of(curvature, loss, units, state.x, state.gradient, kept, least)
 
         irregular = state.irregular
         if not curvature.objective.well_behaved:
@@ -59,7 +59,7 @@ class Round:
         noise_at = functools.partial(self._loss_error, pool)
         rules = self._rules(units.size, noise_at(pool.point.z))
         to_beat = jnp.where(self._leaves_support, jnp.inf, state.loss)
-        trial = Trials(loss, pool, noise_at, to_beat, smooth).run(
+        trial = ChainTrials(loss, pool, noise_at, to_beat, smooth).run(
             rules, budget.refusals
         )
 
@@ -96,7 +96,7 @@ class Round:
     @functools.cached_property
     def _may_be_exact(self) -> Array:
         """Whether this search makes exact screens at all."""
-        budget = Budget(self.curvature)
+        budget = SearchBudget(self.curvature)
         worthwhile = self.state.coherent | budget.affords_exact_screen
         worthwhile &= self.state.distinct < self.screens_below
         wanted = worthwhile | budget.always_exact
@@ -106,7 +106,7 @@ class Round:
     def _is_exact(self) -> Array:
         """Whether this round's pool comes from an exact screen."""
         due = (self._phase == EXACT) | (self._phase == FORWARD)
-        due |= (self._phase == QUICK) & Budget(self.curvature).always_exact
+        due |= (self._phase == QUICK) & SearchBudget(self.curvature).always_exact
         return due & self._may_be_exact
 
     @property
@@ -132,15 +132,15 @@ class Round:
 
     def _candidates(self, used: Array, held: Array) -> tuple[Array, Array]:
         """The pool's other units, and how many units the screen had to refine."""
-        state, budget, slots = self.state, Budget(self.curvature), self.curvature.slots
+        state, budget, slots = self.state, SearchBudget(self.curvature), self.curvature.slots
         perturbs, none = self._phase == PERTURB, jnp.int32(0)
         random = draws.uniform(self.seed, 2 * state.restart + 1, slots.count)
         if not budget.screens:
             omitted = used | (perturbs & (random > 0.5))
             everything = jnp.arange(slots.count, dtype=jnp.int32)
             return jnp.where(omitted, slots.empty, everything), none
-        screen = Screen(self.curvature, state.x, state.gradient, state.diagonal)
-        found = Scores(jnp.where(perturbs, random, screen.quick()), none)
+        screen = UnitScreen(self.curvature, state.x, state.gradient, state.diagonal)
+        found = UnitScores(jnp.where(perturbs, random, screen.quick()), none)
         if budget.holds_exact_screen:
             exact = functools.partial(screen.exact, used, held, self.s)
             found = lanes.when(self._is_exact, exact, found)
@@ -165,12 +165,12 @@ class Round:
             jnp.where(hopeful, optimism, 1).astype(noise.dtype),
         )
 
-    def _loss_error(self, pool: Pool, z: Array) -> Array:
+    def _loss_error(self, pool: ExchangePool, z: Array) -> Array:
         state, terms = self.state, rounding.term_sizes(pool.diagonal[:, None], z)
         samples = self.curvature.samples
         return rounding.loss_error(state.loss, state.first_loss, terms, samples)
 
-    def _is_limited(self, pool: Pool, trial: Trial, noise: Array) -> Array:
+    def _is_limited(self, pool: ExchangePool, trial: ChainTrial, noise: Array) -> Array:
         """Whether more digits might have found a clearly lower loss in this pool."""
         loss = self.state.loss
         terms = rounding.term_sizes(pool.diagonal[:, None], pool.point.z)

@@ -14,13 +14,13 @@ from jsp._polyak import selection
 from jsp._search.compiled import factor, gains, projection, tuning
 from jsp._search.compiled.curvature import Curvature
 from jsp._search.compiled.expansion import Expansion
-from jsp._search.compiled.projection import Projection, Side
+from jsp._search.compiled.projection import Projection, ScaledColumns
 from jsp._utils import lanes
 from jsp._utils.numerics import divide, matmul
 from jsp._utils.trees import take
 
 
-class Scores(NamedTuple):
+class UnitScores(NamedTuple):
     """One for each unit, and how many units had to be projected from their columns."""
 
     scores: Array
@@ -28,7 +28,7 @@ class Scores(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Screen:
+class UnitScreen:
     """Non-negative scores at `x`. `diagonal` is the Hessian's, at an earlier point."""
 
     curvature: Curvature
@@ -44,7 +44,7 @@ class Screen:
         curvature = jnp.where(self.diagonal == 0, 1, jnp.abs(self.diagonal))
         return slots.units.totals(layout.counted(slope * (slope / curvature)))
 
-    def exact(self, used: Array, held: Array, s: Array) -> Scores:
+    def exact(self, used: Array, held: Array, s: Array) -> UnitScores:
         """From each unit's best swap, for one Hessian product per parameter held.
 
         `used` marks the units that the slots hold.
@@ -62,11 +62,11 @@ class Screen:
         )
         offered = repeats & (candidates.slope != 0).any(axis=(1, 2))
         least = jnp.where(offered, jnp.finfo(scores.dtype).tiny, 0)
-        return Scores(jnp.where(scores > 0, scores, least), refined)
+        return UnitScores(jnp.where(scores > 0, scores, least), refined)
 
     def _parts(
         self, used: Array, held: Array, entries: Array
-    ) -> tuple[gains.Members, gains.Candidates, Array]:
+    ) -> tuple[gains.Leaving, gains.Entering, Array]:
         curvature, slots = self.curvature, self.curvature.slots
         indices, others = slots.indices(held), curvature.parameters(entries)
         own = curvature.parameters(indices)
@@ -74,7 +74,7 @@ class Screen:
         hessian = take(rows.T, own)
         known = jnp.diagonal(hessian)
         point = Expansion.at(curvature, self.x, self.gradient, indices, known)
-        support = Side(own, factor.unit_scale(known + point.added), point.added)
+        support = ScaledColumns(own, factor.unit_scale(known + point.added), point.added)
         hessian = hessian + jnp.diag(point.added)
         hessian = hessian * support.scale[:, None] * support.scale[None]
 
@@ -115,20 +115,20 @@ class Screen:
             slope = matmul(projected.mixing, slope)
         slope = slope - carried.reshape(slope.shape)
         bounds = slots.layout.bounds(self.x)
-        members = gains.Members(
+        members = gains.Leaving(
             by_slot(divide(point.z, support.scale[:, None])),
             by_slot(projected.root),
             by_slot(response),
         )
         limits = bounds and (by_unit(bounds[0]), by_unit(bounds[1]))
-        candidates = gains.Candidates(slope, projected.left, projected.least, limits)
+        candidates = gains.Entering(slope, projected.left, projected.least, limits)
         return members, candidates, refined
 
     def _from_columns(
-        self, roots: Roots, support: Side, others: Array, sizes: Array, units: Array
+        self, roots: Roots, support: ScaledColumns, others: Array, sizes: Array, units: Array
     ) -> Projection:
         sizes, curvature = take(sizes, units), self.curvature
-        some = Side(take(others, units), jnp.ones_like(sizes), jnp.zeros_like(sizes))
+        some = ScaledColumns(take(others, units), jnp.ones_like(sizes), jnp.zeros_like(sizes))
         rest = projection.from_columns(roots, support, some, sizes, curvature.free, 0.0)
         return rest.projection(rest.mixing() if curvature.mixes else None)
 

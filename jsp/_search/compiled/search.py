@@ -12,18 +12,18 @@ from jsp._polyak import loop, start
 from jsp._polyak.method import Method
 from jsp._polyak.solution import History
 from jsp._search.compiled import phases, propose, tuning
-from jsp._search.compiled.budget import Budget
+from jsp._search.compiled.budget import SearchBudget
 from jsp._search.compiled.curvature import Curvature
 from jsp._search.compiled.phases import DESCEND, DONE, PROPOSE, QUICK, SETTLED
 from jsp._search.compiled.rounds import Round
 from jsp._search.compiled.slots import Slots
-from jsp._search.compiled.state import SearchState, Walk
+from jsp._search.compiled.state import SearchState, PendingRestart
 from jsp._utils import lanes, numerics
 from jsp._utils.trees import select
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class SwapSearch:
     """The search for the best subset.
 
     Attributes:
@@ -56,7 +56,7 @@ class Search:
         warm = (self.method.layout.counted(state.x) != 0).any()
         phase, zero = jnp.where(warm, QUICK, PROPOSE), jnp.int32(0)
         state = state.with_progress(phase=phase, limited=False, credit=0.0)
-        return self.judge(state._replace(restart=zero, steps=zero))
+        return self._with_status(state._replace(restart=zero, steps=zero))
 
     def resume(self, state: SearchState, s: Array) -> SearchState:
         """A finished search goes on if s leaves it room."""
@@ -65,9 +65,9 @@ class Search:
             state.progress.phase,
         )
         reopens = (phase == DONE) & (used < self.method.layout.limits(s).sum())
-        return self.judge(state.with_progress(phase=jnp.where(reopens, QUICK, phase)))
+        return self._with_status(state.with_progress(phase=jnp.where(reopens, QUICK, phase)))
 
-    def judge(self, state: SearchState) -> SearchState:
+    def _with_status(self, state: SearchState) -> SearchState:
         """Set the status from the rest of the state and this call's target."""
         largest = numerics.largest_magnitudes(state.gradient, state.x)
         numbers = jnp.stack([state.loss, state.step_size, *largest])
@@ -77,38 +77,38 @@ class Search:
             status=loop.status_of(finite, state.loss, self.f_hat, done)
         )
 
-    def cursor(self, state: SearchState) -> Walk:
-        return Walk.to(state, jnp.int32(0), jnp.float32(0))
+    def cursor(self, state: SearchState) -> PendingRestart:
+        return PendingRestart.to(state, jnp.int32(0), jnp.float32(0))
 
     def block(
-        self, state: SearchState, walk: Walk, s: Array, most: Array, record: loop.Record
-    ) -> tuple[SearchState, Walk, History | None]:
-        return loop.single((state, walk), self._round(state, walk, s), most, record)
+        self, state: SearchState, pending: PendingRestart, s: Array, most: Array, record: loop.Record
+    ) -> tuple[SearchState, PendingRestart, History | None]:
+        return loop.single((state, pending), self._round(state, pending, s), most, record)
 
     def _round(
-        self, state: SearchState, walk: Walk, s: Array
-    ) -> tuple[SearchState, Walk]:
-        here = select(walk.rounds > 0, walk.end(state), state)
-        additions = Budget(self._curvature).additions(state.progress.credit)
+        self, state: SearchState, pending: PendingRestart, s: Array
+    ) -> tuple[SearchState, PendingRestart]:
+        here = select(pending.rounds > 0, pending.end(state), state)
+        additions = SearchBudget(self._curvature).additions(state.progress.credit)
         settings = self._curvature, self.method, self.seed, self.screens_below
-        after, work = Round(*settings, additions, self._descended(here, s), s).run()
-        rounds, work = walk.rounds + 1, walk.work + work
+        after, work = Round(*settings, additions, self._descend_if_due(here, s), s).run()
+        rounds, work = pending.rounds + 1, pending.work + work
 
         goes_on = self._goes_on(state, after, rounds, work)
-        walk = Walk.to(after, *select(goes_on, (rounds, work), (0, 0)))
-        stepped = functools.partial(self._stepped, state, after, work)
-        return lanes.when(~goes_on, stepped, state), walk
+        pending = PendingRestart.to(after, *select(goes_on, (rounds, work), (0, 0)))
+        stepped = functools.partial(self._end_step, state, after, work)
+        return lanes.when(~goes_on, stepped, state), pending
 
     @property
     def is_tiny(self) -> bool:
         """Whether a round with the best of all swaps costs next to nothing."""
-        budget = Budget(self._curvature)
+        budget = SearchBudget(self._curvature)
         return budget.always_exact or not budget.screens
 
     def would_restart(self, state: SearchState) -> Array:
         """Whether a search that settled here would try other supports."""
         unlimited = state.with_progress(credit=math.inf)
-        wanted = Budget(self._curvature).restarts(unlimited, self.effort)
+        wanted = SearchBudget(self._curvature).restarts(unlimited, self.effort)
         return wanted.forward | (wanted.random > 0)
 
     def _goes_on(
@@ -122,18 +122,18 @@ class Search:
         allowed &= (work < credit) | (phase == DESCEND)
         return phases.is_restart(phase) & unfinished & allowed
 
-    def _stepped(
+    def _end_step(
         self, state: SearchState, after: SearchState, work: Array
     ) -> SearchState:
         """The state once a step has ended at `after`. A restart counts if it gained."""
         fails = phases.is_restart(state.progress.phase) & ~(after.loss < state.loss)
         failed = state._replace(distinct=after.distinct).with_progress(phase=SETTLED)
-        after = self._restarted(self._charged(select(fails, failed, after), work))
-        return self.judge(after._replace(steps=state.steps + 1))
+        after = self._begin_restart(self._update_credit(select(fails, failed, after), work))
+        return self._with_status(after._replace(steps=state.steps + 1))
 
-    def _charged(self, state: SearchState, work: Array) -> SearchState:
+    def _update_credit(self, state: SearchState, work: Array) -> SearchState:
         """Work before the first restart earns credit, and all later work spends it."""
-        budget, (phase, _, credit) = Budget(self._curvature), state.progress
+        budget, (phase, _, credit) = SearchBudget(self._curvature), state.progress
         earned = credit + tuning.RESTART_SHARE * work
         earned = jnp.where(
             phase == SETTLED, budget.credit(state, earned, self.effort), earned
@@ -141,15 +141,15 @@ class Search:
         credit = jnp.where(state.restart == 0, earned, credit - work)
         return state.with_progress(credit=credit)
 
-    def _restarted(self, state: SearchState) -> SearchState:
+    def _begin_restart(self, state: SearchState) -> SearchState:
         """With the next restart begun, if the state has settled."""
-        wanted = Budget(self._curvature).restarts(state, self.effort)
+        wanted = SearchBudget(self._curvature).restarts(state, self.effort)
         phase, restart = phases.after_settling(state.restart, wanted)
         begun = state._replace(restart=restart).with_progress(phase=phase)
         return select(state.progress.phase == SETTLED, begun, state)
 
-    def _descended(self, state: SearchState, s: Array) -> SearchState:
-        if not Budget(self._curvature).may_descend:
+    def _descend_if_due(self, state: SearchState, s: Array) -> SearchState:
+        if not SearchBudget(self._curvature).may_descend:
             return state
 
         def descend() -> SearchState:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jsp._polyak import stored
 from jsp._search.compiled import phases, tuning
 
-# The stored format has one int32 for a `Progress`. Its lowest four bits are the phase,
+# The stored format has one int32 for a `SearchProgress`. Its lowest four bits are the phase,
 # the next is the flag, and the rest are the leading bits of the credit as a float32.
 # Where those are all zero, as earlier releases left them, the credit is unlimited.
 _PHASE, _FLAG, _CREDIT = 15, 16, -32
@@ -16,7 +16,7 @@ _PHASE, _FLAG, _CREDIT = 15, 16, -32
 _CHANGED = "x", "loss", "gradient", "phase", "distinct", "irregular", "step_size"
 
 
-class Progress(NamedTuple):
+class SearchProgress(NamedTuple):
     """How far a search has come.
 
     Attributes:
@@ -92,10 +92,10 @@ class SearchState(NamedTuple):
         )
 
     @property
-    def progress(self) -> Progress:
+    def progress(self) -> SearchProgress:
         credit = lax.bitcast_convert_type(self.phase & _CREDIT, jnp.float32)
         credit = jnp.where(credit > 0, credit, jnp.inf)
-        return Progress(self.phase & _PHASE, (self.phase & _FLAG) != 0, credit)
+        return SearchProgress(self.phase & _PHASE, (self.phase & _FLAG) != 0, credit)
 
     def with_progress(self, **changes: Any) -> "SearchState":
         arrays = {name: jnp.asarray(value) for name, value in changes.items()}
@@ -121,7 +121,7 @@ class SearchState(NamedTuple):
         return stored.load, (type(self), self._asdict())
 
 
-class Walk(NamedTuple):
+class PendingRestart(NamedTuple):
     """A restart under way, while the state still holds the best point.
 
     It is never stored, since a run only ends between two steps.
@@ -137,7 +137,7 @@ class Walk(NamedTuple):
     work: Any
 
     @classmethod
-    def to(cls, end: SearchState, rounds: Any, work: Any) -> "Walk":
+    def to(cls, end: SearchState, rounds: Any, work: Any) -> "PendingRestart":
         return cls({name: getattr(end, name) for name in _CHANGED}, rounds, work)
 
     def end(self, state: SearchState) -> SearchState:

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from jsp._objectives.protocol import Restriction
 from jsp._search.compiled import tuning
-from jsp._search.compiled.exchange import Pool, Rules
-from jsp._search.compiled.fit import Fit, Fitted
+from jsp._search.compiled.exchange import ExchangePool, Rules
+from jsp._search.compiled.fit import QuasiNewton, Fitted
 
 
-class Trial(NamedTuple):
+class ChainTrial(NamedTuple):
     """The last chain tried, and the totals over all that were.
 
     Attributes:
@@ -31,7 +31,7 @@ class Trial(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Trials:
+class ChainTrials:
     """Fits of chains from one pool.
 
     Attributes:
@@ -41,12 +41,12 @@ class Trials:
     """
 
     loss: Restriction
-    pool: Pool
+    pool: ExchangePool
     noise_at: Callable[[Array], Array]
     to_beat: Array
     smooth: Array
 
-    def run(self, rules: Rules, most_refusals: int) -> Trial:
+    def run(self, rules: Rules, most_refusals: int) -> ChainTrial:
         """A refused chain is shortened, and a refused single swap is banned.
 
         If nothing is confirmed, the last trial is a fit of the unchanged support.
@@ -54,14 +54,14 @@ class Trials:
         banned = rules.banned
         swaps = jnp.arange(banned.size, dtype=jnp.int32).reshape(banned.shape)
 
-        def attempt(carry: tuple[Trial, Rules, Array]) -> tuple[Trial, Rules, Array]:
+        def attempt(carry: tuple[ChainTrial, Rules, Array]) -> tuple[ChainTrial, Rules, Array]:
             last, rules, refusals = carry
             chain = self.pool.chain(rules)
             old, new, root = self.pool.fitted(chain)
             fitted, noise = self._fit(old, new, root, rules.noise)
             singular = self.pool.is_singular(root)
             single = chain.moves == 1
-            trial = Trial(
+            trial = ChainTrial(
                 fitted._replace(kinked=fitted.kinked | last.fitted.kinked),
                 chain.moves,
                 (fitted.value < self.to_beat - noise) & ~singular,
@@ -80,7 +80,7 @@ class Trials:
 
         no, zero = jnp.bool(False), jnp.int32(0)
         nothing = Fitted(self.pool.point.z.T, self.to_beat, no, no, zero)
-        blank = Trial(nothing, zero + 1, no, rules.noise, no, zero, zero)
+        blank = ChainTrial(nothing, zero + 1, no, rules.noise, no, zero, zero)
         return lax.while_loop(
             lambda carry: ~carry[0].confirmed & (carry[0].moves > 0),
             attempt,
@@ -100,10 +100,10 @@ class Trials:
 
         if not curvature.objective.quadratic:
             to_beat = jnp.where(self.smooth, self.to_beat - noise, jnp.nan)
-            fit = Fit(value_and_grad, noise, rows, to_beat=to_beat)
+            fit = QuasiNewton(value_and_grad, noise, rows, to_beat=to_beat)
             return fit.minimise(old.T, root, guess=new.T), noise
         # Larger values round more coarsely, which must not pass for a gain.
         new = new if bounds is None else jnp.clip(new, *bounds)
         noise = jnp.maximum(noise, self.noise_at(new))
-        fit = Fit(value_and_grad, noise, rows, quadratic=True)
+        fit = QuasiNewton(value_and_grad, noise, rows, quadratic=True)
         return fit.minimise(new.T, root), noise

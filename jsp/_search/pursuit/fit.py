@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsp._objectives.protocol import Objective
-from jsp._polyak.start import Point
+from jsp._polyak.start import EvaluatedPoint
 from jsp._utils.numerics import divide
 from jsp._utils.trees import select
 from jsp.structures._layout import Layout
@@ -26,7 +26,7 @@ _MAX_TRIALS, _MAX_SCALING = 12, 10.0
 _MAX_GRADIENTS = 200
 
 
-class Goal(NamedTuple):
+class FitTolerance(NamedTuple):
     """When a fit is good enough.
 
     Attributes:
@@ -79,36 +79,36 @@ class _Line(NamedTuple):
         return _Line(self.direction, self.slope, length, short, long, self.trials + 1)
 
 
-class _Iterate(NamedTuple):
-    point: Point
+class _ConjugateIterate(NamedTuple):
+    point: EvaluatedPoint
     line: _Line
     gradients: Array  # The number evaluated so far.
     done: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Fit:
+class ConjugateGradients:
     """Only the `active` entries move. `diagonal` is positive."""
 
     objective: Objective
     layout: Layout
     active: Array
     diagonal: Array
-    goal: Goal
+    goal: FitTolerance
 
-    def run(self, x: Array) -> Point:
+    def run(self, x: Array) -> EvaluatedPoint:
         """The fit from `x`. Its loss is infinite if that of `x` is not finite."""
         # The first trial is of length 0. It evaluates `x`, so the loss compiles once.
         zero, one = jnp.zeros_like(x), jnp.ones((), x.dtype)
-        unknown, line = Point(x, jnp.inf * one, zero), _Line.along(zero, 0 * one, one)
-        start = _Iterate(unknown, line, jnp.int32(0), jnp.bool(False))
+        unknown, line = EvaluatedPoint(x, jnp.inf * one, zero), _Line.along(zero, 0 * one, one)
+        start = _ConjugateIterate(unknown, line, jnp.int32(0), jnp.bool(False))
         return lax.while_loop(lambda at: ~at.done, self._after_trial, start).point
 
-    def _after_trial(self, at: _Iterate) -> _Iterate:
+    def _after_trial(self, at: _ConjugateIterate) -> _ConjugateIterate:
         point, line, goal = at.point, at.line, self.goal
         unclipped = point.x + line.length * line.direction
         x = self.layout.clip(unclipped)
-        trial = Point(x, *self.objective.value_and_grad(x))
+        trial = EvaluatedPoint(x, *self.objective.value_and_grad(x))
         slope = jnp.sum(jnp.where(x == unclipped, line.direction, 0) * trial.gradient)
         finite = jnp.isfinite(trial.loss + slope)
         rose = ~(finite & (trial.loss <= point.loss + goal.noise))
@@ -124,14 +124,14 @@ class Fit:
         onward = self._next_line(point, trial, line)
         converged = (~first & (gain <= enough)) | ~(onward.slope < 0)
         done = jnp.where(accepted, converged, first | last)
-        return _Iterate(
+        return _ConjugateIterate(
             select(accepted, trial, point),
             select(accepted, onward, line.narrowed(slope, rose)),
             at.gradients + 1,
             done | (accepted & (at.gradients >= _MAX_GRADIENTS)),
         )
 
-    def _next_line(self, old: Point, new: Point, line: _Line) -> _Line:
+    def _next_line(self, old: EvaluatedPoint, new: EvaluatedPoint, line: _Line) -> _Line:
         before, now = self._movable_gradient(old), self._movable_gradient(new)
         steepest = -now / self.diagonal
         weight = divide(
@@ -142,5 +142,5 @@ class Fit:
         direction = jnp.where(jnp.sum(direction * now) < 0, direction, steepest)
         return _Line.along(direction, jnp.sum(direction * new.gradient), line.length)
 
-    def _movable_gradient(self, point: Point) -> Array:
+    def _movable_gradient(self, point: EvaluatedPoint) -> Array:
         return jnp.where(self.active, self.layout.movable(point.gradient, point.x), 0)

@@ -23,11 +23,11 @@ from jsp._objectives.protocol import Objective
 from jsp._polyak import loop, selection, start
 from jsp._polyak.method import Method
 from jsp._polyak.solution import History
-from jsp._polyak.start import Point
+from jsp._polyak.start import EvaluatedPoint
 from jsp._polyak.thresholds import hard_threshold
 from jsp._search.compiled.phases import DONE, EXACT, QUICK
 from jsp._search.compiled.state import SearchState
-from jsp._search.pursuit.fit import Fit, Goal
+from jsp._search.pursuit.fit import ConjugateGradients, FitTolerance
 from jsp._utils import lanes, numerics
 from jsp._utils.trees import select
 from jsp.structures._layout import Layout
@@ -102,17 +102,17 @@ class Pursuit:
         newcomers = selection.largest(order, jnp.where(final, 0, k))
         goal = self._goal(state, diagonal, final)
 
-        def fit(stage: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        def fit(stage: Array, carry: tuple[EvaluatedPoint, Array]) -> tuple[EvaluatedPoint, Array]:
             """Fit these units, and then name the s of them that are to stay."""
             point, units = carry
             active = entries_of(layout, units, point.x.size)
-            fitter = Fit(self.objective, layout, active, diagonal, goal)
+            fitter = ConjugateGradients(self.objective, layout, active, diagonal, goal)
             is_new = (stage == 0) | (_used(layout, point.x) & ~units).any()
             x = jnp.where(active, point.x, 0)
             point = lanes.when(is_new, lambda: fitter.run(x), point)
             return point, units & _strongest(layout, point, active, diagonal, s)
 
-        old = Point(state.x, state.loss, state.gradient)
+        old = EvaluatedPoint(state.x, state.loss, state.gradient)
         new, _ = lax.fori_loop(0, 2, fit, (old, used | newcomers))
 
         improved = new.loss < state.loss - goal.noise
@@ -156,7 +156,7 @@ class Pursuit:
             known &= diagonal > jnp.finfo(diagonal.dtype).eps * typical
         return jnp.where(known, diagonal, typical)
 
-    def _goal(self, state: SearchState, diagonal: Array, final: Array) -> Goal:
+    def _goal(self, state: SearchState, diagonal: Array, final: Array) -> FitTolerance:
         """The loss's rounding error includes that of the terms that cancel in it.
 
         The fall so far is counted too, which ends the decay of a loss with no minimum.
@@ -167,7 +167,7 @@ class Pursuit:
         noise = eps * (2 * loss + jnp.sqrt(loss) * jnp.sqrt(terms) / 4) + least
         floor = jnp.where(final, _FINE_FIT, _ROUGH_FIT) * noise + least
         share = jnp.where(final, 0, _ROUGH_FIT).astype(loss.dtype)
-        return Goal(state.loss, share, floor, noise)
+        return FitTolerance(state.loss, share, floor, noise)
 
     def _with_status(self, state: SearchState) -> SearchState:
         largest = numerics.largest_magnitudes(state.gradient, state.x)
@@ -217,7 +217,7 @@ def _entry_order(layout: Layout, state: SearchState, scale: Array, s: Array) -> 
 
 
 def _strongest(
-    layout: Layout, point: Point, active: Array, diagonal: Array, s: Array
+    layout: Layout, point: EvaluatedPoint, active: Array, diagonal: Array, s: Array
 ) -> Array:
     """The units that a thresholded step on the active entries keeps."""
     scale = jnp.sqrt(diagonal)
