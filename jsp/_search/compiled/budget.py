@@ -23,7 +23,7 @@ class SearchBudget:
 
     @property
     def candidates(self) -> int:
-        """How many other units a pool holds. Its Hessian should cost about a pass."""
+        """The number of candidates in a pool, whose Hessian then costs about a pass."""
         slots, width = self.curvature.slots, self.curvature.width
         fewest, most = tuning.POOL
         parameters = min(max(math.isqrt(slots.count * width), fewest), most)
@@ -39,6 +39,7 @@ class SearchBudget:
 
     @property
     def holds_exact_screen(self) -> bool:
+        """Whether an exact screen is needed, and its Hessian rows fit in memory."""
         curvature = self.curvature
         entries = curvature.held * curvature.slots.count * curvature.width
         return self.screens and entries <= tuning.LARGEST_ARRAY
@@ -67,7 +68,7 @@ class SearchBudget:
         return not (objective.well_behaved or objective.quadratic)
 
     def restarts(self, state: SearchState, effort: Array) -> Restarts:
-        """Those that a settled search is still to make."""
+        """The restarts to make, once no single swap lowers the loss."""
         slots = self.curvature.slots
         effort = jnp.where((effort <= 1) & self._is_decisive(state), 0, effort)
         may_restart = (effort > 0) & (state.progress.credit > self.work.model)
@@ -80,7 +81,7 @@ class SearchBudget:
         )
 
     def credit(self, state: SearchState, earned: Array, effort: Array) -> Array:
-        """The work that restarts may take, once the search has `earned` this much.
+        """The work that restarts may take: `effort` × the work `earned` by the search.
 
         A search of a few milliseconds is limited only in the number of its restarts. A
         descent is made at any effort, so it counts as a part of the search.
@@ -97,8 +98,8 @@ class SearchBudget:
     def additions(self, credit: Array) -> Array:
         """How many units a round of forward selection adds, with this credit left.
 
-        It adds one, which makes it exact, if all its rounds then take at most half of
-        the credit. A pool that holds every unit is exact with any number.
+        Exact forward selection adds one, and is used if all its rounds take at most
+        half of the credit. A pool that holds every unit is exact with any number.
         """
         capacity, work = self.curvature.slots.capacity, self.work
         if not self.screens:
@@ -126,12 +127,13 @@ class SearchBudget:
 
     @property
     def _random_restarts(self) -> float:
-        """How many an effort of 1 makes: as many as `SMALL_WORK` pays for.
+        """The number of random restarts at an effort of 1: `SMALL_WORK` pays for them.
 
         A restart takes about one move for each slot, and four rounds that each make an
         exact screen. A problem too large for the fewest gets one for every 2 of effort.
         """
-        work, (fewest, most) = self.work, tuning.RESTARTS
+        work = self.work
+        fewest, most = tuning.RESTARTS
         rounds = 4 * (work.model + work.screen)
         restart = rounds + self.curvature.slots.capacity * work.move
         affordable = tuning.SMALL_WORK / restart

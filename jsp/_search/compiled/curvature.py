@@ -12,13 +12,14 @@ from jsp._search.compiled.slots import Slots
 from jsp._utils import lanes
 from jsp._utils.trees import take
 
-_ROWS_PER_PASS = 32  # A product with fewer is limited by memory, not by arithmetic.
+_ROWS_PER_PASS = 32  # With fewer rows, a product is limited by memory, not arithmetic.
 
 
 @dataclasses.dataclass(frozen=True)
 class Curvature:
-    """Here a parameter is one row of the table of values, with an entry per output.
+    """The objective's Hessian, over parameters that have one entry for each output.
 
+    A parameter is a row of `table(x)`, and `width`, `free` and `held` count parameters.
     Indices that are passed in still count the entries of the flat vector.
     """
 
@@ -27,12 +28,9 @@ class Curvature:
 
     @functools.cached_property
     def _shared(self) -> Objective | None:
+        """The objective of one output, if every output has its Hessian."""
         shared = self.objective.single_output()
-        return (
-            None
-            if shared is None or self.slots.run % self.objective.outputs
-            else shared
-        )
+        return None if self.slots.run % self.objective.outputs else shared
 
     @property
     def source(self) -> Objective:
@@ -81,14 +79,14 @@ class Curvature:
         return indices[..., :: self.outputs] // self.outputs
 
     def diagonal(self, x: Array) -> Array:
-        """One number per entry; all ones if the loss cannot say."""
+        """The Hessian's diagonal, or all ones if the loss cannot give it."""
         diagonal = self.source.hessian_diagonal(self.table(x)[:, 0])
         return jnp.ones_like(x) if diagonal is None else diagonal.repeat(self.outputs)
 
     def blocks(self, x: Array, diagonal: Array, members: Array) -> Array | None:
-        """The Hessian within each unit, (units, w, w), or None if that is too dear.
+        """The Hessian within each unit, (units, w, w), or None if it costs too much.
 
-        `diagonal` comes from an earlier point.
+        `diagonal` is the Hessian's diagonal at an earlier point.
         """
         source, first = self.source, self.table(x)[:, 0]
         if not source.cheap_diagonal:

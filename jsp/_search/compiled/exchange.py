@@ -1,6 +1,6 @@
 """Swaps within a small pool of units, on the loss's quadratic model.
 
-They use only the pool's model, so a whole chain costs less than one pass over X.
+A swap reads only the pool's model, so a whole chain costs less than one pass over X.
 """
 
 import dataclasses
@@ -28,7 +28,7 @@ class Chain(NamedTuple):
         chosen: For each slot, a position in the pool. The slot is empty if the model
             holds none of that unit's parameters.
         first: The first move, as a flat index into (slots, pool).
-        cheapest: What it cost to make room for a unit, when the last move was sought.
+        cheapest: The least rise in the loss from emptying a slot, before the last move.
     """
 
     chosen: Array
@@ -43,11 +43,10 @@ class Rules(NamedTuple):
     """Which moves a chain may make.
 
     Attributes:
-        most: The number of moves.
-        banned: The swaps that it may not make, (slots, pool).
+        most: The greatest number of moves.
+        banned: A mask of the swaps that are ruled out, (slots, pool).
         noise: The least gain that counts.
-        optimism: The first move may be a swap that would gain only if the entering unit
-            did this many times as well as the model says.
+        optimism: The factor by which the first move may overrate the entering unit.
     """
 
     s: Array
@@ -59,12 +58,12 @@ class Rules(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ExchangePool:
-    """The support's slots and then the candidates, with the model on them.
+    """The support's slots and then the candidates, with the quadratic model on both.
 
     Attributes:
-        diagonal: The Hessian's.
-        scale: What gives the model a unit diagonal.
-        mixing: If given, the model's parameters are the combinations in its rows.
+        diagonal: The Hessian's diagonal.
+        scale: 1 / √Hⱼⱼ, which gives the model a unit diagonal.
+        mixing: None, or a matrix whose rows combine parameters into the model's.
         from_root: Whether the model comes from the Hessian's root.
     """
 
@@ -91,7 +90,7 @@ class ExchangePool:
         """The model around `x`, minimised on the slots that are `kept`.
 
         `loss` is restricted to the `units`. A parameter is left out of the support if
-        it has no share `least` of its curvature to itself.
+        the others explain all but a share `least` of its curvature.
         """
         indices, count = curvature.slots.indices(units), curvature.held
         hessian, roots = curvature.among(loss, indices, x)
@@ -135,12 +134,12 @@ class ExchangePool:
         # A finished `vmap` lane makes no move, so its model needs no protecting.
         return lax.while_loop(
             lambda chain: lanes.highest(chain.goes_on),
-            lambda chain: self._moved(chain, rules),
+            lambda chain: self._make_best_move(chain, rules),
             start,
         )
 
-    def fitted(self, chain: Chain) -> tuple[Array, Array, Array]:
-        """The old values on the new support, the model's, and its `root`.
+    def fit_inputs(self, chain: Chain) -> tuple[Array, Array, Array]:
+        """The old values on the chain's support, the model's values, and its root D.
 
         Each has a row for every parameter of the pool.
         """
@@ -153,20 +152,19 @@ class ExchangePool:
         place, inside = jnp.argmax(holds, axis=1), holds.any(axis=1, keepdims=True)
         was_inside = jnp.pad(self.start.held, (0, order - positions.size))[:, None]
         stays = (jnp.arange(order) < free)[:, None] | (inside & was_inside)
-        old, scale = jnp.where(stays, self.point.z, 0), self.scale[:, None]
-        values, root = (
-            jnp.where(inside, a[place], 0) for a in (model.values, model.root)
-        )
+        old = jnp.where(stays, self.point.z, 0)
+        scale = self.scale[:, None]
+        values = jnp.where(inside, model.values[place], 0)
+        root = jnp.where(inside, model.root[place], 0)
         if self.mixing is not None:
             values, root = matmul(self.mixing.T, values), matmul(self.mixing.T, root)
         return old, jnp.where(inside, 0, old) + values * scale, root * scale
 
     def is_singular(self, root: Array) -> Array:
-        """Whether a `fitted` root leaves a member too little curvature of its own."""
+        """Whether the root from `fit_inputs` leaves a member too little curvature."""
         scaled = jnp.where(self.scale[:, None] > 0, root / self.scale[:, None], 0)
-        start = jnp.pad(
-            self.start.root, ((0, len(root) - len(self.start.root)), (0, 0))
-        )
+        missing = len(root) - len(self.start.root)
+        start = jnp.pad(self.start.root, ((0, missing), (0, 0)))
         before, after = largest_magnitudes(
             *(jnp.sum(each**2, axis=1) for each in (start, scaled))
         )
@@ -175,13 +173,13 @@ class ExchangePool:
         return ~(after <= jnp.maximum((1 + rounding.TOLERANCE) * before, 1 / least))
 
     def least_distinct(self) -> Array:
-        """The least share of a candidate's curvature that the support leaves to it."""
+        """The least share of any candidate's curvature that the support leaves."""
         left = jnp.diagonal(self.start.left)
         candidate = jnp.arange(len(left)) >= self.curvature.held
         return jnp.min(jnp.where(candidate & (left > self.start.least), left, 1))
 
     def hidden_gain(self) -> Array:
-        """The most that a parameter too close to the support to enter seems to offer.
+        """The largest g² / 2C among parameters too close to the support to enter.
 
         An exact copy has no slope, and so offers nothing.
         """
@@ -189,42 +187,46 @@ class ExchangePool:
         left, slope = jnp.diagonal(model.left), model.gradient
         if point.bounds is not None:
             slope = jnp.where(jnp.where(slope > 0, *point.bounds) == 0, 0, slope)
-        finest = model.least * jnp.where(
-            self.from_root, 1, rounding.resolution(left.dtype)
-        )
+        share = jnp.where(self.from_root, 1, rounding.resolution(left.dtype))
+        finest = model.least * share
         gain = jnp.sum(slope**2, axis=1) / (2 * jnp.maximum(jnp.abs(left), finest))
         return jnp.max(jnp.where(left <= model.least, gain, 0))
 
-    def _moved(self, chain: Chain, rules: Rules) -> Chain:
-        slots, free, width = (
-            self.curvature.slots,
-            self.curvature.free,
-            self.curvature.width,
+    def _make_best_move(self, chain: Chain, rules: Rules) -> Chain:
+        """The chain after its best allowed move. With no such move, the chain ends."""
+        free, width = self.curvature.free, self.curvature.width
+        in_budget, allowed = self._allowed_moves(chain, rules)
+        gain, cost = gains.swap_gains(*self._swap_sides(chain.model))
+        first = chain.moves == 0
+        slot, unit, found = _best_move(gain, cost, allowed, first, rules)
+        helps = chain.goes_on & found
+
+        here = helps & (jnp.arange(chain.chosen.size, dtype=jnp.int32) == slot)
+        place, parameter = free + slot * width, free + unit * width
+        moves = chain.moves + helps.astype(jnp.int32)
+        return Chain(
+            chosen=jnp.where(here, unit, chain.chosen),
+            model=chain.model.swapped(place, parameter, width, helps),
+            moves=moves,
+            first=jnp.where(helps & first, slot * self.units.size + unit, chain.first),
+            cheapest=jnp.min(jnp.where(in_budget.any(axis=1), cost, jnp.inf)),
+            # A move that only optimism justified goes to the true loss alone.
+            goes_on=helps & (gain[slot, unit] > 0) & (moves < rules.most),
         )
-        positions = jnp.arange(self.units.size, dtype=jnp.int32)
+
+    def _allowed_moves(self, chain: Chain, rules: Rules) -> tuple[Array, Array]:
+        """Two masks over (slots, pool): the moves within budget, and the legal ones.
+
+        A legal move is within budget, is not banned, and brings in a unit from outside.
+        """
+        slots, free = self.curvature.slots, self.curvature.free
         filled = chain.model.held[free:].reshape(slots.capacity, -1).any(axis=1)
         held = jnp.where(filled, self.units[chain.chosen], slots.empty)
+        in_budget = slots.allowed(held, self.units, rules.s)
+        positions = jnp.arange(self.units.size, dtype=jnp.int32)
         outside = (chain.chosen[:, None] != positions[None]).all(axis=0)
         outside &= self.units < slots.empty
-        usable = slots.allowed(held, self.units, rules.s)
-        gain, cost = gains.swap_gains(*self._parts(chain.model))
-        hope = jnp.where(chain.moves == 0, rules.optimism - 1, 0)
-        hoped = gain + hope * (gain + cost[:, None])
-        allowed = usable & outside[None] & ~rules.banned
-        hoped = jnp.where(allowed & (hoped > rules.noise), hoped, 0)
-        slot = jnp.argmax(hoped.max(axis=1)).astype(jnp.int32)
-        unit = jnp.argmax(hoped[slot]).astype(jnp.int32)
-        helps = chain.goes_on & (hoped[slot, unit] > 0)
-        moves = chain.moves + helps.astype(jnp.int32)
-        is_first = helps & (chain.moves == 0)
-        return Chain(
-            jnp.where(helps & (positions[: held.size] == slot), unit, chain.chosen),
-            chain.model.swapped(free + slot * width, free + unit * width, width, helps),
-            moves,
-            jnp.where(is_first, slot * positions.size + unit, chain.first),
-            jnp.min(jnp.where(usable.any(axis=1), cost, jnp.inf)),
-            helps & (gain[slot, unit] > 0) & (moves < rules.most),
-        )
+        return in_budget, in_budget & outside[None] & ~rules.banned
 
     def _positions(self, units: Array) -> Array:
         """Where the parameters of these units of the pool lie in the model."""
@@ -232,7 +234,7 @@ class ExchangePool:
         within = jnp.arange(width, dtype=jnp.int32)
         return self.curvature.free + units[:, None] * width + within[None]
 
-    def _parts(self, model: SweptModel) -> tuple[gains.Leaving, gains.Entering]:
+    def _swap_sides(self, model: SweptModel) -> tuple[gains.Leaving, gains.Entering]:
         free, width = self.curvature.free, self.curvature.width
         shape, bounds = (self.units.size, width), self.point.bounds
 
@@ -241,16 +243,34 @@ class ExchangePool:
 
         response = model.response[:, free : len(model.left)].reshape(-1, *shape)
         scale = jnp.where(self.scale > 0, self.scale, 1)[:, None]
-        return gains.Leaving(
+        leaving = gains.Leaving(
             by_unit(model.values),
             by_unit(jnp.where(model.held[:, None], model.root, 0)),
             by_unit(response),
-        ), gains.Entering(
+        )
+        entering = gains.Entering(
             by_unit(model.gradient),
             _diagonal_blocks(model.left, free, shape),
             by_unit(model.least),
             bounds and (by_unit(bounds[0] / scale), by_unit(bounds[1] / scale)),
         )
+        return leaving, entering
+
+
+def _best_move(
+    gain: Array, cost: Array, allowed: Array, first: Array, rules: Rules
+) -> tuple[Array, Array, Array]:
+    """The slot and the unit of the best allowed move, and whether it beats the noise.
+
+    Emptying a slot raises the loss by `cost`, and the entering unit then lowers it by
+    gain + cost. So the `first` move scores gain + (optimism − 1)(gain + cost).
+    """
+    bonus = jnp.where(first, rules.optimism - 1, 0)
+    score = gain + bonus * (gain + cost[:, None])
+    score = jnp.where(allowed & (score > rules.noise), score, 0)
+    slot = jnp.argmax(score.max(axis=1)).astype(jnp.int32)
+    unit = jnp.argmax(score[slot]).astype(jnp.int32)
+    return slot, unit, score[slot, unit] > 0
 
 
 def _from_columns(
@@ -271,9 +291,8 @@ def _from_columns(
         sizes=sizes[0, count:].reshape(-1, width),
     )
     blocks = by_unit.mixing()
-    within = (
-        jnp.eye(len(blocks), dtype=blocks.dtype)[:, None, :, None] * blocks[:, :, None]
-    )
+    identity = jnp.eye(len(blocks), dtype=blocks.dtype)
+    within = identity[:, None, :, None] * blocks[:, :, None]
     within = within.reshape(len(blocks) * width, -1)
     return rest.projection(block_diag(jnp.eye(count, dtype=blocks.dtype), within)[None])
 

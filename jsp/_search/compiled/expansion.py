@@ -13,12 +13,12 @@ from jsp._utils.trees import take
 
 @dataclasses.dataclass(frozen=True)
 class Expansion:
-    """At some parameters, of which the support's come first.
+    """The terms of the quadratic model for some parameters, with the support's first.
 
     Attributes:
         z: The values, (parameters, outputs), as are `gradient` and both `bounds`.
-        gradient: It is zero where a bound stops a member, so that the model leaves that
-            member where it is.
+        gradient: The gradient, zeroed where a bound stops a member, so that the model
+            leaves that member in place.
         added: The curvature that the model adds to each parameter's own.
     """
 
@@ -36,7 +36,7 @@ class Expansion:
         indices: Array,
         diagonal: Array,
     ) -> "Expansion":
-        """`diagonal` is the Hessian's, at the `indices`."""
+        """Expand at `x`, where the Hessian has this `diagonal` at the `indices`."""
         layout = curvature.slots.layout
 
         def gathered(vector: Array) -> Array:
@@ -51,8 +51,8 @@ class Expansion:
         member = (jnp.arange(len(z)) < curvature.held)[:, None]
         slope = jnp.where(member, gathered(layout.movable(gradient, x)), slope)
         lower, upper = gathered(bounds[0]), gathered(bounds[1])
-        # A member on a bound cannot stand in for a copy of itself. A little curvature
-        # of its own makes the copy distinct, so that it can enter.
+        # A member on a bound cannot stand in for a copy of itself. A little added
+        # curvature tells the two apart, so that the copy can enter.
         stopped = (((z == lower) | (z == upper)) & (z != 0)).any(axis=1)
         share = rounding.MARGIN * rounding.resolution(z.dtype)
         added += jnp.where(stopped, share * jnp.abs(diagonal), 0)
@@ -60,9 +60,8 @@ class Expansion:
 
 
 def _where_flat(diagonal: Array, gradient: Array, z: Array) -> Array:
-    """Where the loss is linear, assume that a step of the values' size would do."""
+    """A curvature of max |g| / max |z| for parameters in which the loss is linear."""
     flat = (diagonal == 0) & ((gradient != 0) | (z != 0)).any(axis=1)
     assumed = jnp.divide(*largest_magnitudes(gradient.ravel(), z.ravel()))
-    return jnp.where(
-        flat, jnp.where((assumed > 0) & (assumed < jnp.inf), assumed, 1), 0
-    )
+    assumed = jnp.where((assumed > 0) & (assumed < jnp.inf), assumed, 1)
+    return jnp.where(flat, assumed, 0)

@@ -17,19 +17,19 @@ _UNROLLED = 16  # A sum of up to so many terms is written out.
 
 
 def unit_scale(diagonal: Array) -> Array:
-    """The factors that give a Hessian a unit diagonal; 0 where it has a zero."""
+    """1 / √|Hⱼⱼ|, which scales a Hessian to a unit diagonal, or 0 where Hⱼⱼ = 0."""
     return jnp.where(diagonal != 0, lax.rsqrt(jnp.abs(diagonal)), 0)
 
 
 def total(terms: Array) -> Array:
-    """The sum over the first axis. Written out, a short one fuses with its terms."""
+    """The sum over the first axis. A short sum is unrolled, so that XLA fuses it."""
     if len(terms) > _UNROLLED:
         return jnp.sum(terms, axis=0)
     return functools.reduce(jnp.add, terms)
 
 
 def outer_sum(left: Array, right: Array) -> Array:
-    """`left`ᵀ `right`. Written out, a short one fuses with what it is added to."""
+    """`left`ᵀ `right`. A short product is unrolled, so that XLA fuses it."""
     if len(left) > _UNROLLED:
         return matmul(left.T, right)
     return total(left[:, :, None] * right[:, None])
@@ -66,8 +66,8 @@ def whiten(table: Array, least: Array | float, most: float | None = None) -> Arr
 def inverse_root(hessian: Array, least: Array | float = 0.0) -> Array:
     """The triangular T with TᵀT = H⁻¹ over the distinct parameters, zero elsewhere.
 
-    H has a unit diagonal. A parameter may be asked to have a share `least` of its
-    curvature to itself.
+    H has a unit diagonal. A parameter is not distinct if the earlier ones explain all
+    but a share `least` of its curvature.
     """
     order, dtype = len(hessian), hessian.dtype
     # Half of what a swap demands, so that rounding never undoes what a swap has done.
@@ -100,14 +100,15 @@ def orthogonalise(
 
     This is modified Gram–Schmidt in the inner product Σ `weights` u v. There is one
     first row for each `priority`. Those rows have unit length and end in an identity
-    matrix, which becomes a T with TᵀT the inverse of their Gram matrix. As that is
-    never formed, rows that differ by a few roundings are told apart. A row that has no
-    squared length `least` to itself becomes zero.
+    matrix, which becomes a T with TᵀT the inverse of their Gram matrix. The Gram matrix
+    is never formed, so rows that differ by a few roundings are told apart. A row whose
+    squared length falls to `least` becomes zero.
 
     The longest row goes next, among those of the highest priority. In their given order
     the coefficients on nearly equal rows would grow, and T would lose its digits.
     """
-    count, tiny = len(priority), (rounding.resolution(table.dtype) / 2) ** 2
+    count = len(priority)
+    tiny = (rounding.resolution(table.dtype) / 2) ** 2
     rows = jnp.arange(len(table), dtype=jnp.int32)
 
     def eliminate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -130,7 +131,7 @@ def orthogonalise_each(vectors: Array, length: int, least: Array) -> Array:
     """`orthogonalise` the first `len(least)` of a few short vectors, for a whole batch.
 
     `vectors` is (count, entries, *batch), and only the first `length` entries count in
-    an inner product. One whose squared length falls to its `least` becomes zero.
+    an inner product. A vector whose squared length falls to `least` becomes zero.
     """
     rows = lax.broadcasted_iota(jnp.int32, vectors.shape, 0)
 

@@ -17,7 +17,7 @@ from jsp._search.compiled.factor import unit_scale
 from jsp._utils.numerics import matmul, reduce_together
 from jsp._utils.trees import select
 
-# The textbook constants for a sufficient fall in the loss, and in its slope.
+# The textbook c₁ and c₂ of the Wolfe conditions.
 _ARMIJO, _WOLFE = 1e-4, 0.9
 # A gain is negligible below this share of the loss's rounding error. The values are
 # then within a hundredth of the distance that the loss can show.
@@ -29,7 +29,7 @@ class Fitted(NamedTuple):
 
     Attributes:
         converged: Whether no gain is left.
-        kinked: Whether steps often failed, and the gradient has not vanished.
+        kinked: Whether steps often failed although the gradient has not vanished.
     """
 
     z: Array
@@ -43,11 +43,11 @@ class _BfgsIterate(NamedTuple):
     """The last point accepted, and the direction in which to search from it.
 
     Attributes:
-        value: Infinite until z has been evaluated.
-        root: D, for all rows of z or for each.
-        whitened: The p for which `direction` is D p. It is zero on the way to a guess.
-        idle: The steps in a row that have gained only rounding.
-        full_steps: The steps in a row that were taken at their full length.
+        value: The loss at z, or infinity before the first evaluation.
+        root: D, shared by the rows of z if the loss is quadratic, else one for each.
+        whitened: The p for which `direction` is D p, or zero on the way to a guess.
+        idle: The number of steps in a row that gained only rounding.
+        full_steps: The number of steps in a row that were taken at length 1.
     """
 
     z: Array
@@ -68,6 +68,19 @@ class _Bracket(NamedTuple):
     long: Array
 
 
+class _TrialStep(NamedTuple):
+    """A step from z, where the gradient is g, to the point z⁺ = clip(z + t d)."""
+
+    z: Array
+    value: Array
+    gradient: Array
+    move: Array  # z⁺ − z
+    slope: Array  # gᵀ(z⁺ − z)
+    end_slope: Array  # ∇f(z⁺)ᵀ(z⁺ − z)
+    finite: Array
+    unclipped: Array
+
+
 class _FitState(NamedTuple):
     iterate: _BfgsIterate
     bracket: _Bracket
@@ -85,8 +98,8 @@ class QuasiNewton:
         noise: The loss's rounding error.
         bounds: The least and greatest values, shaped like z.
         quadratic: Whether the Hessian is the same everywhere.
-        to_beat: Unless it is NaN, the fit stops once it is clear on which side of this
-            value the minimum lies.
+        to_beat: The fit stops once the minimum is clearly above or below this loss.
+            With NaN it runs to convergence.
     """
 
     value_and_grad: Callable[[Array], tuple[Array, Array]]
@@ -96,7 +109,7 @@ class QuasiNewton:
     to_beat: Array | float = float("nan")
 
     def minimise(self, z: Array, root: Array, guess: Array | None = None) -> Fitted:
-        """Go from z, by way of `guess` if that lies downhill.
+        """Minimise from z. The first step heads for `guess`, if that lies downhill.
 
         `root` is D near z, for all rows. An entry whose row of D is zero stays put.
         """
@@ -108,8 +121,8 @@ class QuasiNewton:
             self._clipped(z), unknown, zeros, each, zeros, still, zero, zero
         )
         end = lax.while_loop(
-            lambda progress: ~progress.finished,
-            lambda progress: self._advanced(progress, guess),
+            lambda state: ~state.finished,
+            lambda state: self._try_step(state, guess),
             _FitState(start, _unit_bracket(z), zero, zero, no, no),
         )
         last, kinked = end.iterate, no
@@ -119,62 +132,87 @@ class QuasiNewton:
             kinked = (end.backtracks >= tuning.PATIENCE) & ~vanished
         return Fitted(last.z, last.value, end.converged, kinked, end.evaluations)
 
-    def _advanced(self, progress: _FitState, guess: Array | None) -> _FitState:
-        """Evaluate one trial point, and either move there or change the step length."""
-        at, bracket, first = (
-            progress.iterate,
-            progress.bracket,
-            progress.evaluations == 0,
+    def _try_step(self, state: _FitState, guess: Array | None) -> _FitState:
+        """Evaluate one trial point, and either move there or change the step length.
+
+        The first trial has a direction of zero, and so evaluates the start.
+        """
+        at, bracket = state.iterate, state.bracket
+        first = state.evaluations == 0
+        step = self._evaluate(at, bracket.length)
+        falls = self._falls_enough(at, step)
+        accepted = falls & ~self._is_too_short(step, bracket)
+
+        # Both outcomes are computed, since `accepted` is traced.
+        moved = self._accept(at, step, bracket.length)
+        gain_left = jnp.sum(moved.whitened**2) / 2  # gᵀH⁻¹g / 2
+        if guess is not None:
+            moved = self._head_for(guess, moved, first)
+        retry = _next_bracket(bracket, falls, self._first_bound(at))
+
+        stuck = first | (retry.length * tuning.MAX_STEP_SCALING < 1)
+        converged = jnp.where(accepted, self._has_converged(moved, gain_left), stuck)
+        decided = accepted & self._is_decided(moved, gain_left)
+        limit = tuning.EVALUATIONS_PER_PARAMETER * at.z.shape[1] + tuning.PATIENCE**2
+        return _FitState(
+            iterate=select(accepted, moved, at),
+            bracket=select(accepted, _unit_bracket(step.z), retry),
+            evaluations=state.evaluations + 1,
+            backtracks=state.backtracks + (~falls).astype(jnp.int32),
+            converged=converged,
+            finished=converged | decided | (state.evaluations >= limit),
         )
-        straight = at.z + bracket.length * at.direction
+
+    def _evaluate(self, at: _BfgsIterate, length: Array) -> _TrialStep:
+        straight = at.z + length * at.direction
         z = self._clipped(straight)
         value, gradient = self.value_and_grad(z)
         move = z - at.z
-        slope, end_slope, not_finite, clipped = _sums(
+        # 0 × ∞ is NaN, so `zero` is NaN unless the whole gradient is finite.
+        slope, end_slope, zero, cut = _sums(
             at.gradient * move, gradient * move, 0 * gradient, jnp.abs(z - straight)
         )
-        lower = value <= at.value + _ARMIJO * jnp.minimum(slope, 0) + self.noise
-        lower &= jnp.isfinite(value + not_finite)
-        still_steep = (end_slope < _WOLFE * slope) & (-slope > self.noise)
-        may_lengthen = (clipped == 0) & (bracket.length < tuning.MAX_STEP_SCALING)
-        may_lengthen &= bracket.length < (1 - rounding.TOLERANCE) * bracket.long
-        accepted = lower & ~(still_steep & may_lengthen)
+        finite = jnp.isfinite(value + zero)
+        return _TrialStep(z, value, gradient, move, slope, end_slope, finite, cut == 0)
 
-        root = at.root
+    def _falls_enough(self, at: _BfgsIterate, step: _TrialStep) -> Array:
+        """Armijo's condition, up to rounding: f(z⁺) ≤ f(z) + c₁ gᵀ(z⁺ − z)."""
+        highest = at.value + _ARMIJO * jnp.minimum(step.slope, 0) + self.noise
+        return (step.value <= highest) & step.finite
+
+    def _is_too_short(self, step: _TrialStep, bracket: _Bracket) -> Array:
+        """Whether ∇f(z⁺)ᵀ(z⁺ − z) < c₂ gᵀ(z⁺ − z), and a longer step is possible."""
+        steep = (step.end_slope < _WOLFE * step.slope) & (-step.slope > self.noise)
+        has_room = step.unclipped & (bracket.length < tuning.MAX_STEP_SCALING)
+        has_room &= bracket.length < (1 - rounding.TOLERANCE) * bracket.long
+        return steep & has_room
+
+    def _accept(self, at: _BfgsIterate, step: _TrialStep, t: Array) -> _BfgsIterate:
+        """The iterate after a step of length t, with D updated and a new direction."""
+        z, value, gradient, root = step.z, step.value, step.gradient, at.root
         if not self.quadratic:
-            whitened = jnp.where(clipped == 0, at.whitened, 0)
-            root = bfgs_update(root, whitened, move, gradient - at.gradient)
+            # A clipped step does not lie along D p, so it leaves D as it is.
+            along = jnp.where(step.unclipped, at.whitened, 0)
+            root = bfgs_update(root, along, step.move, gradient - at.gradient)
         direction, whitened = newton_direction(root, gradient, z, self.bounds)
-        gain_left = jnp.sum(whitened**2) / 2
-        if guess is not None:
-            towards = self._clipped(guess) - z
-            follows = first & (-jnp.sum(gradient * towards) > self.noise)
-            direction = jnp.where(follows, towards, direction)
-            whitened = jnp.where(follows, 0, whitened)
         idle = jnp.where(at.value - value <= self.noise, at.idle + 1, 0)
-        full = jnp.where(bracket.length == 1, at.full_steps + 1, 0)
-        moved = _BfgsIterate(z, value, gradient, root, direction, whitened, idle, full)
+        full = jnp.where(t == 1, at.full_steps + 1, 0)
+        return _BfgsIterate(z, value, gradient, root, direction, whitened, idle, full)
 
-        retry = _narrowed(bracket, lower, self._first_bound(at))
-        stuck = first | (retry.length * tuning.MAX_STEP_SCALING < 1)
-        converged = jnp.where(accepted, self._has_converged(moved, gain_left), stuck)
-        limit = tuning.EVALUATIONS_PER_PARAMETER * z.shape[1]
-        finished = converged | (accepted & self._is_decided(moved, gain_left))
-        return _FitState(
-            select(accepted, moved, at)._replace(
-                root=root if self.quadratic else jnp.where(accepted, root, at.root)
-            ),
-            select(accepted, _unit_bracket(z), retry),
-            progress.evaluations + 1,
-            progress.backtracks + (~lower).astype(jnp.int32),
-            converged,
-            finished | (progress.evaluations >= limit + tuning.PATIENCE**2),
+    def _head_for(self, guess: Array, at: _BfgsIterate, first: Array) -> _BfgsIterate:
+        """Replace the `first` direction by guess − z, if the loss falls that way."""
+        towards = self._clipped(guess) - at.z
+        follows = first & (-jnp.sum(at.gradient * towards) > self.noise)
+        return at._replace(
+            direction=jnp.where(follows, towards, at.direction),
+            whitened=jnp.where(follows, 0, at.whitened),
         )
 
     def _has_converged(self, at: _BfgsIterate, gain_left: Array) -> Array:
-        """The gradient resolves gains far below the loss's rounding, so it decides.
+        """Whether the gain that the gradient promises is far below the loss's rounding.
 
-        Where it is too noisy for that, or jumps at a kink, idle steps decide.
+        A gradient that is noisy, or jumps at a kink, never gets there. A run of idle
+        steps then ends the fit.
         """
         negligible = gain_left <= _NEGLIGIBLE * self.noise / 2
         unseen = (gain_left <= self.noise / 2) & (at.idle > 2)
@@ -222,7 +260,7 @@ def newton_direction(
     def hold_one(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         root, direction, _ = carry
         waiting = crossing(direction)
-        # Those that the gradient itself pushes outwards are the surest to stay.
+        # Entries that the gradient itself pushes outwards are the surest to stay.
         urgency = jnp.where(waiting, jnp.where(gradient * direction < 0, 2, 1), 0)
         chosen = jnp.arange(z.shape[1])[None] == jnp.argmax(urgency, 1, keepdims=True)
         chosen &= waiting
@@ -255,9 +293,10 @@ def _unit_bracket(like: Array) -> _Bracket:
     return _Bracket(one, 0 * one, jnp.inf * one)
 
 
-def _narrowed(bracket: _Bracket, too_short: Array, bound: Array | float) -> _Bracket:
-    short = jnp.where(too_short, bracket.length, bracket.short)
-    long = jnp.where(too_short, bracket.long, bracket.length)
+def _next_bracket(last: _Bracket, too_short: Array, bound: Array | float) -> _Bracket:
+    """Lengthen until a step is too long, shorten until one is too short, and bisect."""
+    short = jnp.where(too_short, last.length, last.short)
+    long = jnp.where(too_short, last.long, last.length)
     # Backtracking stops at the first bound, or z would creep towards it for ever.
     shorter = jnp.maximum(long / tuning.BACKTRACKING, jnp.where(bound < long, bound, 0))
     between = jnp.where(short > 0, (short + long) / 2, shorter)
@@ -270,7 +309,7 @@ def _sums(*terms: Array) -> tuple[Array, ...]:
 
 
 def _times(rows: Array, matrix: Array) -> Array:
-    """Each row times the matrix, or times its own matrix."""
+    """Each row times one shared matrix, or times its own matrix in a stack."""
     if matrix.ndim == 2:
         return matmul(rows, matrix)
     return matmul(rows[:, None], matrix)[:, 0]

@@ -25,12 +25,12 @@ from jsp._utils.numerics import einsum
 
 
 class Leaving(NamedTuple):
-    """The support. All is zero for a parameter that is not in the fit.
+    """The units that may leave. Every array is zero for a parameter not in the fit.
 
     Attributes:
         z: The values, (K, w, m).
         root: The rows of a square root of the inverse Hessian, (K, w, any).
-        response: That inverse times the Hessian with the candidates, (K, w, N, w).
+        response: Each candidate's regression on the support, H_SS⁻¹ H_Sj, (K, w, N, w).
     """
 
     z: Array
@@ -77,13 +77,11 @@ def _entry_gains(members: Leaving, candidates: Entering) -> tuple[Array, Array]:
 def _block_gains(members: Leaving, candidates: Entering) -> tuple[Array, Array]:
     """With C = L Lᵀ and h = −L⁻¹g, twice the gain is ‖h‖² − ‖h − Lᵀt‖² − ‖z − A t‖².
 
-    That is a least-squares problem in t for each pair, which Gram–Schmidt solves. The
+    Gram–Schmidt solves this least-squares problem in t for each slot and candidate. The
     candidates lie on the last axis, where the eliminations are vectorised over them.
     """
-    left, slope = (
-        candidates.left.transpose(1, 2, 0),
-        candidates.slope.transpose(1, 2, 0),
-    )
+    left = candidates.left.transpose(1, 2, 0)
+    slope = candidates.slope.transpose(1, 2, 0)
     width, least = len(left), candidates.least.T
     white = factor.whiten(jnp.hstack([left, -slope]), least)
 
@@ -100,13 +98,12 @@ def _block_gains(members: Leaving, candidates: Entering) -> tuple[Array, Array]:
             vectors = jnp.hstack([vectors, extra])
         vectors = factor.orthogonalise_each(vectors, 2 * width, least)
         cost = jnp.sum(z**2) / 2
-        gain = _half_square(white[:, width:]) - _half_square(
-            vectors[width:, : 2 * width]
-        )
+        residual = vectors[width:, : 2 * width]
+        gain = _half_square(white[:, width:]) - _half_square(residual)
         if candidates.bounds is None:
             return gain, cost
         # Without the slopes that push against a bound of zero, the gain is still never
-        # too low. The elimination has whitened those that remain.
+        # too low. The elimination has whitened the slopes that remain.
         at_most = _half_square(vectors[:width, 2 * width :]) - cost
         pushes = (inward != after).any(axis=(0, 1))
         return jnp.where(pushes, jnp.minimum(gain, at_most), gain), cost

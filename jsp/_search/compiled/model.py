@@ -1,4 +1,4 @@
-"""The minimum of a quadratic on a support, kept up as parameters leave and enter.
+"""The minimum of a quadratic on a support, updated as parameters leave and enter.
 
 This is the sweep operator of stepwise regression, with one change: the support's
 inverse Hessian is held as a square root, which loses half as many digits.
@@ -42,9 +42,9 @@ class SweptModel(NamedTuple):
     def of(
         cls, projected: Projection, z: Array, gradient: Array, stays: Array
     ) -> "SweptModel":
-        """From the `gradient` at `z`, where place k holds parameter k or is vacant.
+        """The model from the `gradient` at `z`. Place k holds parameter k or is vacant.
 
-        Any other parameter goes to zero, unless it `stays` where it is.
+        A parameter outside the support goes to zero, unless it `stays` at its value.
         """
         root, count = projected.root, len(projected.root)
         held = jnp.diagonal(root) != 0
@@ -75,14 +75,14 @@ class SweptModel(NamedTuple):
     def swapped(
         self, place: Array, parameter: Array, width: int, wanted: Array
     ) -> "SweptModel":
-        """If `wanted`, with `width` places vacated, and as many parameters put there.
+        """The model with `width` parameters, from `parameter` on, in as many places.
 
-        Both are consecutive. A parameter that is not distinct stays out.
+        The places run from `place` on. A parameter that is not distinct stays out, and
+        nothing changes unless `wanted`.
         """
         rows = jnp.zeros((width, self.left.shape[1]), self.left.dtype)
-        swap = _Swap(
-            self.held, self.root, self.response, jnp.vstack([rows, rows]), rows
-        )
+        freed = jnp.vstack([rows, rows])
+        swap = _Swap(self.held, self.root, self.response, freed, taken=rows)
         swap = _repeat(width, lambda k, swap: swap.vacated(k, place + k, wanted), swap)
 
         def enter(k: Array, swap: _Swap) -> _Swap:
@@ -103,7 +103,7 @@ class _Swap(NamedTuple):
 
     The curvature left is then `left` + `freed`ᵀ `freed` − `taken`ᵀ `taken`. What the
     leaving unit frees can dwarf `left`, and the entering unit takes most of it back.
-    Kept as rows, it cancels before it is squared.
+    Kept as rows, the two cancel before they are squared.
     """
 
     held: Array
@@ -113,7 +113,7 @@ class _Swap(NamedTuple):
     taken: Array
 
     def vacated(self, k: Array, place: Array, wanted: Array) -> "_Swap":
-        """Without the parameter in `place`, whose direction is row k of `freed`."""
+        """Remove the parameter in `place`, and put its direction in `freed[k]`."""
         goes = wanted & self.held[place]
         scale = jnp.where(goes, lax.rsqrt(jnp.sum(self.root[place] ** 2)), 0)
         # The direction that only this parameter provides, and each column along it.
@@ -131,7 +131,7 @@ class _Swap(NamedTuple):
     def factorised(
         self, k: Array, parameter: Array, row: Array, least: Array, wanted: Array
     ) -> "_Swap":
-        """With the parameter's `row` of `left` moved to `freed`, by a Cholesky step."""
+        """Move the parameter's `row` of `left` to `freed`, by a Cholesky step."""
         row = row - total(self.taken[:, parameter][:, None] * self.taken)
         distinct = wanted & (row[parameter] > least)
         row = jnp.where(distinct, row * lax.rsqrt(row[parameter]), 0)[None]
@@ -143,7 +143,7 @@ class _Swap(NamedTuple):
     def filled(
         self, place: Array, parameter: Array, least: Array, wanted: Array
     ) -> "_Swap":
-        """With `parameter`, whose own part is all in `freed`, in a vacant place."""
+        """Put `parameter`, whose own part is all in `freed`, in a vacant place."""
         own = self.freed[:, parameter]
         curvature = total(own**2)
         enters = wanted & (curvature > least)

@@ -28,7 +28,7 @@ PERTURB = 8  # Restart with a random share of the support replaced.
 
 
 class Outcome(NamedTuple):
-    """Of one round. `exact` says that no better screen was to be had."""
+    """The result of one round. `exact` says that its pool was the best available."""
 
     improved: Array
     converged: Array
@@ -60,7 +60,7 @@ def after_round(phase: Array, outcome: Outcome) -> Array:
 
 
 def after_settling(restart: Array, wanted: Restarts) -> tuple[Array, Array]:
-    """The next phase, and its restart's number: 1 descends, 2 clears, more perturb."""
+    """The next phase and restart number: 1 is DESCEND, 2 CLEAR, and later PERTURB."""
     restart = restart + 1
     restart = jnp.where((restart == 1) & ~wanted.descend, 2, restart)
     restart = jnp.where((restart == 2) & ~wanted.forward, 3, restart)

@@ -1,8 +1,8 @@
 """Projecting the support out of other parameters, from the Hessian or from its root.
 
 The Hessian is quick to work with, but it squares the condition number. Where it leaves
-too few digits, and the loss can give the columns behind it, those are orthogonalised
-instead. The support is scaled so that its Hessian has a unit diagonal.
+too few digits, the columns behind it are orthogonalised instead, if the loss has them.
+The support is scaled so that its Hessian has a unit diagonal.
 """
 
 from typing import NamedTuple
@@ -21,12 +21,11 @@ class Projection(NamedTuple):
     Attributes:
         root: D with D Dᵀ the support's inverse Hessian, (K, K). A parameter that is not
             in the fit has a row and a column of zeros.
-        response: That inverse times the Hessian with the others, (K, N, w). These are
-            the coefficients of each column's regression on the support.
+        response: Each column's regression on the support, H_SS⁻¹ H_Sj, (K, N, w).
         left: The curvature that remains within each block, (N, w, w).
         least: The curvature below which a parameter may only repeat others, (N, w).
-        mixing: If given, the three arrays above are not of a block's parameters, but of
-            the combinations in the rows of this, (N, w, w).
+        mixing: None, or (N, w, w). Its rows combine each block's parameters, and the
+            three arrays above then describe those combinations.
     """
 
     root: Array
@@ -36,7 +35,7 @@ class Projection(NamedTuple):
     mixing: Array | None = None
 
     def unmixed(self) -> "Projection":
-        """The same, with a `mixing` that changes nothing."""
+        """This projection, with identity matrices as its `mixing`."""
         identity = jnp.eye(self.left.shape[-1], dtype=self.left.dtype)
         return self._replace(mixing=jnp.broadcast_to(identity, self.left.shape))
 
@@ -45,7 +44,7 @@ class ScaledColumns(NamedTuple):
     """Some parameters, and the factors by which their columns are scaled.
 
     Attributes:
-        added: The curvature that the model adds to each one's own.
+        added: The curvature that the model adds to each parameter's own.
     """
 
     parameters: Array
@@ -56,10 +55,10 @@ class ScaledColumns(NamedTuple):
 def from_hessian(
     inverse_root: Array, scale: Array, rows: Array, blocks: Array
 ) -> Projection:
-    """From the Hessian's `rows` at the support, (K, N, w), and its `blocks`.
+    """Project by the Hessian's `rows` at the support, (K, N, w), and its `blocks`.
 
-    `scale` is what the rows are still to be multiplied by. The `least` curvatures hold
-    for columns that the support matches with coefficients of at most 1.
+    The rows are still to be multiplied by `scale`. The `least` curvatures hold for
+    columns that the support matches with coefficients of at most 1.
     """
     # Going through the root keeps digits that an explicit inverse would lose.
     white = matmul(inverse_root * scale[None], rows.reshape(len(rows), -1))
@@ -77,10 +76,10 @@ def from_columns(
     free: int,
     least: Array | float,
 ) -> "Residuals":
-    """From the Hessian's root. `others` and their diagonal, `sizes`, are (N, w).
+    """Project by the Hessian's root. `others` and their curvatures `sizes` are (N, w).
 
-    A parameter of the `support` is left out if its scale is zero, or if it has no share
-    `least` of its curvature to itself. The first `free` are the last to be left out.
+    A parameter of the `support` is left out if its scale is zero, or if the rest leave
+    under a share `least` of its curvature. The first `free` are the last to go.
     """
     count, shape = support.scale.size, others.scale.shape
     parameters, scale, added = (
@@ -101,14 +100,14 @@ def from_columns(
 
 
 class Residuals(NamedTuple):
-    """What the support leaves of N blocks of w columns.
+    """The residuals of N blocks of w columns, after regression on the support.
 
     Attributes:
         root: As in a `Projection`.
         rows: Each column's own part, and then its K coefficients on the support.
-        weights: Of each entry of a row in an inner product. Those of the coefficients
-            are the support's ridges.
-        ridge: Each column's own, (N, w).
+        weights: The weight of each entry of a row in an inner product. The coefficients
+            are weighted by the support's ridges.
+        ridge: Each column's ridge, (N, w).
         sizes: Each column's whole curvature, (N, w).
     """
 
@@ -119,14 +118,12 @@ class Residuals(NamedTuple):
     sizes: Array
 
     def projection(self, mixing: Array | None = None) -> Projection:
-        """Of the columns, or of the combinations in the rows of `mixing`, (N, w, w)."""
+        """The projection of the columns, or of their combinations by `mixing`."""
         rows, size = self.rows, self.sizes
         ridge = self.ridge[..., None] * jnp.eye(size.shape[1], dtype=size.dtype)[None]
         if mixing is not None:
-            rows, size = (
-                matmul(mixing, rows),
-                jnp.max(mixing**2 * size[:, None], axis=2),
-            )
+            rows = matmul(mixing, rows)
+            size = jnp.max(mixing**2 * size[:, None], axis=2)
             ridge = matmul(matmul(mixing, ridge), mixing.mT)
         left = einsum("ual,ubl->uab", rows * self.weights[None, None], rows) + ridge
         response = -jnp.moveaxis(rows[..., -len(self.root) :], -1, 0)
@@ -172,7 +169,7 @@ def diagonals(blocks: Array) -> Array:
 
 
 def gram(vectors: Array) -> Array:
-    """From (length, blocks, w), the (w, w) inner products within each block."""
+    """The (w, w) inner products within each block, of vectors (length, blocks, w)."""
     if vectors.shape[-1] == 1:
         # XLA would fuse a sum into its readers, and repeat it for every slot.
         ones = jnp.ones(len(vectors), vectors.dtype)

@@ -9,7 +9,7 @@ from jsp._polyak.control import Control
 from jsp._polyak.method import Method
 from jsp._utils import draws
 
-DESCENT_STEPS, _DESCENT_TOL = 500, 1e-6  # Those of a plain `solve`.
+DESCENT_STEPS, _DESCENT_TOL = 500, 1e-6  # The defaults of `solve`.
 
 
 def polyak_step(
@@ -27,14 +27,14 @@ def descent(
     s: Array,
     f_hat: Array | None,
 ) -> Array:
-    """What a plain `solve` returns. It needs neither smoothness nor convexity."""
+    """The θ of a plain `solve`, which needs neither smoothness nor convexity."""
     control = Control(method, f_hat, jnp.asarray(_DESCENT_TOL, start.dtype))
     solver = algorithm.Descent(objective, control)
     return loop.drive(solver, solver.init(start, s), s, DESCENT_STEPS).state.best_x
 
 
 def survivors(filled: Array, seed: Array, restart: Array) -> Array:
-    """The filled slots, less a random share of them that is never none."""
+    """A mask of the filled slots, less a random share of them and at least one."""
     random = draws.uniform(seed, 2 * restart, filled.size + 1)
     share, each = random[0], random[1:]
     return filled & (each > jnp.maximum(share, jnp.min(jnp.where(filled, each, 1))))

@@ -26,7 +26,7 @@ class Round:
 
     Attributes:
         screens_below: As in `SwapSearch`.
-        additions: How many units it adds, if it is one of forward selection.
+        additions: The number of units to add, in a round of forward selection.
     """
 
     curvature: Curvature
@@ -59,12 +59,12 @@ class Round:
         noise_at = functools.partial(self._loss_error, pool)
         rules = self._rules(units.size, noise_at(pool.point.z))
         to_beat = jnp.where(self._leaves_support, jnp.inf, state.loss)
-        trial = ChainTrials(loss, pool, noise_at, to_beat, smooth).run(
-            rules, budget.refusals
-        )
+        trials = ChainTrials(loss, pool, noise_at, to_beat, smooth)
+        trial = trials.run(rules, budget.refusals)
 
         fitted, improved = trial.fitted, trial.confirmed
-        z, keep = fitted.z.T.ravel(), improved | (fitted.value <= state.loss)
+        z = fitted.z.T.ravel()
+        keep = improved | (fitted.value <= state.loss)
         x = jnp.zeros_like(state.x).at[indices].set(z, mode="drop")
         outcome = phases.Outcome(
             improved, fitted.converged, trial.moves, self._is_final
@@ -111,7 +111,7 @@ class Round:
 
     @property
     def _is_final(self) -> Array:
-        """Whether no better pool is to be had, so that finding no swap settles it."""
+        """Whether no better pool exists, so that finding no swap settles the search."""
         return self._is_exact | ~self._may_be_exact
 
     def _support(self) -> tuple[Array, Array]:
@@ -131,7 +131,7 @@ class Round:
         return jnp.where(self._phase == PERTURB, survivors, filled)
 
     def _candidates(self, used: Array, held: Array) -> tuple[Array, Array]:
-        """The pool's other units, and how many units the screen had to refine."""
+        """The pool's candidates, and how many units the screen had to refine."""
         state, budget, slots = self.state, SearchBudget(self.curvature), self.curvature.slots
         perturbs, none = self._phase == PERTURB, jnp.int32(0)
         random = draws.uniform(self.seed, 2 * state.restart + 1, slots.count)
@@ -166,7 +166,8 @@ class Round:
         )
 
     def _loss_error(self, pool: ExchangePool, z: Array) -> Array:
-        state, terms = self.state, rounding.term_sizes(pool.diagonal[:, None], z)
+        state = self.state
+        terms = rounding.term_sizes(pool.diagonal[:, None], z)
         samples = self.curvature.samples
         return rounding.loss_error(state.loss, state.first_loss, terms, samples)
 

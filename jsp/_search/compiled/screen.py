@@ -21,7 +21,7 @@ from jsp._utils.trees import take
 
 
 class UnitScores(NamedTuple):
-    """One for each unit, and how many units had to be projected from their columns."""
+    """A score for each unit, and the number of units projected from their columns."""
 
     scores: Array
     refined: Array
@@ -29,7 +29,7 @@ class UnitScores(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class UnitScreen:
-    """Non-negative scores at `x`. `diagonal` is the Hessian's, at an earlier point."""
+    """Scores ≥ 0 at `x`. `diagonal` is the Hessian's diagonal at an earlier point."""
 
     curvature: Curvature
     x: Array
@@ -37,7 +37,7 @@ class UnitScreen:
     diagonal: Array
 
     def quick(self) -> Array:
-        """From the gradient alone: the gain of a Newton step in each entry."""
+        """Score each unit by Σ gⱼ² / Hⱼⱼ over its entries, from the gradient alone."""
         slots = self.curvature.slots
         layout = slots.layout
         slope = layout.movable(self.gradient, self.x)
@@ -45,30 +45,29 @@ class UnitScreen:
         return slots.units.totals(layout.counted(slope * (slope / curvature)))
 
     def exact(self, used: Array, held: Array, s: Array) -> UnitScores:
-        """From each unit's best swap, for one Hessian product per parameter held.
+        """Score each unit by its best swap, for one Hessian product a parameter held.
 
         `used` marks the units that the slots hold.
         """
         slots = self.curvature.slots
         units = jnp.arange(slots.count, dtype=jnp.int32)
-        members, candidates, refined = self._parts(used, held, slots.entries(units))
+        members, candidates, refined = self._swap_sides(used, held, units)
         gain, _ = gains.swap_gains(members, candidates)
         best = jnp.max(jnp.where(slots.allowed(held, units, s), gain, -jnp.inf), axis=0)
         # Measured from the worst, a score is positive though its swap may lose.
         scores = best - jnp.min(jnp.where(jnp.isfinite(best), best, 0))
         # A unit that repeats the support is offered too, as precision may hide a gain.
-        repeats = (projection.diagonals(candidates.left) <= candidates.least).any(
-            axis=1
-        )
-        offered = repeats & (candidates.slope != 0).any(axis=(1, 2))
+        repeats = projection.diagonals(candidates.left) <= candidates.least
+        offered = repeats.any(axis=1) & (candidates.slope != 0).any(axis=(1, 2))
         least = jnp.where(offered, jnp.finfo(scores.dtype).tiny, 0)
         return UnitScores(jnp.where(scores > 0, scores, least), refined)
 
-    def _parts(
-        self, used: Array, held: Array, entries: Array
+    def _swap_sides(
+        self, used: Array, held: Array, units: Array
     ) -> tuple[gains.Leaving, gains.Entering, Array]:
         curvature, slots = self.curvature, self.curvature.slots
-        indices, others = slots.indices(held), curvature.parameters(entries)
+        entries, indices = slots.entries(units), slots.indices(held)
+        others = curvature.parameters(entries)
         own = curvature.parameters(indices)
         rows, roots = curvature.rows(indices, self.x)
         hessian = take(rows.T, own)
@@ -137,7 +136,7 @@ class UnitScreen:
     ) -> tuple[Array, Array | None]:
         """The Hessian within each unit and, if that is a guess, its relative error.
 
-        `known` is today's diagonal at the support's `own` parameters.
+        `known` is the current diagonal at the support's `own` parameters.
         """
         curvature = self.curvature
         blocks = curvature.blocks(self.x, self.diagonal, others)
@@ -163,7 +162,7 @@ class UnitScreen:
 def _refined(
     projected: Projection, pending: Array, project: Callable[[Array], Projection]
 ) -> tuple[Projection, Array]:
-    """With the `pending` units projected again, a batch at a time, and their number."""
+    """Project the `pending` units again, a batch at a time, and count them."""
     held, count, width = projected.response.shape
     # Each batch orthogonalises the support again, so it is larger than the support.
     batch = min(-(-max(tuning.POOL[1], 2 * held) // width), count)

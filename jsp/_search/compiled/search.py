@@ -44,7 +44,7 @@ class SwapSearch:
         x, loss, gradient = start.first_point(
             self.objective, self.method.layout, admit, x, self.f_hat
         )
-        diagonal = self._curvature.diagonal(x)
+        diagonal = self._budget.curvature.diagonal(x)
         objective = self.objective
         may_be_concave = objective.cheap_diagonal and not objective.well_behaved
         irregular = (diagonal < 0).any() if may_be_concave else jnp.bool(False)
@@ -60,12 +60,11 @@ class SwapSearch:
 
     def resume(self, state: SearchState, s: Array) -> SearchState:
         """A finished search goes on if s leaves it room."""
-        used, phase = (
-            self.slots.used(state.x).sum(dtype=jnp.int32),
-            state.progress.phase,
-        )
+        used = self.slots.used(state.x).sum(dtype=jnp.int32)
+        phase = state.progress.phase
         reopens = (phase == DONE) & (used < self.method.layout.limits(s).sum())
-        return self._with_status(state.with_progress(phase=jnp.where(reopens, QUICK, phase)))
+        phase = jnp.where(reopens, QUICK, phase)
+        return self._with_status(state.with_progress(phase=phase))
 
     def _with_status(self, state: SearchState) -> SearchState:
         """Set the status from the rest of the state and this call's target."""
@@ -73,9 +72,8 @@ class SwapSearch:
         numbers = jnp.stack([state.loss, state.step_size, *largest])
         finite = jnp.isfinite(numbers).all() & ~jnp.isnan(self.effort)
         done = state.progress.phase == DONE
-        return state._replace(
-            status=loop.status_of(finite, state.loss, self.f_hat, done)
-        )
+        status = loop.status_of(finite, state.loss, self.f_hat, done)
+        return state._replace(status=status)
 
     def cursor(self, state: SearchState) -> PendingRestart:
         return PendingRestart.to(state, jnp.int32(0), jnp.float32(0))
@@ -89,26 +87,26 @@ class SwapSearch:
         self, state: SearchState, pending: PendingRestart, s: Array
     ) -> tuple[SearchState, PendingRestart]:
         here = select(pending.rounds > 0, pending.end(state), state)
-        additions = SearchBudget(self._curvature).additions(state.progress.credit)
-        settings = self._curvature, self.method, self.seed, self.screens_below
-        after, work = Round(*settings, additions, self._descend_if_due(here, s), s).run()
+        additions = self._budget.additions(state.progress.credit)
+        settings = self._budget.curvature, self.method, self.seed, self.screens_below
+        here = self._descend_if_due(here, s)
+        after, work = Round(*settings, additions, here, s).run()
         rounds, work = pending.rounds + 1, pending.work + work
 
         goes_on = self._goes_on(state, after, rounds, work)
         pending = PendingRestart.to(after, *select(goes_on, (rounds, work), (0, 0)))
-        stepped = functools.partial(self._end_step, state, after, work)
-        return lanes.when(~goes_on, stepped, state), pending
+        end_step = functools.partial(self._end_step, state, after, work)
+        return lanes.when(~goes_on, end_step, state), pending
 
     @property
     def is_tiny(self) -> bool:
         """Whether a round with the best of all swaps costs next to nothing."""
-        budget = SearchBudget(self._curvature)
-        return budget.always_exact or not budget.screens
+        return self._budget.always_exact or not self._budget.screens
 
     def would_restart(self, state: SearchState) -> Array:
         """Whether a search that settled here would try other supports."""
         unlimited = state.with_progress(credit=math.inf)
-        wanted = SearchBudget(self._curvature).restarts(unlimited, self.effort)
+        wanted = self._budget.restarts(unlimited, self.effort)
         return wanted.forward | (wanted.random > 0)
 
     def _goes_on(
@@ -125,31 +123,31 @@ class SwapSearch:
     def _end_step(
         self, state: SearchState, after: SearchState, work: Array
     ) -> SearchState:
-        """The state once a step has ended at `after`. A restart counts if it gained."""
+        """The state once a step ends at `after`. A restart is kept only if lower."""
         fails = phases.is_restart(state.progress.phase) & ~(after.loss < state.loss)
         failed = state._replace(distinct=after.distinct).with_progress(phase=SETTLED)
-        after = self._begin_restart(self._update_credit(select(fails, failed, after), work))
+        after = self._update_credit(select(fails, failed, after), work)
+        after = self._begin_restart(after)
         return self._with_status(after._replace(steps=state.steps + 1))
 
     def _update_credit(self, state: SearchState, work: Array) -> SearchState:
         """Work before the first restart earns credit, and all later work spends it."""
-        budget, (phase, _, credit) = SearchBudget(self._curvature), state.progress
+        phase, _, credit = state.progress
         earned = credit + tuning.RESTART_SHARE * work
-        earned = jnp.where(
-            phase == SETTLED, budget.credit(state, earned, self.effort), earned
-        )
+        final = self._budget.credit(state, earned, self.effort)
+        earned = jnp.where(phase == SETTLED, final, earned)
         credit = jnp.where(state.restart == 0, earned, credit - work)
         return state.with_progress(credit=credit)
 
     def _begin_restart(self, state: SearchState) -> SearchState:
-        """With the next restart begun, if the state has settled."""
-        wanted = SearchBudget(self._curvature).restarts(state, self.effort)
+        """Enter the next restart's phase, or DONE, if the state has settled."""
+        wanted = self._budget.restarts(state, self.effort)
         phase, restart = phases.after_settling(state.restart, wanted)
         begun = state._replace(restart=restart).with_progress(phase=phase)
         return select(state.progress.phase == SETTLED, begun, state)
 
     def _descend_if_due(self, state: SearchState, s: Array) -> SearchState:
-        if not SearchBudget(self._curvature).may_descend:
+        if not self._budget.may_descend:
             return state
 
         def descend() -> SearchState:
@@ -160,5 +158,5 @@ class SwapSearch:
         return lanes.when(state.progress.phase == DESCEND, descend, state)
 
     @functools.cached_property
-    def _curvature(self) -> Curvature:
-        return Curvature(self.objective, self.slots)
+    def _budget(self) -> SearchBudget:
+        return SearchBudget(Curvature(self.objective, self.slots))

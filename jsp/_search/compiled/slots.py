@@ -18,7 +18,7 @@ from jsp.structures._layout import Layout
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Slots:
-    """Each slot holds a unit, or `empty`. Its parameters follow the free ones.
+    """Each slot holds a unit, or `empty`. A fit lists the free parameters first.
 
     Attributes:
         free: The indices of the parameters that are in every fit.
@@ -47,9 +47,8 @@ class Slots:
         run = math.gcd(units.width, layout.head, size)
         for labels in layout.free, getattr(units, "unit_of", None):
             if labels is not None and run > 1:
-                run = int(
-                    np.gcd.reduce(np.flatnonzero(np.diff(labels)) + 1, initial=run)
-                )
+                edges = np.flatnonzero(np.diff(labels)) + 1
+                run = int(np.gcd.reduce(edges, initial=run))
         return cls(layout, free, capacity, size, run)
 
     @property
@@ -63,12 +62,12 @@ class Slots:
 
     @property
     def empty(self) -> int:
-        """What an empty slot holds: one past the last unit."""
+        """The index that an empty slot holds: one past the last unit."""
         return self.count
 
     @property
     def tail(self) -> int:
-        """How many parameters follow those that the structure covers."""
+        """The number of intercepts and other entries past the structure's head."""
         return self.size - self.layout.head
 
     @property
@@ -78,10 +77,9 @@ class Slots:
     def used(self, x: Array) -> Array:
         """A mask of the units that have a non-zero entry."""
         nonzero = self.layout.counted(x) != 0
-        return nonzero if self.units.width == 1 else self.any_of(nonzero)
-
-    def any_of(self, mask: Array) -> Array:
-        return self.units.totals(mask.astype(jnp.float32)) > 0
+        if self.units.width == 1:
+            return nonzero
+        return self.units.totals(nonzero.astype(jnp.float32)) > 0
 
     def holding(self, mask: Array) -> Array:
         """Slots filled with the units in `mask`."""
@@ -96,17 +94,15 @@ class Slots:
         return jnp.where(unused, self.size, members)
 
     def indices(self, units: Array) -> Array:
-        """The free parameters, then those of each unit."""
+        """The flat indices of the free parameters, and then of each unit's entries."""
         return jnp.concatenate([self.free, self.entries(units).ravel()])
 
     def allowed(self, held: Array, entering: Array, s: Array) -> Array:
         """Whether the budgets let each unit take each slot, as (slots, units)."""
         filled, limits = held < self.empty, self.layout.limits(s)
-        if self.layout.budget_of is None:
+        if (budget_of := self.layout.budget_of) is None:
             return (filled | (filled.sum(dtype=jnp.int32) < limits[0]))[:, None]
-        budget_of = jnp.asarray(self.layout.budget_of)
         own, other = budget_of[held], budget_of[entering]
         room = limits.at[own].add(-filled.astype(limits.dtype))
-        return (room[other] > 0)[None] | (
-            filled[:, None] & (own[:, None] == other[None])
-        )
+        same_budget = own[:, None] == other[None]
+        return (room[other] > 0)[None] | (filled[:, None] & same_budget)

@@ -8,9 +8,9 @@ from jax import Array, lax
 from jsp._polyak import stored
 from jsp._search.compiled import phases, tuning
 
-# The stored format has one int32 for a `SearchProgress`. Its lowest four bits are the phase,
+# A state stores its `SearchProgress` in one int32. The lowest four bits are the phase,
 # the next is the flag, and the rest are the leading bits of the credit as a float32.
-# Where those are all zero, as earlier releases left them, the credit is unlimited.
+# A credit whose bits are all zero is unlimited.
 _PHASE, _FLAG, _CREDIT = 15, 16, -32
 # The fields of the state that a round changes.
 _CHANGED = "x", "loss", "gradient", "phase", "distinct", "irregular", "step_size"
@@ -20,7 +20,7 @@ class SearchProgress(NamedTuple):
     """How far a search has come.
 
     Attributes:
-        phase: The next round's, from `phases`.
+        phase: The phase of the next round, from `phases`.
         limited: Whether precision kept the last round from a gain.
         credit: The work that restarts may still take.
     """
@@ -31,9 +31,8 @@ class SearchProgress(NamedTuple):
 
     def packed(self) -> Array:
         credit = jnp.maximum(self.credit, 1).astype(jnp.float32)
-        bits = lax.bitcast_convert_type(
-            jnp.where(credit < jnp.inf, credit, 0), jnp.int32
-        )
+        credit = jnp.where(credit < jnp.inf, credit, 0)
+        bits = lax.bitcast_convert_type(credit, jnp.int32)
         flag = self.limited.astype(jnp.int32) * _FLAG
         return (bits & _CREDIT) | flag | self.phase.astype(jnp.int32)
 
@@ -43,9 +42,9 @@ class SearchState(NamedTuple):
 
     Attributes:
         version: The stored format.
-        gradient: At `x`.
+        gradient: The gradient at `x`.
         start: The first point, from which a descent may restart.
-        diagonal: The Hessian's, at `start`.
+        diagonal: The Hessian's diagonal at `start`.
         first_loss: The loss at `start`.
         phase: The packed form of `progress`.
         restart: The number of the last restart begun.
@@ -127,9 +126,9 @@ class PendingRestart(NamedTuple):
     It is never stored, since a run only ends between two steps.
 
     Attributes:
-        fields: Those of the state that its rounds have changed.
-        rounds: How many it has made. 0 says that no restart is under way.
-        work: What they took.
+        fields: The fields of the state that a round changes, after the last round.
+        rounds: The number of rounds made, or 0 if no restart is under way.
+        work: The work that those rounds took.
     """
 
     fields: dict[str, Any]
@@ -141,5 +140,5 @@ class PendingRestart(NamedTuple):
         return cls({name: getattr(end, name) for name in _CHANGED}, rounds, work)
 
     def end(self, state: SearchState) -> SearchState:
-        """Where it has come to from `state`."""
+        """`state`, moved to the point that the restart has reached."""
         return state._replace(**self.fields)

@@ -14,10 +14,10 @@ from jsp._search.compiled.fit import QuasiNewton, Fitted
 
 
 class ChainTrial(NamedTuple):
-    """The last chain tried, and the totals over all that were.
+    """The result of the last chain tried, and the totals over all chains tried.
 
     Attributes:
-        cheapest: What the model says it costs to make room for a unit.
+        cheapest: The model's least rise in the loss from emptying a slot.
         singular: Whether a chain was refused for making the support singular.
     """
 
@@ -47,9 +47,10 @@ class ChainTrials:
     smooth: Array
 
     def run(self, rules: Rules, most_refusals: int) -> ChainTrial:
-        """A refused chain is shortened, and a refused single swap is banned.
+        """Try chains until the true loss confirms one.
 
-        If nothing is confirmed, the last trial is a fit of the unchanged support.
+        A refused chain is shortened, and a refused single swap is banned. If nothing is
+        confirmed, the last trial is a fit of the unchanged support.
         """
         banned = rules.banned
         swaps = jnp.arange(banned.size, dtype=jnp.int32).reshape(banned.shape)
@@ -57,7 +58,7 @@ class ChainTrials:
         def attempt(carry: tuple[ChainTrial, Rules, Array]) -> tuple[ChainTrial, Rules, Array]:
             last, rules, refusals = carry
             chain = self.pool.chain(rules)
-            old, new, root = self.pool.fitted(chain)
+            old, new, root = self.pool.fit_inputs(chain)
             fitted, noise = self._fit(old, new, root, rules.noise)
             singular = self.pool.is_singular(root)
             single = chain.moves == 1
@@ -90,7 +91,7 @@ class ChainTrials:
     def _fit(
         self, old: Array, new: Array, root: Array, noise: Array
     ) -> tuple[Fitted, Array]:
-        """The fit, and its rounding error. It has a row where the pool has a column."""
+        """The fit, whose z is (outputs, parameters), and its loss's rounding error."""
         curvature, bounds = self.pool.curvature, self.pool.point.bounds
         rows = bounds and (bounds[0].T, bounds[1].T)
 

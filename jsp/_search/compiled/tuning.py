@@ -8,7 +8,7 @@ core makes some 4 · 10⁹ a second.
 # A pool holds at least and at most this many parameters beside the support. With more,
 # its Hessian costs more than the passes that it saves on wide-linear.
 POOL = 16, 64
-# A pool of wide units still holds this many, or the search on "groups" needs a pass
+# A pool holds this many wide units even so, or the search on "groups" needs a pass
 # for each swap.
 FEWEST_CANDIDATES = 12
 # The most entries in an array that the search may do without. It keeps a refit on the
@@ -38,7 +38,7 @@ SIZES_ALONE = 4
 # Columns are coherent if the support leaves one of them less than this share of its
 # curvature. Swaps then get trapped, as on the spikes, and forward selection pays.
 COHERENT = 0.07
-# They are nearly orthogonal if it leaves each this share. A close fit is then not
+# Columns are nearly orthogonal if each keeps this share. A close fit is then not
 # restarted, which keeps the batch of 2,000 signals cheap, and a path on wide-linear
 # needs no exact screens.
 ORTHOGONAL = 1 / 3

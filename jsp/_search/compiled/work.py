@@ -18,9 +18,9 @@ class Tally(NamedTuple):
     """What one round did.
 
     Attributes:
-        screened: Whether it made an exact screen.
-        refined: How many units the screen projected from their columns.
-        from_root: Whether its pool was projected from the columns.
+        screened: Whether the round made an exact screen.
+        refined: The number of units that the screen projected from their columns.
+        from_root: Whether the pool was projected from the columns.
     """
 
     screened: Array
@@ -32,7 +32,7 @@ class Tally(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Work:
-    """For pools that hold this many `candidates` beside the support."""
+    """The work of each part of a round whose pool has this many `candidates`."""
 
     curvature: Curvature
     candidates: int
@@ -56,7 +56,7 @@ class Work:
 
     @property
     def model(self) -> float:
-        """A round's gradient, and its pool's Hessian and factorisation."""
+        """The work of a round's gradient, and its pool's Hessian and factorisation."""
         hessian = self.curvature.samples * self._order**2 / MATMUL_SPEED
         return self.gradient + hessian + self._factorisation
 
@@ -89,7 +89,7 @@ class Work:
 
     @property
     def _projection(self) -> float:
-        """For one unit, with its share of orthogonalising the support."""
+        """The work of projecting one unit, with its share of the support's QR."""
         curvature = self.curvature
         return 4 * curvature.width * curvature.samples * curvature.held
 

@@ -19,8 +19,8 @@ from jsp.structures._layout import Layout
 
 # A line search ends once the slope has shrunk to this share of its first value.
 _FLAT_ENOUGH = 0.1
-# Or after this many trials, as happens at a kink. Each scales the length by at most
-# `_MAX_SCALING`, so together they cover the overshoot of an exponential loss.
+# A line search also ends after this many trials, as at a kink. Each scales the length
+# by at most `_MAX_SCALING`, so that they cover the overshoot of an exponential loss.
 _MAX_TRIALS, _MAX_SCALING = 12, 10.0
 # This many gradients end a fit, so that a step stays short. The next step goes on.
 _MAX_GRADIENTS = 200
@@ -33,7 +33,7 @@ class FitTolerance(NamedTuple):
         reference: The loss with which the result will be compared.
         share: Stop when an iteration gains less than this share of the distance from
             `reference`, since more of them would not change the comparison.
-        floor: Or when it gains less than this.
+        floor: Also stop when an iteration gains less than this amount.
         noise: The rounding error of the loss.
     """
 
@@ -48,9 +48,9 @@ class _Line(NamedTuple):
 
     Attributes:
         slope: The loss's slope at length 0.
-        length: The one to try next.
-        short: The longest that is known to fall short of the minimum.
-        long: The shortest that is known to pass it.
+        length: The length to try next.
+        short: The longest length known to fall short of the minimum.
+        long: The shortest length known to pass the minimum.
     """
 
     direction: Array
@@ -66,7 +66,7 @@ class _Line(NamedTuple):
         return cls(direction, slope, length, zero, zero + jnp.inf, jnp.int32(0))
 
     def narrowed(self, slope: Array, rose: Array) -> "_Line":
-        """After a trial that found this slope. The secant's root is tried next."""
+        """The line search after a trial with this slope. It tries the secant's root."""
         passed = rose | (slope > 0)
         short = jnp.where(passed, self.short, self.length)
         long = jnp.where(passed, self.length, self.long)
@@ -82,45 +82,45 @@ class _Line(NamedTuple):
 class _ConjugateIterate(NamedTuple):
     point: EvaluatedPoint
     line: _Line
-    gradients: Array  # The number evaluated so far.
+    gradients: Array  # The number of gradients evaluated so far.
     done: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class ConjugateGradients:
-    """Only the `active` entries move. `diagonal` is positive."""
+    """A fit of the `active` entries, preconditioned by a positive `diagonal`."""
 
     objective: Objective
     layout: Layout
     active: Array
     diagonal: Array
-    goal: FitTolerance
+    tolerance: FitTolerance
 
     def run(self, x: Array) -> EvaluatedPoint:
         """The fit from `x`. Its loss is infinite if that of `x` is not finite."""
         # The first trial is of length 0. It evaluates `x`, so the loss compiles once.
         zero, one = jnp.zeros_like(x), jnp.ones((), x.dtype)
-        unknown, line = EvaluatedPoint(x, jnp.inf * one, zero), _Line.along(zero, 0 * one, one)
+        unknown = EvaluatedPoint(x, jnp.inf * one, zero)
+        line = _Line.along(zero, 0 * one, one)
         start = _ConjugateIterate(unknown, line, jnp.int32(0), jnp.bool(False))
         return lax.while_loop(lambda at: ~at.done, self._after_trial, start).point
 
     def _after_trial(self, at: _ConjugateIterate) -> _ConjugateIterate:
-        point, line, goal = at.point, at.line, self.goal
+        point, line, tolerance = at.point, at.line, self.tolerance
         unclipped = point.x + line.length * line.direction
         x = self.layout.clip(unclipped)
         trial = EvaluatedPoint(x, *self.objective.value_and_grad(x))
         slope = jnp.sum(jnp.where(x == unclipped, line.direction, 0) * trial.gradient)
         finite = jnp.isfinite(trial.loss + slope)
-        rose = ~(finite & (trial.loss <= point.loss + goal.noise))
+        rose = ~(finite & (trial.loss <= point.loss + tolerance.noise))
 
         first, last = at.gradients == 0, line.trials + 1 >= _MAX_TRIALS
         flat = jnp.abs(slope) <= -_FLAT_ENOUGH * line.slope
         accepted = ~rose & (flat | (last & (trial.loss < point.loss)))
         # The slopes still show a gain that the loss's own rounding would hide.
         gain = jnp.sum((point.x - x) * (point.gradient + trial.gradient)) / 2
-        enough = jnp.maximum(
-            goal.share * jnp.abs(trial.loss - goal.reference), goal.floor
-        )
+        distance = jnp.abs(trial.loss - tolerance.reference)
+        enough = jnp.maximum(tolerance.share * distance, tolerance.floor)
         onward = self._next_line(point, trial, line)
         converged = (~first & (gain <= enough)) | ~(onward.slope < 0)
         done = jnp.where(accepted, converged, first | last)

@@ -33,8 +33,8 @@ from jsp._utils.trees import select
 from jsp.structures._layout import Layout
 from jsp.structures._units import Blocks, Labelled
 
-# After a gain, this many units are admitted for each that stayed. On correlated
-# columns, wide exchanges find what narrow ones miss.
+# After a gain, this many units are admitted for each newcomer that stayed. On
+# correlated columns, wide exchanges find what narrow ones miss.
 _WIDENING = 8
 # While the support moves, a fit stops at an iteration that adds less than this share to
 # the step's gain.
@@ -45,9 +45,9 @@ _FINE_FIT = 1e-3
 
 @dataclasses.dataclass(frozen=True)
 class Pursuit:
-    """It shares the search's state, so that a stored refit resumes with either.
+    """Subspace pursuit on a `SearchState`, so that either solver can resume a refit.
 
-    There, `restart` holds k, or 0 before the first step. The phase is QUICK while units
+    Its `restart` holds k, or 0 before the first step. Its phase is QUICK while units
     are exchanged, EXACT for the final fit, and then DONE.
     """
 
@@ -65,9 +65,8 @@ class Pursuit:
 
     def grow(self, state: SearchState, s: Array) -> SearchState:
         zero = jnp.int32(0)
-        return self._with_status(
-            state._replace(phase=jnp.int32(QUICK), restart=zero, steps=zero)
-        )
+        state = state._replace(phase=jnp.int32(QUICK), restart=zero, steps=zero)
+        return self._with_status(state)
 
     def resume(self, state: SearchState, s: Array) -> SearchState:
         """A finished run goes on if s leaves it room."""
@@ -88,9 +87,8 @@ class Pursuit:
         most: Array,
         record: loop.Record,
     ) -> tuple[SearchState, Any, History | None]:
-        return loop.single(
-            (state, cursor), (self._step(state, s), cursor), most, record
-        )
+        after = self._step(state, s)
+        return loop.single((state, cursor), (after, cursor), most, record)
 
     def _step(self, state: SearchState, s: Array) -> SearchState:
         layout, final = self.method.layout, state.phase == EXACT
@@ -100,13 +98,13 @@ class Pursuit:
         used = _used(layout, state.x)
         order = _entry_order(layout, state, jnp.sqrt(diagonal), s)
         newcomers = selection.largest(order, jnp.where(final, 0, k))
-        goal = self._goal(state, diagonal, final)
+        tolerance = self._tolerance(state, diagonal, final)
 
         def fit(stage: Array, carry: tuple[EvaluatedPoint, Array]) -> tuple[EvaluatedPoint, Array]:
             """Fit these units, and then name the s of them that are to stay."""
             point, units = carry
             active = entries_of(layout, units, point.x.size)
-            fitter = ConjugateGradients(self.objective, layout, active, diagonal, goal)
+            fitter = ConjugateGradients(self.objective, layout, active, diagonal, tolerance)
             is_new = (stage == 0) | (_used(layout, point.x) & ~units).any()
             x = jnp.where(active, point.x, 0)
             point = lanes.when(is_new, lambda: fitter.run(x), point)
@@ -115,7 +113,7 @@ class Pursuit:
         old = EvaluatedPoint(state.x, state.loss, state.gradient)
         new, _ = lax.fori_loop(0, 2, fit, (old, used | newcomers))
 
-        improved = new.loss < state.loss - goal.noise
+        improved = new.loss < state.loss - tolerance.noise
         stayed = jnp.where(improved, _count(_used(layout, new.x) & newcomers), 0)
         fails_at_one = (stayed == 0) & ((k <= 1) | ~newcomers.any())
         k = jnp.where(stayed > 0, _WIDENING * stayed, jnp.maximum(k // 2, 1))
@@ -125,7 +123,7 @@ class Pursuit:
             jnp.where(fails_at_one, EXACT, QUICK),
         )
         # The final fit is led by gradients, which are more precise than the loss.
-        keeps = improved | (final & (new.loss <= state.loss + goal.noise))
+        keeps = improved | (final & (new.loss <= state.loss + tolerance.noise))
         x, loss, gradient = select(keeps, new, old)
         state = state._replace(
             x=x,
@@ -156,10 +154,11 @@ class Pursuit:
             known &= diagonal > jnp.finfo(diagonal.dtype).eps * typical
         return jnp.where(known, diagonal, typical)
 
-    def _goal(self, state: SearchState, diagonal: Array, final: Array) -> FitTolerance:
-        """The loss's rounding error includes that of the terms that cancel in it.
+    def _tolerance(self, state: SearchState, diagonal: Array, final: Array) -> FitTolerance:
+        """When this step's fits may stop.
 
-        The fall so far is counted too, which ends the decay of a loss with no minimum.
+        The loss's rounding error includes that of the terms that cancel in it. The fall
+        so far is counted too, which ends the decay of a loss with no minimum.
         """
         loss, eps = jnp.abs(state.loss), jnp.finfo(state.loss.dtype).eps
         terms = jnp.sum(diagonal * state.x * state.x) / 2
@@ -194,7 +193,7 @@ def _count(mask: Array) -> Array:
 
 
 def _entry_order(layout: Layout, state: SearchState, scale: Array, s: Array) -> Array:
-    """A score for each unit outside the support: a longer step admits the lower ones.
+    """A score for each unit outside the support. The highest enters first.
 
     A unit enters when its step outgrows the weakest member of its budget.
     """
@@ -204,16 +203,14 @@ def _entry_order(layout: Layout, state: SearchState, scale: Array, s: Array) -> 
     if (budget_of := layout.budget_of) is None:
         return slopes
     limits = layout.limits(s)
-    members = jax.ops.segment_sum(
-        (sizes != 0).astype(jnp.int32), budget_of, limits.size
-    )
+    is_member = (sizes != 0).astype(jnp.int32)
+    members = jax.ops.segment_sum(is_member, budget_of, limits.size)
     sizes = jnp.where(sizes == 0, jnp.inf, sizes)
     weakest = jax.ops.segment_min(sizes, budget_of, limits.size)
-    # A budget with room admits at once. Among such, the steepest unit goes first.
+    # A budget with room admits at once. Its steepest unit goes first.
     nothing = jnp.finfo(slopes.dtype).eps * slopes.max()
-    return numerics.divide(
-        slopes, jnp.where(members < limits, nothing, weakest)[budget_of]
-    )
+    to_outgrow = jnp.where(members < limits, nothing, weakest)
+    return numerics.divide(slopes, to_outgrow[budget_of])
 
 
 def _strongest(
