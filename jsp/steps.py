@@ -43,7 +43,7 @@ class Point(NamedTuple):
     kept_norm: Callable[[Array], Array]
 
 
-# Not callable, or `optax.inject_hyperparams` would take it for a schedule.
+# A rule is not callable, or `optax.inject_hyperparams` would take it for a schedule.
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class StepRule:
@@ -219,7 +219,7 @@ def polyak_step(
         raise ValueError(f"value must be a scalar, got shape {jnp.shape(value)}")
     target = jnp.asarray(checks.finite("f_hat", f_hat), vector.dtype)
     gap = jnp.maximum(jnp.asarray(value, vector.dtype) - target, 0)
-    if not isinstance(structure, Layout):  # The solver has bound its own already.
+    if not isinstance(structure, Layout):  # The solver passes a bound structure.
         structure = bind(structure, grad if structure else jax.tree.leaves(grad))
         s = structure.level("s", s)
     norm = structure.kept_norm(vector, jnp.asarray(s))

@@ -6,10 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jsp._polyak.method import Method
+from jsp._polyak.algorithm import Descent
 from jsp._polyak.state import DescentState, PolyakState
 from jsp._polyak.stored import VERSION
-from jsp._polyak.streaks import FREEZE_AFTER
 from jsp._search.compiled import phases
 from jsp._search.compiled.state import SearchState
 from jsp._utils import numerics
@@ -20,7 +19,7 @@ _DONE_IN_VERSION_1 = 4
 def state_from_version_1(tree: Mapping[str, Any]) -> DescentState | SearchState:
     """Version 2's state from version 1's fields, as nested dictionaries.
 
-    It has no gradient, which tells `resume` that its points are in the user's
+    The state has no gradient, which tells `upgraded` that its points are in the user's
     coordinates, and that the gradient is to be rebuilt.
     """
     zero: Any = np.zeros(np.shape(tree["status"]), np.int32)
@@ -46,17 +45,20 @@ def state_from_version_1(tree: Mapping[str, Any]) -> DescentState | SearchState:
     )
 
 
-def state_from_version_2(state: Any, method: Method, s: Any) -> Any:
-    """A state of version 2 or later as today's, in which `x` and `gradient` are known.
+def upgraded(state: Any, solver: Any, s: Any) -> Any:
+    """An opened state of any version as today's, in the solver's coordinates.
 
-    Version 2 measured the radius of the solver's own target in multiples of ‖g‖. It is
-    rescaled to `Method.steepness`, so that the target stays where it was.
+    Version 2 measured the radius of the solver's own target in multiples of ‖g‖. The
+    radius is rescaled to `Method.steepness`, so that the target stays where it was.
     """
+    objective, method = solver.objective, solver.method
+    if state.gradient is None:
+        for name in sorted({"x", "best_x", "start"} & set(state._fields)):
+            state = state._replace(**{name: objective.enter(getattr(state, name))})
+        state = state._replace(gradient=objective.value_and_grad(state.x)[1])
     is_old = state.version < VERSION
-    if isinstance(state, DescentState) and method.reach is not None:
-        frozen = state.streaks.same_support == FREEZE_AFTER
-        heading = jnp.where(frozen & (state.x == 0), 0, state.gradient)
-        slope = method.layout.movable(heading, state.x)
+    if isinstance(solver, Descent) and method.reach is not None:
+        slope = method.layout.movable(solver.control.heading(state), state.x)
         ratio = numerics.divide(numerics.norm(slope), method.steepness(slope, s))
         radius = jnp.where(is_old, ratio, 1) * state.polyak.radius
         state = state._replace(polyak=state.polyak._replace(radius=radius))

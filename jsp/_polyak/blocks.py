@@ -28,13 +28,13 @@ _MOST_WORK = 2**30
 
 
 class Block(NamedTuple, Generic[S]):
-    """What a scan gives. All but `end` have a row for each step.
+    """The result of a scan. Every field but `end` has a row for each step.
 
     Attributes:
         end: The last state.
-        history: What `record` asked for.
-        outputs: What each step gave beside its state.
-        trail: The state after each step, if that was asked for.
+        history: The rows of the run's history, or None without `record`.
+        outputs: The second result of `iterate`.
+        trail: The state after each step, or None without `trail`.
     """
 
     end: S
@@ -44,7 +44,7 @@ class Block(NamedTuple, Generic[S]):
 
 
 def length_for(step_work: int | None) -> int:
-    """The steps in a block, given the multiplications in one. None is any number."""
+    """The steps in a block. `step_work` counts multiplications; None is unbounded."""
     return 1 if step_work is None else min(max(_MOST_WORK // step_work, 1), _LONGEST)
 
 
@@ -64,7 +64,7 @@ def scan(
     that were taken mean nothing, except that the trail counts no further step.
     """
 
-    @jax.jit  # So that all forms of the scan share one trace of it.
+    @jax.jit  # All forms of the scan then share one trace of the step.
     def step(state: S) -> tuple[S, PyTree]:
         after, output = iterate(state)
         return after, (entry(state, after, record), output)

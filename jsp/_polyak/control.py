@@ -41,7 +41,7 @@ class Aim(NamedTuple):
         f_hat: The target, on the same scale.
         grad: The gradient, which is zero off a frozen support.
         s: The sparsity level, which is higher during a warm-up.
-        radius: That of the solver's own target.
+        radius: The radius of the solver's own target.
     """
 
     value: Array
@@ -70,19 +70,19 @@ class _Change(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Control:
-    """A `tol` of 0 turns off convergence and freezing. `warmup` counts steps."""
+    """The rules of one run. `tol` = 0 turns off convergence and freezing."""
 
     method: Method
     f_hat: Array | None
     tol: Array
-    warmup: Array | None = None
+    warmup: Array | None = None  # The number of warm-up steps.
 
     def first_state(self, objective: Objective, x: Array, s: Array) -> DescentState:
         layout, admit = self.method.layout, functools.partial(self.method.admit, s=s)
         best = now = start.first_point(objective, layout, admit, x, self.f_hat)
         if self.warmup is not None:
             x = layout.clip(x)
-            dense = start.EvaluatedPoint(x, *objective.value_and_grad(x))
+            dense = start.Evaluated(x, *objective.value_and_grad(x))
             now = select((self.warmup > 0) & ~layout.admits(x, s), dense, best)
         state = DescentState(
             version=jnp.int32(stored.VERSION),
@@ -118,7 +118,7 @@ class Control:
         return jnp.where(self.is_frozen(state) & (state.x == 0), 0, state.gradient)
 
     def redirect(self, state: DescentState, x: Array) -> Array:
-        """The point after `x`'s step: the best iterate, when its support is frozen."""
+        """`x`, or the best iterate at the step that freezes the support."""
         if self.f_hat is not None:
             return x
         return jnp.where(self._freezes_now(state), state.best_x, x)
@@ -229,7 +229,7 @@ class Control:
         freezes = at_edge & (self.tol > 0) & ~frozen & ~self.warms_up(before)
         converges = at_edge & frozen & _has_little_left(before, self.method)
 
-        radius = jnp.where(at_edge, 0, radius)  # It starts again from its first value.
+        radius = jnp.where(at_edge, 0, radius)  # Zero resets the radius.
         polyak = polyak._replace(radius=radius, best_loss=best)
         inside = before._replace(
             best_x=outside.best_x, best_loss=outside.best_loss, polyak=polyak
@@ -271,7 +271,7 @@ def _with_new_target(state: DescentState) -> DescentState:
 
 
 def _has_little_left(state: DescentState, method: Method) -> Array:
-    """Whether a convex loss would fall little, if each entry moved by its own size.
+    """Whether Σ |gⱼ θⱼ|, the fall if each entry moved by its own size, is small.
 
     Poisson's loss with the identity link is an example: it is often least where the
     rate of a zero count reaches 0.

@@ -32,8 +32,8 @@ from jsp.structures._budgets import Shared
 from jsp.structures._layout import Layout
 from jsp.structures._units import Blocks, Labelled
 
-# The steps in a long block and in a short one. On a CPU, checking them takes as long as
-# two to four passes over X, and as one or two.
+# The steps in a long block and in a short one. On a CPU, checking a long block takes as
+# long as two to four passes over X, and checking a short one as one or two.
 LONG, _SHORT = 32, 8
 _WIDE = 256  # A θ with fewer entries leaves too little outside a working set.
 # A working set is at least this many times smaller than X.
@@ -43,8 +43,8 @@ _SMALLER = 4
 _MOST_VECTORS = 8
 # A block that keeps fewer steps than this has cost more than plain steps would.
 _WORTHWHILE = 3
-# After more such blocks in a row than `_PATIENCE`, each further one adds `_WAIT` plain
-# steps before the next try. That keeps the share of failed blocks small.
+# After more than `_PATIENCE` wasted blocks in a row, each further one adds `_WAIT`
+# plain steps before the next try. The share of wasted blocks then stays small.
 _PATIENCE, _WAIT, _LONGEST_WAIT = 2, 10, 40
 
 
@@ -53,8 +53,8 @@ class Pace(NamedTuple):
 
     Attributes:
         short: Whether the next block that looks ahead is a short one.
-        misses: How many such blocks in a row were not worthwhile.
-        wait: How many plain steps come first.
+        misses: The number of look-ahead blocks in a row that were not worthwhile.
+        wait: The number of plain steps before the next look-ahead.
     """
 
     short: Any = np.False_
@@ -203,7 +203,7 @@ def serves(layout: Layout) -> bool:
 
 
 def most_lanes(objective: OnMatrix, capacity: Capacity, size: int) -> int:
-    """How many runs that share X can look ahead side by side. It may be 0.
+    """The number of runs that share X and can look ahead side by side, possibly 0.
 
     Each run holds its columns, its residuals and its gradients. None of them may come
     near X, in the time to read it or in memory.
@@ -211,10 +211,8 @@ def most_lanes(objective: OnMatrix, capacity: Capacity, size: int) -> int:
     if (design := objective.design) is None:
         return 0
     samples = design.shape[0]
-    columns, residuals = (
-        capacity.entries * samples,
-        LONG * objective.predictors * samples,
-    )
+    columns = capacity.entries * samples
+    residuals = LONG * objective.predictors * samples
     # The gradients are written only once in a block, so they may be twice X's size.
     own = max(_SMALLER * columns, _SMALLER * residuals, LONG * size // 2)
     return min(design.pass_cost // own, _MOST_VECTORS // objective.predictors)

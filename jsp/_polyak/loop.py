@@ -16,7 +16,7 @@ from jsp._utils.trees import PyTree
 
 _BAR_UPDATES = 100  # Compiled code redraws a progress bar at most this many times.
 
-# What a history holds of each point, or None for a run with no history.
+# Maps a point to what a history records there. It is None for a run with no history.
 Record = Callable[[Array], PyTree] | None
 
 
@@ -45,7 +45,7 @@ class State(Protocol):
 
     @property
     def status(self) -> Array:
-        """MAX_STEPS while the run can go on, since that is how it would end now."""
+        """A `Status`, which is MAX_STEPS for as long as the run can go on."""
 
 
 S = TypeVar("S", bound=State)
@@ -64,7 +64,7 @@ class Solver(Protocol[S]):
         """The state before the first step from `x`, which may be too dense."""
 
     def cursor(self, state: S) -> Any:
-        """The first cursor: what one block hands to the next, and no user stores."""
+        """The first cursor: scratch that passes between blocks, and is never stored."""
 
     def block(
         self, state: S, cursor: Any, s: Array, most: Array, record: Record
@@ -82,7 +82,7 @@ class Solver(Protocol[S]):
 
 
 class Run(NamedTuple, Generic[S]):
-    """Where the loop has come to, and the number of blocks that it has run."""
+    """The loop's carry. `blocks` is the number of blocks run so far."""
 
     state: S
     cursor: Any
@@ -201,7 +201,7 @@ def _filled(history: History, last: History, start: Array) -> History:
 
 
 def _redraw(bar: Bar, before: Array, after: Array) -> None:
-    """Move the bar, if it has far enough to go. It shows the furthest `vmap` lane."""
+    """Redraw the bar after each hundredth of the steps of the furthest `vmap` lane."""
     was, done = lanes.highest(before), lanes.highest(after)
     stride = max(1, bar.total // _BAR_UPDATES)
     due = done // stride > was // stride

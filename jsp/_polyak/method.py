@@ -18,9 +18,9 @@ class Method:
     """An operator, a step rule and a structure. Any three compose.
 
     Attributes:
-        rule: None stands for the paper's, which is `polyak_step`.
+        rule: The step rule, or None for the paper's `polyak_step`.
         reach: A step reads only the `reach` × s largest units of the gradient, and the
-            s + 1 largest of θ − γ g. None says that it may read the whole gradient.
+            s + 1 largest of θ − γ g. With None, a step may read the whole gradient.
     """
 
     threshold: Threshold
@@ -57,5 +57,5 @@ def check_parts(
 
 
 def point(layout: Layout, gap: Array, slope: Array, s: Array, count: Array) -> Point:
-    """What a step rule is told."""
+    """The `Point` that a step rule receives."""
     return Point(gap, slope, s, count, lambda k: layout.kept_norm(slope, k))

@@ -101,7 +101,7 @@ def path(
 
 
 def _with_options(signature: inspect.Signature) -> inspect.Signature:
-    """So that `help` and editors show each option, with the default from `solve`."""
+    """`signature` with `solve`'s options spelled out, for `help` and editors."""
     own, shared = signature.parameters, inspect.signature(solve).parameters
     leading = [each for each in own.values() if each.kind < each.KEYWORD_ONLY]
     named = [own.get(name, each) for name, each in shared.items() if name in _OPTIONS]
@@ -122,7 +122,9 @@ def _levels(sizes: Any, layout: Layout) -> Any:
 
 
 @program(static_argnames="progress")
-def _path(problem: TracedProblem, sizes: Array, max_steps: Array, progress: bool) -> Solution:
+def _path(
+    problem: TracedProblem, sizes: Array, max_steps: Array, progress: bool
+) -> Solution:
     """The whole path as one program, for a call under a transformation."""
 
     def whole(problem: TracedProblem, sizes: Array, max_steps: Array) -> Solution:

@@ -25,8 +25,8 @@ _DIGIT_BITS = 4  # Counting against 15 levels costs little more than reading.
 _LONG = 2**20  # A longer vector would leave the cache between two of those levels.
 
 _WORD = 32  # Entries of a mask that are packed into one integer.
-_ALL_PAIRS = 2**17  # Up to here, one kernel that compares all pairs beats several.
-_FEW_RANKS = 64  # Up to here too, since a binary search is a loop to compile.
+_ALL_PAIRS = 2**17  # Up to this many pairs, one kernel for all of them is fastest.
+_FEW_RANKS = 64  # For so few ranks, a binary search is not worth compiling.
 
 
 @jax.jit
@@ -51,7 +51,7 @@ def largest(magnitudes: Array, s: ArrayLike) -> Array:
 
 
 def _on_cpu(bits: Array, s: Array) -> Array:
-    """A CPU's compiler drops barriers early, but must store the operand of a branch."""
+    """Bisect in a branch: on a CPU, XLA drops barriers but stores branch operands."""
     nothing = varying.along(varying.axes_of((bits, s)), jnp.zeros(bits.shape, bool))
     return lax.cond(
         lanes.highest(s > 0), lambda: _by_bisection(bits, s), lambda: nothing
@@ -182,7 +182,7 @@ def _running_totals(counts: Array) -> tuple[Array, Array]:
 
 
 def _locate(ends: Array, ranks: Array) -> tuple[Array, Array]:
-    """How many of the rising `ends` each rank has passed, and the last of those."""
+    """For each rank, the number of rising `ends` ≤ it, and the largest such end."""
     if ranks.size > _FEW_RANKS and ends.size * ranks.size > _ALL_PAIRS:
         passed = jnp.searchsorted(ends, ranks, side="right").astype(jnp.int32)
         return passed, jnp.where(passed > 0, ends[passed - 1], 0)

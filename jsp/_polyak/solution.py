@@ -93,7 +93,7 @@ class Solution:
 
         It is a boolean array shaped like `value`. If it is true, solve in float64.
         """
-        if isinstance(self.state, dict):  # That of a path holds nothing else.
+        if isinstance(self.state, dict):  # A path's state holds only this flag.
             return self.state["precision_limited"]
         never = np.zeros(np.shape(self.value), bool)
         return getattr(self.state, "precision_limited", never)

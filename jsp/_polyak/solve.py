@@ -28,7 +28,7 @@ from jsp.steps import StepRule
 from jsp.structures import Structure
 from jsp.structures._binding import bind
 
-# A chunk with a history ends after this many steps, since that has a fixed length.
+# A chunk ends after this many steps if it has a history, whose length is fixed.
 _RECORDED_STEPS = 64
 _BAR_UPDATES = 20  # A progress bar is drawn after each chunk, and at least this often.
 
@@ -154,7 +154,7 @@ def solve(
     steps = checks.static_count("max_steps", max_steps)
     record = recorder if isinstance(recorder, Traced) else None
     resume = None if resume is None else opened(resume, refit)
-    call = _SolveArguments(problem, s, np.int32(steps), resume, record)
+    call = _Arguments(problem, s, np.int32(steps), resume, record)
     has_history, progress = recorder is not False, bool(progress)
     with announcing(progress, end=""), explained(problem):
         if chunks.is_eager(call):
@@ -171,7 +171,7 @@ def solve(
     return problem.returned(solution, parameters)
 
 
-class _SolveArguments(NamedTuple):
+class _Arguments(NamedTuple):
     """The traced arguments of a solve."""
 
     problem: TracedProblem
@@ -193,7 +193,7 @@ class _SolveArguments(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Watch:
-    """A run with a history or a progress bar has a static number of steps."""
+    """The static options of a solve. A history or a bar makes `steps` static too."""
 
     steps: int | None
     history: bool
@@ -201,11 +201,11 @@ class _Watch:
 
 
 @program(static_argnames="watch")
-def _solve(call: _SolveArguments, watch: _Watch) -> Solution:
+def _solve(call: _Arguments, watch: _Watch) -> Solution:
     """The whole solve as one program, for a call under a transformation."""
 
     def whole(*arguments: Any) -> Solution:
-        call = _SolveArguments(*arguments)
+        call = _Arguments(*arguments)
         solver, entries = call.problem.solver(), watch.steps or 0
         run = loop.drive(
             solver,
@@ -223,16 +223,16 @@ def _solve(call: _SolveArguments, watch: _Watch) -> Solution:
 
 @program(static_argnames="entries")
 def _solve_chunk(
-    call: _SolveArguments, chunk: chunks.Chunk, steps: Array, entries: int
+    call: _Arguments, chunk: chunks.Chunk, steps: Array, entries: int
 ) -> tuple[Solution, Any, Array]:
-    """One chunk of an eager solve, of about so many steps at most.
+    """Run about `steps` steps of an eager solve, with a history of `entries` rows.
 
-    Its solution has a history of that many `entries`. It also gives its cursor, and
-    the number of blocks that it ran.
+    The results are the solution so far, the cursor, and the number of blocks run.
     """
     problem = call.problem
-    solver, (carried, cursor) = problem.solver(), chunk.carry
-    # A copy, since the solver may cache arrays, and those of a branch must stay in it.
+    solver = problem.solver()
+    carried, cursor = chunk.carry
+    # The solver is copied, since arrays that it caches in a branch must stay there.
     begin = functools.partial(call.first_state, copy.copy(solver))
     run = loop.drive(
         solver,
@@ -248,7 +248,7 @@ def _solve_chunk(
     return solution, run.cursor, run.blocks
 
 
-def _solve_in_chunks(call: _SolveArguments, has_history: bool, progress: bool) -> Solution:
+def _solve_in_chunks(call: _Arguments, has_history: bool, progress: bool) -> Solution:
     total, problem = int(call.max_steps), call.problem
     longest = _RECORDED_STEPS if has_history else chunks.UNLIMITED
     # A chunk may overrun by a block. One more entry describes the iterate at its end.

@@ -1,9 +1,9 @@
 """Leaving a start at which the gradient vanishes, unless it is a minimum.
 
 Zero is a maximum or a saddle of many losses, as in phase retrieval or a factorisation,
-and no gradient step moves from there. So points around it are tried, closer after each
-that is no lower. Each direction is the last one turned against the gradient found
-there: a power iteration, which brings out negative curvature from gradients alone.
+and no gradient step moves from there. So nearby points are probed, and the distance
+halves after each probe that is no lower. Each direction is the last one turned against
+the gradient found there: a power iteration, which finds negative curvature.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ _PROBES = 24
 _MEMORY = 0.5
 
 
-class EvaluatedPoint(NamedTuple):
+class Evaluated(NamedTuple):
     x: Array
     loss: Array
     gradient: Array
@@ -33,9 +33,9 @@ class EvaluatedPoint(NamedTuple):
 class _Probing(NamedTuple):
     tries: Array
     distance: Array  # How far the next probe goes, as a share of the start's size.
-    origin: EvaluatedPoint
-    last: EvaluatedPoint
-    best: EvaluatedPoint
+    origin: Evaluated
+    last: Evaluated
+    best: Evaluated
 
 
 def first_point(
@@ -44,15 +44,15 @@ def first_point(
     admit: Callable[[Array], Array],
     x: Array,
     f_hat: Array | None,
-) -> EvaluatedPoint:
+) -> Evaluated:
     """`admit(x)` with its loss and gradient, or a lower point if that is stationary.
 
     The start and the probes share one loop, so the loss is compiled only once.
     """
 
-    def evaluate(x: Array) -> EvaluatedPoint:
+    def evaluate(x: Array) -> Evaluated:
         x = admit(x)
-        return EvaluatedPoint(x, *objective.value_and_grad(x))
+        return Evaluated(x, *objective.value_and_grad(x))
 
     if objective.well_behaved:
         return evaluate(x)
@@ -62,19 +62,17 @@ def first_point(
         found = evaluate(jnp.where(first, x, _next_probe(search)))
         origin = select(first, found, search.origin)
         lower = _is_lower(found, origin, search.distance == 1)
-        best = select(
-            first | (lower & (found.loss <= search.best.loss)), found, search.best
-        )
-        steepness, _ = numerics.largest_magnitudes(
-            layout.movable(found.gradient, found.x), x
-        )
+        is_best = first | (lower & (found.loss <= search.best.loss))
+        best = select(is_best, found, search.best)
+        slope = layout.movable(found.gradient, found.x)
+        steepness, _ = numerics.largest_magnitudes(slope, x)
         stuck = (steepness == 0) & (f_hat is None or found.loss > f_hat)
         tries = jnp.where(first & ~stuck, _PROBES, search.tries) + 1
         distance = jnp.where(first | lower, search.distance, search.distance / 2)
         return _Probing(tries, distance, origin, found, best)
 
     one = jnp.ones((), x.dtype)
-    blank = EvaluatedPoint(x, one, jnp.zeros_like(x))
+    blank = Evaluated(x, one, jnp.zeros_like(x))
     search = _Probing(jnp.int32(0), one, blank, blank, blank)
     return lax.while_loop(lambda search: search.tries <= _PROBES, probe, search).best
 
@@ -91,8 +89,8 @@ def _next_probe(search: _Probing) -> Array:
     return origin.x + search.distance * jnp.maximum(extent, 1) * direction
 
 
-def _is_lower(found: EvaluatedPoint, origin: EvaluatedPoint, farthest: Array) -> Array:
-    """Compare losses. If rounding hides the farthest probe, slopes decide."""
+def _is_lower(found: Evaluated, origin: Evaluated, farthest: Array) -> Array:
+    """Whether a probe is lower. The slope decides a tie at the farthest probe."""
     slack = numerics.ROUNDINGS * numerics.rounding(origin.loss)
     slope = numerics.matmul(found.gradient, found.x - origin.x)
     bound = origin.loss + jnp.where(farthest & (slope < 0), slack, -slack)

@@ -18,9 +18,8 @@ CLIMB_LIMIT = math.log(1000)
 class PolyakState(NamedTuple):
     """What the iteration remembers between steps.
 
-    Saved checkpoints fix these five fields. The attributes below are what `solve` keeps
-    in them. `sparse_polyak` needs more, and `training/state.py` says how it packs that
-    into the same five.
+    Saved checkpoints fix these five fields, which are described here as `solve` uses
+    them. `training/state.py` says how `sparse_polyak` packs six numbers into the five.
 
     Attributes:
         count: The number of steps taken.

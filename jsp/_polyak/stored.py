@@ -8,9 +8,8 @@ import numpy as np
 
 from jsp._utils import checks
 
-VERSION = (
-    4  # Raise it with any change to a state, and migrate in `jsp._migrations.paths`.
-)
+# Any change to a state raises the version, and needs a migration in `jsp._migrations`.
+VERSION = 4
 
 
 def refuse_newer(version: Any) -> None:

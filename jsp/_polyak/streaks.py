@@ -15,14 +15,14 @@ MAX_RETRIES = 40
 
 
 class Streaks(NamedTuple):
-    """How many of the latest steps in a row had some property.
+    """Three counts of the latest steps in a row.
 
     The stored state has one integer for all three, hence `pack` and `unpack`.
 
     Attributes:
-        stalled: They made no progress.
-        same_support: They left the support as it was.
-        retried: They left the loss's domain, and were taken back.
+        stalled: Steps that made no progress.
+        same_support: Steps that left the support as it was.
+        retried: Steps that left the loss's domain, and were taken back.
     """
 
     stalled: Any = 0

@@ -18,19 +18,19 @@ _FIRST, _WIDEST = 1e-2, 5.0
 # The radius is multiplied by these after a new best, and after a rise. Their product
 # must be below 1, or a bounce about the minimum would never die down.
 _WIDEN, _NARROW = 1.5, 0.65
-# And by this after a step out of the loss's domain.
+# The radius is multiplied by this after a step out of the loss's domain.
 _RETREAT = 0.25
 
 
 def first_depth(x: Array, grad: Array) -> Array:
-    return _FIRST * _extent(x) * numerics.norm(grad)
+    return _FIRST * scale(x) * numerics.norm(grad)
 
 
 def next_radius(
     radius: Array, x: Array, loss: Array, last: Array, best: Array
 ) -> Array:
     """Aim further after a new best, and less far after a step that raised the loss."""
-    extent = _extent(x)
+    extent = scale(x)
     radius = jnp.select(
         [loss <= best, loss > last], [_WIDEN * radius, _NARROW * radius], radius
     )
@@ -42,5 +42,6 @@ def nearer(radius: Array, loss: Array, best: Array) -> tuple[Array, Array]:
     return _RETREAT * radius, loss - _RETREAT * (loss - best)
 
 
-def _extent(x: Array) -> Array:
+def scale(x: Array) -> Array:
+    """The length against which distances in θ are measured: max(‖θ‖, 1)."""
     return jnp.maximum(numerics.norm(x), 1)

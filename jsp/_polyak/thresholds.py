@@ -101,7 +101,7 @@ def lq_threshold(x: PyTree, s: ArrayLike, q: ArrayLike = 2 / 3) -> PyTree:
 def kept(magnitudes: Array, s: Array) -> Array:
     """`selection.largest`, by direct comparisons where the vector is short.
 
-    They fuse into one kernel, also over the many short budgets of a network.
+    The comparisons fuse into one kernel, also over the many short budgets of a network.
     """
     if magnitudes.size > _SHORT:
         return selection.largest(magnitudes, s)

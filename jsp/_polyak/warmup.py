@@ -12,7 +12,7 @@ from jsp.structures._layout import Layout
 
 
 def level(layout: Layout, s: Array, steps: Array, length: Array) -> Array:
-    """The level after `steps` steps of a warm-up of `length`. It is shaped like s."""
+    """s + (units − s)(1 − `steps` / `length`)³, rounded down and shaped like s."""
     sizes = jnp.asarray(layout.budgets.sizes)
     surplus = jnp.maximum((sizes if jnp.ndim(s) else sizes.max()) - s, 0)
     left = jnp.maximum(length - steps, 0).astype(jnp.float32)

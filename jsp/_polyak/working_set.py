@@ -32,7 +32,7 @@ class Capacity:
     def of(cls, layout: Layout, s: int, reach: int) -> "Capacity":
         """Room for the support, the steepest `reach` × s units, free units and spares.
 
-        It is rounded up to 2ᵏ or 1.5 × 2ᵏ units, so that similar s share a program.
+        The count is rounded up to 2ᵏ or 1.5 × 2ᵏ, so that similar s share a program.
         """
         units = _units(layout)
         entries = min(_FEWEST_ENTRIES, layout.head // _LEAST_SHARE)
@@ -52,9 +52,9 @@ class WorkingSet:
         whole: The structure over all of θ.
         layout: The structure over the set.
         chosen: A mask of the units in the set.
-        indices: Its entries of the flat vector, in order, so that ties fall as they do
-            in the whole. Padding is out of range.
-        complete: Whether there was room for every unit that had to be in it.
+        indices: The set's entries of the flat vector, in order, so that ties fall as
+            they do in the whole. Padding is out of range.
+        complete: Whether every unit that the set needs found room.
         size: The length of the flat vector.
     """
 
@@ -88,16 +88,14 @@ class WorkingSet:
 
     def restricted(self, state: DescentState) -> DescentState:
         """`state`, with only the set's entries of its vectors."""
-        vectors = "x", "gradient", "best_x"
-        parts: Any = {
-            name: take(getattr(state, name), self.indices) for name in vectors
-        }
-        return state._replace(**parts)
+        vectors = state.x, state.gradient, state.best_x
+        x, gradient, best_x = (take(each, self.indices) for each in vectors)
+        return state._replace(x=x, gradient=gradient, best_x=best_x)
 
     def widened(
         self, state: DescentState, gradient: Array, before: DescentState
     ) -> DescentState:
-        """The whole form of a state that some steps on the set made from `before`.
+        """`state` over all of θ again. The steps on the set began at `before`.
 
         `gradient` gives the entries outside. The best iterate may lie outside, too.
         """

@@ -1,8 +1,8 @@
 """Coding many signals with one dictionary, a chunk at a time.
 
 A chunk is searched in rounds, each of one move for every signal that is not yet final.
-Signals need very different numbers of swaps, so each round gathers those that are left
-into batches, and the others cost nothing.
+Signals need very different numbers of swaps, so each round gathers the unfinished ones
+into batches, and a finished signal costs nothing.
 """
 
 import functools
@@ -25,14 +25,16 @@ class _Searches(NamedTuple):
     """Searches in progress, one to a row."""
 
     fit: SupportFit
-    place: Array  # Of the signal in its chunk.
-    lowest: Array  # The least misfit that it has had.
+    place: Array  # The signal's index in its chunk.
+    lowest: Array  # The signal's least misfit so far.
     active: Array
 
 
-class _ChunkState(NamedTuple):
+class _Codes(NamedTuple):
+    """The searches of one chunk, and the best codes that they have found."""
+
     searches: _Searches
-    supports: Array  # Of each signal's best code so far, in the signals' own order.
+    supports: Array  # The atoms of each signal's best code, in the signals' order.
     values: Array
     rounds: Array
 
@@ -45,7 +47,7 @@ def encode(
     lanes: int,
     shards: int,
 ) -> Array:
-    """Codes of shape (atoms, signals). Those of a signal that is not finite are NaN.
+    """Codes of shape (atoms, signals). A signal that is not finite gets NaN.
 
     The signals are split into `shards` runs side by side, so that the compiler can
     leave each run on the device that holds it.
@@ -90,19 +92,19 @@ def _search(
     count = len(signals)
     lanes = min(lanes, count)
 
-    def batches(chunk: _ChunkState) -> Array:
+    def batches(chunk: _Codes) -> Array:
         needed = -(-jnp.sum(chunk.searches.active, dtype=jnp.int32) // lanes)
         # With one count for all shards, `vmap` keeps the loops and branches cheap.
         return lax.pmax(needed, _SHARDS) if sharded else needed
 
-    def one_round(chunk: _ChunkState) -> _ChunkState:
+    def one_round(chunk: _Codes) -> _Codes:
         order = jnp.argsort(~chunk.searches.active, stable=True)
         left = jnp.arange(order.size) < chunk.searches.active.sum()
         advance = functools.partial(
             _advance, atoms, signals, chunk.rounds < s, nonnegative
         )
 
-        def one_batch(index: Array, chunk: _ChunkState) -> _ChunkState:
+        def one_batch(index: Array, chunk: _Codes) -> _Codes:
             # Rows only move forwards, so each is read before it is overwritten.
             rows, active = (a.reshape(-1, lanes)[index] for a in (order, left))
             batch = jax.tree.map(lambda a: a[rows], chunk.searches)
@@ -116,7 +118,7 @@ def _search(
     places = jnp.arange(count + -count % lanes, dtype=jnp.int32)
     fits = jax.vmap(lambda signal: exchange.empty(atoms, signal, s))(signals[places])
     searches = _Searches(fits, places, fits.misfit, places < count)
-    start = _ChunkState(searches, fits.support[:count], fits.values[:count], jnp.int32(0))
+    start = _Codes(searches, fits.support[:count], fits.values[:count], jnp.int32(0))
     end = lax.while_loop(lambda chunk: batches(chunk) > 0, one_round, start)
     return end.supports, end.values
 
@@ -141,7 +143,7 @@ def _advance(
     return _Searches(fit, search.place, lowest, active), improved
 
 
-def _store(chunk: _ChunkState, batch: _Searches, improved: Array, start: Array) -> _ChunkState:
+def _store(chunk: _Codes, batch: _Searches, improved: Array, start: Array) -> _Codes:
     """Put a batch in the rows from `start` on, and record the codes that improved."""
     write = functools.partial(
         lax.dynamic_update_slice_in_dim, start_index=start, axis=0

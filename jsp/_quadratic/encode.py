@@ -110,7 +110,7 @@ def _lanes(batch_size: Any, entries_each: int) -> int:
 
 
 def _shards(signals: Any) -> int:
-    """Into how many equal runs the signals may be split. A tracer does not say."""
+    """The number of equal runs of signals. A tracer is assumed to use all devices."""
     if signals.ndim == 1 or not isinstance(signals, jax.Array):
         return 1
     traced = checks.is_traced(signals)
@@ -129,10 +129,8 @@ def _encode(
 ) -> tuple[Array, Array]:
     """The codes, and whether the dictionary is finite."""
     dictionary = dictionary.astype(working_dtype(dictionary, signals))
-    shape, finite = (
-        (dictionary.shape[1], *signals.shape[1:]),
-        jnp.isfinite(dictionary).all(),
-    )
+    shape = dictionary.shape[1], *signals.shape[1:]
+    finite = jnp.isfinite(dictionary).all()
     if s == 0 or signals.size == 0:
         valid = finite & jnp.isfinite(signals).all(axis=0, keepdims=True)
         return jnp.where(valid, jnp.zeros(shape, dictionary.dtype), jnp.nan), finite

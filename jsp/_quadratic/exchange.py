@@ -24,13 +24,13 @@ class SupportFit(NamedTuple):
     """The least-squares fit on a support. An empty slot has a zero value and dual."""
 
     support: Array  # (s,): the atom in each slot, or -1.
-    values: Array  # (s,): its coefficient.
+    values: Array  # (s,): each slot's coefficient.
     duals: Array  # (s, m): the pseudoinverse of the support's atoms.
     residual: Array  # (m,)
     misfit: Array  # The residual's squared norm.
     curvatures: Array  # (atoms,): every atom's squared distance from the span.
     refused: Array  # The least gain promised in vain on this support, or infinity.
-    feasible: Array  # (s,): for non-negative codes, the last point that was one.
+    feasible: Array  # (s,): for non-negative codes, the last feasible values.
 
 
 class AtomSwap(NamedTuple):
@@ -39,7 +39,7 @@ class AtomSwap(NamedTuple):
     slot: Array
     atom: Array
     fills: Array
-    gain: Array  # The fall in misfit that it promises. At zero, no move helps.
+    gain: Array  # The promised fall in misfit, or zero if no move helps.
     lost: Array  # (atoms,): every atom's product with the slot's dual.
     feasible: Array  # What `SupportFit.feasible` becomes.
 
@@ -109,7 +109,7 @@ def best_nonnegative_move(atoms: Array, fit: SupportFit) -> AtomSwap:
 
 
 def apply(atoms: Array, signal: Array, fit: SupportFit, move: AtomSwap) -> SupportFit:
-    """The fit after a move. One whose gain proves to be rounding is refused."""
+    """The fit after a move. A move whose gain proves to be rounding is refused."""
     here = jnp.arange(fit.values.size) == move.slot
     support = jnp.where(here, jnp.where(move.fills, move.atom, -1), fit.support)
     chosen = atoms[support]
@@ -190,5 +190,5 @@ def _ratios(values: Array, rates: Array) -> Array:
 
 
 def _dot(a: Array, b: Array) -> Array:
-    """Along the last axis."""
+    """Inner products along the last axis."""
     return jnp.sum(a * b, axis=-1)

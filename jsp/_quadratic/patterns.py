@@ -17,8 +17,9 @@ from jsp.structures._layout import Layout
 class Pattern:
     """A layout, and the vector that it is laid over.
 
-    That is each output's weights, all weights in any order, or all in the user's order.
-    The first two need no transpose, so outputs that are sharded stay on their devices.
+    `over` is "output" for each output's weights, "pool" for all weights in any order,
+    or "matrix" for all weights in the user's order. The first two need no transpose, so
+    sharded outputs stay on their devices.
     """
 
     layout: Layout
@@ -28,7 +29,7 @@ class Pattern:
 
     @classmethod
     def of(cls, structure: Structure | None, weights: Any) -> "Pattern":
-        """For weights of shape (inputs, outputs). None is a budget for each output."""
+        """The pattern for weights (inputs, outputs). None budgets each output apart."""
         column = jax.ShapeDtypeStruct(weights.shape[:1], weights.dtype)
         if structure is None:
             return cls(bind(entries(), column), "output")

@@ -16,7 +16,7 @@ from jsp.structures import Structure
 
 # Correlations may be off by this much. Rounding to bfloat16 stays within it.
 _SLACK = 0.1
-# In the order of the flags that `_prune` returns.
+# The messages are in the order of the flags that `_prune` returns.
 _FAULTS = (
     "weights must be finite in the working precision, but some are NaN or infinite",
     "gram must be finite in the working precision, but some of it is NaN or infinite",

@@ -22,7 +22,7 @@ from jsp._utils.numerics import divide, matmul
 # The penalty rises geometrically between these values. It must end above 1, the
 # diagonal of H, or the support never settles where the inputs are uncorrelated.
 _FIRST_PENALTY, _LAST_PENALTY = 0.1, 1.2
-# The one matrix inverted is H plus this much, which is close to H + ρI for every ρ.
+# The one matrix inverted is H + `_SHIFT` I, which is close to H + ρI for every ρ.
 _SHIFT = (_FIRST_PENALTY * _LAST_PENALTY) ** 0.5
 # The refit starts near its answer, so it takes one step for this many of ADMM's.
 _STEPS_PER_REFIT_STEP = 4
@@ -32,7 +32,7 @@ class _Splitting(NamedTuple):
     """ADMM's state: two copies of the weights, which it drives to agree."""
 
     dense: Array
-    gradient: Array  # Of the layer's error, at `dense`.
+    gradient: Array  # H (dense − w₀), half the gradient of the layer's error.
     sparse: Array
     multiplier: Array
 
@@ -53,7 +53,7 @@ def prune(
     damping: Array,
     steps: Array,
 ) -> Array:
-    """The pruned weights, of shape (inputs, outputs). What cannot be solved is NaN."""
+    """The pruned weights, (inputs, outputs), with NaN for an output that fails."""
     norms = input_norms(gram)
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     correlations = gram / norms[:, None] / norms[None]

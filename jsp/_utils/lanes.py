@@ -26,7 +26,7 @@ def _highest_lane(size: int, batched: list[bool], x: Array) -> tuple[Array, bool
 
 @custom_vmap
 def _in_each_lane(condition: Array) -> Array:
-    """For a condition whose `highest` holds: true, except under `vmap`."""
+    """Each lane's own `condition`. Outside `vmap` it is known to hold, so True."""
     return jnp.ones_like(condition)
 
 
@@ -36,7 +36,7 @@ def _own_condition(size: int, batched: list[bool], x: Array) -> tuple[Array, boo
 
 
 def where_due(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
-    """`select`, for a condition that some lane is known to meet. Alone, it is free."""
+    """`select`, where some lane meets the condition. Outside `vmap` it is free."""
     return select(_in_each_lane(condition), chosen, otherwise)
 
 

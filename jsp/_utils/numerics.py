@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# The default is bfloat16 on TPU and TF32 on GPU, which would swamp f − f̂.
+# The default precision is bfloat16 on TPU and TF32 on GPU, which would swamp f − f̂.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
-ROUNDINGS = 16  # Numbers that differ by fewer are taken as equal.
+ROUNDINGS = 16  # Numbers that differ by fewer roundings are taken as equal.
 
 
 def rounding(value: Array) -> Array:
@@ -68,10 +68,10 @@ def reduce_together(
 
 
 def largest_magnitudes(*vectors: Array) -> tuple[Array, ...]:
-    """max |v| of each, in one pass. NaN counts as largest, and flags as 0 or 1."""
+    """max |v| of each vector, in one pass. NaN counts as largest, and True as 1."""
     dtype = vectors[0].dtype
     integer = jnp.dtype(f"int{8 * dtype.itemsize}")
-    # Compared as integers, which a CPU does several at a time.
+    # The bits are compared as integers, which a CPU does several at a time.
     bits = [
         lax.bitcast_convert_type(jnp.abs(v.astype(dtype)), integer) for v in vectors
     ]

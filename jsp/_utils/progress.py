@@ -12,7 +12,7 @@ _NOTICE = contextvars.ContextVar("notice", default="")
 
 @contextlib.contextmanager
 def announcing(wanted: object, end: str = "\n") -> Iterator[None]:
-    """If `wanted`, say so the first time that a program inside has to be compiled."""
+    """If `wanted`, print a notice when the first program inside is compiled."""
     token = _NOTICE.set(f"jsp: compiling ...{end}") if wanted else None
     try:
         yield

@@ -135,9 +135,6 @@ class Packing:
         pairs = zip(self.shapes, self.widths, strict=True)
         return [width * math.prod(shape) for shape, width in pairs]
 
-    def zeros(self) -> Array:
-        return jnp.zeros(self.size, self.dtype)
-
     def pack(self, tree: PyTree, name: str = "theta") -> Array:
         other = Packing.of(tree)
         if (other.treedef, other.shapes) != (self.treedef, self.shapes):

@@ -54,7 +54,7 @@ def call_unmarked(
 ) -> PyTree:
     """`function(*args)`, traced as if nothing varied. Its results vary along `axes`.
 
-    It must make no exchange between devices, and must not be differentiated.
+    `function` must exchange nothing between devices, and must not be differentiated.
     """
     # As one `jit` equation, the traced program is replayed without being traced again.
     closed, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(
@@ -75,7 +75,7 @@ def unmarked(tree: PyTree) -> PyTree:
 
 
 def without_checks(trace: Callable[[], T]) -> T:
-    """`trace()` with no record kept of what varies. It may trace, but not compute.
+    """`trace()` with no record kept of what varies. It must not compute.
 
     Only a `shard_map` can turn the checks off, so one is traced here and thrown away.
     """

@@ -14,7 +14,7 @@ from jsp._utils.progress import Bar
 from jsp.datasets import Dataset
 from jsp.experiments._runs import SweepGrid, run_block
 
-_COPIES = 2  # The data as drawn, and as the loss lays it out.
+_COPIES = 2  # The data is held as drawn, and as the loss lays it out.
 
 
 class Plan(NamedTuple):
@@ -38,7 +38,12 @@ def mesh_for(devices: Sequence[Any], seeds: int, runs: int) -> Mesh:
 
 
 def plan(
-    grid: SweepGrid, outline: Dataset, seeds: int, mesh: Mesh, memory: float, progress: bool
+    grid: SweepGrid,
+    outline: Dataset,
+    seeds: int,
+    mesh: Mesh,
+    memory: float,
+    progress: bool,
 ) -> Plan:
     """Large chunks that need at most `memory` bytes on each device.
 
@@ -91,7 +96,7 @@ def run(
                 columns[name][np.ix_(rows, runs)] = part
             done[np.ix_(rows, runs)] = True
             bar.show(done.sum())
-        del data  # Or two chunks would be held while the next is drawn.
+        del data  # Otherwise two chunks are held while the next is drawn.
     bar.close()
     return columns
 
@@ -99,7 +104,7 @@ def run(
 def _draw(
     make_data: Callable[[Array], Dataset], seeds: np.ndarray, by_seed: NamedSharding
 ) -> Dataset:
-    """Computation follows the keys, so each device draws only its own data."""
+    """A data set for each seed. Each device holds some keys, and draws their data."""
     keys = jax.device_put(jax.vmap(jax.random.key)(seeds), by_seed)
     if "threefry" in str(jax.random.key_impl(keys)):
         return jax.device_put(jax.vmap(make_data)(keys), by_seed)
@@ -115,7 +120,7 @@ def _draw(
 
 
 def _split(total: int, size: int) -> list[np.ndarray]:
-    """0..total − 1 in chunks of one size, padded with the last: one program serves."""
+    """0..total − 1 in equal chunks, padded with the last, so one program serves."""
     padded = np.arange(math.ceil(total / size) * size, dtype=np.int32)
     return list(np.minimum(padded, total - 1).reshape(-1, size))
 
@@ -138,7 +143,7 @@ def _compile(
 
 
 def _bytes_needed(program: Any) -> int:
-    """The compiler's own count for one device, or 0 where the platform gives none."""
+    """The bytes that the compiler counts for one device, or 0 if it gives no count."""
     usage = program.memory_analysis()
     parts = "argument_size_in_bytes", "output_size_in_bytes", "temp_size_in_bytes"
     return sum(getattr(usage, part, 0) for part in parts)

@@ -18,7 +18,7 @@ from jsp.losses import Loss
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LossMaker:
-    """`traced` maps a data set and θ to a built-in loss, or to any other's value."""
+    """`traced` maps data and θ to a built-in loss, or else to the loss's value."""
 
     start: Traced
     traced: Traced

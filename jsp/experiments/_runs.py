@@ -24,7 +24,7 @@ from jsp._utils.trees import Affine, Packing, PyTree
 from jsp.datasets import Dataset
 from jsp.experiments._losses import LossMaker
 from jsp.experiments._menu import Menu
-from jsp.structures._layout import Layout
+from jsp.structures._layout import Layout, apply_operator
 
 
 def _static() -> Any:
@@ -39,7 +39,7 @@ class SweepGrid:
     levels: Any
     thresholds: Menu
     rules: Menu
-    reaches: Any  # Each run's `Method.reach`, with 0 for None. None if all are.
+    reaches: Any  # Each run's `Method.reach` or else 0. None if no run has a reach.
     make_loss: LossMaker
     layout: Layout
     slots: Slots | None  # None without refit.
@@ -69,7 +69,8 @@ def run_block(
     """Columns of shape (seeds, runs, iterations). Devices exchange nothing."""
 
     def on_dataset(grid: SweepGrid, data: Dataset, runs: Array) -> dict[str, Array]:
-        (loss, start), truth = grid.make_loss(data), data.theta_star
+        loss, start = grid.make_loss(data)
+        truth = data.theta_star
         f_hat = loss(_like(start, truth)) if grid.aims_at_truth else grid.f_hat
         capacity = grid.capacity and capacities.afforded(
             grid.capacity, loss, Packing.of(start)
@@ -105,7 +106,8 @@ def _run(
     def compare(x: Array) -> dict[str, Array]:
         return _compare(truth, problem.theta(solver, x))
 
-    start, record = problem.start(solver, s), compare if grid.history else None
+    start = problem.start(solver, s)
+    record = compare if grid.history else None
     bar = Bar(grid.max_steps, "steps") if progress else None
     state, _, _, past = loop.drive(
         solver, start, s, grid.max_steps, record=record, entries=grid.max_steps, bar=bar
@@ -123,16 +125,7 @@ def _run(
 
 
 def _threshold(menu: Menu, run: Array, x: Array, s: Array) -> Array:
-    def use(operator: Any) -> Array:
-        result = jnp.asarray(operator(x, s), x.dtype)
-        if result.shape != x.shape:
-            raise ValueError(
-                f"a threshold returned shape {result.shape} for an input of shape "
-                f"{x.shape}"
-            )
-        return result
-
-    return menu.apply(run, use)
+    return menu.apply(run, lambda operator: apply_operator(operator, x, s))
 
 
 def _step_size(point: steps.Point, menu: Menu, run: Array) -> Array:
@@ -146,7 +139,7 @@ def _like(start: PyTree, truth: PyTree) -> PyTree:
 
 
 def _compare(truth: PyTree, theta: PyTree) -> dict[str, Array]:
-    """An intercept counts in the error if θ* has one, and never in the support."""
+    """Error, precision and recall. An intercept of θ* counts only in the error."""
     parts = (theta, truth) if isinstance(truth, Affine) else (_coef(theta), truth)
     miss = jnp.subtract(*(ravel_pytree(part)[0] for part in parts))
     chosen, relevant = (ravel_pytree(_coef(part))[0] != 0 for part in parts)

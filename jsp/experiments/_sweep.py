@@ -165,7 +165,7 @@ def _methods(
 
 
 def _outside_any_mesh() -> AbstractContextManager[Any]:
-    """A sweep lays its own mesh over `devices`, which the caller's would contradict."""
+    """Leave the caller's mesh, which would contradict the sweep's own."""
     if jax.sharding.get_abstract_mesh().empty:
         return nullcontext()
     return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
@@ -213,7 +213,7 @@ def _outline(make_data: Any) -> Dataset:
     if not callable(make_data):
         kind = type(make_data).__name__
         raise TypeError(f"make_data must be a function of a PRNG key, got a {kind}")
-    # A fresh function: JAX would remember the shapes of one whose globals have changed.
+    # JAX caches shapes by function, even if its globals change, so this lambda is new.
     outline = jax.eval_shape(lambda: make_data(jax.random.key(0)))
     if not isinstance(outline, Dataset):
         kind = type(outline).__name__

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 # matplotlib would take the text between two dollar signs for a formula.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-_LONGEST_NAME = 40  # In characters. A longer one would leave the plot no room.
+_LONGEST_NAME = 40  # In characters. A longer name would leave the plot no room.
 _ROW_HEIGHT, _MARGINS = 0.22, 0.8  # In inches.
 _TALLEST = 200  # In inches. matplotlib cannot save a figure of any height.
 
@@ -21,9 +21,8 @@ def axes(ax: Axes | None, rows: int | None = None, extra_width: float = 0) -> Ax
     width, height = rcParams["figure.figsize"]
     if rows is not None:
         height = min(_MARGINS + _ROW_HEIGHT * max(rows, 5), _TALLEST)
-    return pyplot.subplots(figsize=(width + extra_width, height), layout="constrained")[
-        1
-    ]
+    size = width + extra_width, height
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
 
 
 def name_rows(ax: Axes, names: Sequence[Any]) -> None:

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from jsp.plots import _drawing
 
-# On a logarithmic axis, intervals are cut off at this ratio beyond the estimates. One
-# that is all but unbounded would otherwise squeeze the others into points.
+# On a logarithmic axis, intervals are cut off at this ratio beyond the estimates. A
+# nearly unbounded interval would otherwise squeeze the others into points.
 _WIDEST_RATIO = 1e3
 _NUMBERS_WIDTH = 2.0  # In inches.
 
@@ -82,7 +82,7 @@ def forest(
 
 
 def _in_words(point: float, low: float, high: float, no_effect: int) -> str:
-    """With three digits, or as many as it takes to tell all four numbers apart."""
+    """An estimate and its interval, with enough digits to tell the numbers apart."""
     values = [point] if np.isnan([low, high]).any() else [point, low, high]
     for digits in range(3, 8):
         rounded = (float(f"{value:.{digits}g}") for value in values)
@@ -128,7 +128,7 @@ def _limits(points: np.ndarray, ends: np.ndarray, log: bool) -> tuple[float, flo
 
 
 def _plain_ticks(ax: Axes, decades: float) -> None:
-    """Ratios as 0.5, 1 and 2, in place of powers of ten."""
+    """Label ratios as 0.5, 1 and 2, in place of powers of ten."""
     if decades < 0.5:
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     elif decades < 1.2:

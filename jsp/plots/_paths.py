@@ -12,7 +12,7 @@ from jsp._polyak.solution import Solution
 from jsp._utils.trees import Affine
 from jsp.plots import _drawing
 
-_NAMED = 10  # Lines in a legend: as many as the default cycle has colours.
+_NAMED = 10  # A legend names as many lines as the default cycle has colours.
 
 
 def coefficient_path(
@@ -64,9 +64,9 @@ def draw_path(
     ax: Axes | None,
     priority: np.ndarray | None = None,
 ) -> Axes:
-    """A line for each column of `values`, in colour for those of highest priority.
+    """Draw a line for each column of `values`, and colour the ten of highest priority.
 
-    Among equals, those that enter first take precedence.
+    Among equal priorities, the column that enters first takes precedence.
     """
     used = np.flatnonzero(values.any(axis=0))
     used = used[np.argsort(np.argmax(values[:, used] != 0, axis=0), kind="stable")]

@@ -14,7 +14,7 @@ from jsp.structures._structure import Description
 def box_of(
     description: Description, nonnegative: bool, free: Any, shapes: PyTree
 ) -> tuple[Any, Any] | None:
-    """(lower, upper), or None if they hold nothing back. Bad traced bounds turn NaN."""
+    """(lower, upper), or None if no entry is bounded. Bad traced bounds turn NaN."""
     lower = _bound("lower", description.lower, shapes, -np.inf)
     upper = _bound("upper", description.upper, shapes, np.inf)
     traced = checks.is_traced(lower) or checks.is_traced(upper)
@@ -48,7 +48,7 @@ def box_of(
 
 
 def _bound(name: str, given: PyTree, shapes: PyTree, none: float) -> Any:
-    """A scalar stays one: most bounds are, and a network has many entries."""
+    """A bound for each entry. A scalar is not spread, which would cost memory."""
     given = none if given is None else given
     if not jnp.isscalar(given):
         given = spread(name, given, shapes, none)

@@ -13,7 +13,7 @@ from jax import Array
 
 from jsp._utils.trees import take
 
-OnBudget = Callable[[Array, Array], Array]  # Of one budget's values, and its s.
+OnBudget = Callable[[Array, Array], Array]  # Takes one budget's values and its s.
 
 # Budgets share a table, and so a compiled selection, while padding at most doubles it.
 _PADDED_SIZE = 2
@@ -64,7 +64,7 @@ class Tabled:
 
     of_unit: Any
     sizes: Any
-    tables: tuple[Any, ...]  # Units, padded with an index out of range.
+    tables: tuple[Any, ...]  # Indices of units, padded with one out of range.
     rows: tuple[Any, ...]  # For each table, the budget in each of its rows.
     place: Any  # Where each unit lies in the tables, laid end to end.
 
@@ -110,7 +110,7 @@ def _like_sized(sizes: np.ndarray) -> tuple[np.ndarray, ...]:
 class Neighbours:
     """Runs of m neighbours along an axis, reached by reshaping: no index is stored.
 
-    Each leaf is viewed as (before, m, after). A wholly free one is viewed as (size,).
+    Each leaf is viewed as (before, m, after). A wholly free leaf is (size,).
     """
 
     m: int

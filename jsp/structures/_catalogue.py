@@ -240,7 +240,7 @@ def _structure(
 
 
 def _copied(name: str, tree: PyTree) -> PyTree:
-    """`tree` with its own arrays, since the caller may refill those it passed."""
+    """`tree` with its mutable arrays copied, since the caller may overwrite them."""
 
     def copy(leaf: Any) -> Any:
         mutable = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)

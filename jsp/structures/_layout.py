@@ -22,7 +22,7 @@ from jsp.structures._units import Blocks, Labelled, UnitKind, factors
 class Layout:
     """Units over the first `head` entries. The tail (intercepts) and `free` stay.
 
-    Wherever a method takes s, that is what `level` returns.
+    Every method that takes s expects the checked form that `level` returns.
     """
 
     units: UnitKind
@@ -91,7 +91,7 @@ class Layout:
         return self.units.magnitudes(self._worth(x))
 
     def _worth(self, x: Array) -> Array:
-        """The counted entries, less what their bounds would clip of their gain."""
+        """The counted entries z, or √(z² − (z − c)²) where a bound clips z to c."""
         counted = self.counted(x)
         if self.box is None:
             return counted
@@ -101,7 +101,7 @@ class Layout:
         """Apply `operator` within each budget, and clip to the bounds."""
 
         def shrink(values: Array) -> Array:
-            checked = functools.partial(_apply, operator)
+            checked = functools.partial(apply_operator, operator)
             return self.budgets.merge(self.budgets.each(checked, values, s))
 
         counted = self.counted(x)
@@ -145,7 +145,7 @@ class Layout:
     def subset(self, chosen: Array, count: int, entries: int) -> tuple[Array, "Layout"]:
         """The head's entries in up to `count` chosen units, and the layout over them.
 
-        They are padded to `entries` with indices past the head. There is one budget.
+        Indices past the head pad them to `entries`. The new layout has one budget.
         """
         assert isinstance(self.units, Blocks | Labelled)
         indices, units = self.units.subset(chosen, count, entries)
@@ -168,7 +168,8 @@ def levels(name: str, s: Any) -> Any:
     return np.array([count(each) for each in given], np.int32)
 
 
-def _apply(operator: Threshold, x: Array, s: Array) -> Array:
+def apply_operator(operator: Threshold, x: Array, s: Array) -> Array:
+    """`operator(x, s)` in the dtype of `x`, refused unless it has the same shape."""
     result = jnp.asarray(operator(x, s))
     if result.shape != x.shape:
         raise ValueError(

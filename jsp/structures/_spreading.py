@@ -66,7 +66,7 @@ def _per_leaf(
 
 
 def _by_name(given: PyTree, shapes: PyTree) -> list[Any]:
-    """Each leaf's value by the keys that lead to it, or none unless all pair off.
+    """Each leaf's value, matched by its path of keys, or [] unless all match.
 
     The containers may then differ: Flax NNX hands `init` its parameters boxed, and
     `update` the same ones bare.

@@ -13,7 +13,7 @@ from jsp._polyak import selection
 from jsp._utils import numerics
 from jsp._utils.trees import as_complex, as_pairs, take
 
-Shrink = Callable[[Array], Array]  # An operator with its s: one number per unit.
+Shrink = Callable[[Array], Array]  # An operator with s bound, on the units' magnitudes.
 
 
 class UnitKind(Protocol):
@@ -51,7 +51,7 @@ class Blocks:
         return jnp.repeat(values, self.width)
 
     def members(self, units: Array) -> Array:
-        """The entries of each unit. Those of a unit past the last are out of range."""
+        """The entries of each unit. A unit past the last gets indices out of range."""
         within = jnp.arange(self.width, dtype=jnp.int32)
         return units[:, None] * self.width + within[None]
 
@@ -59,7 +59,7 @@ class Blocks:
         return x.reshape(self.count, self.width).sum(axis=1)
 
     def most_entries(self, count: int) -> int:
-        """The entries of the `count` widest units."""
+        """The number of entries in the `count` widest units."""
         return count * self.width
 
     def subset(self, chosen: Array, count: int, entries: int) -> tuple[Array, "Blocks"]:
@@ -76,7 +76,7 @@ class Labelled:
     unit_of: Any
     by_unit: Any  # The entries sorted by unit; unit u's begin at `starts[u]`.
     starts: Any
-    width: int = dataclasses.field(metadata={"static": True})  # Of the largest.
+    width: int = dataclasses.field(metadata={"static": True})  # The largest size.
 
     @classmethod
     def of(cls, unit_of: np.ndarray) -> "Labelled":
@@ -112,7 +112,7 @@ class Labelled:
         return jax.ops.segment_sum(x, self.unit_of, self.count)
 
     def most_entries(self, count: int) -> int:
-        """The entries of the `count` widest units."""
+        """The number of entries in the `count` widest units."""
         return int(np.sort(np.diff(self.starts))[-count:].sum())
 
     def subset(
@@ -120,14 +120,13 @@ class Labelled:
     ) -> tuple[Array, "Labelled"]:
         """The entries of up to `count` units, padded to `entries`, and their units.
 
-        Those units have no `members`.
+        The returned units do not support `members`.
         """
         indices = selection.first_true(self.to_entries(chosen), entries)
         place = jnp.cumsum(chosen, dtype=jnp.int32) - 1
         unit_of = take(self.to_entries(place), indices)
-        return indices, Labelled(
-            unit_of, None, np.zeros(count + 1, np.int32), self.width
-        )
+        starts = np.zeros(count + 1, np.int32)
+        return indices, Labelled(unit_of, None, starts, self.width)
 
 
 def factors(units: Blocks | Labelled, shrink: Shrink, x: Array) -> Array:

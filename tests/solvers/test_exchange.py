@@ -31,7 +31,10 @@ def model_of(A, gradient):
     """With the first `HELD` columns in the support."""
     roots = Roots(True, lambda at: Root(A.T[at], jnp.zeros(len(at))))
     whole = ScaledColumns(jnp.arange(ORDER), jnp.ones(ORDER), jnp.zeros(ORDER))
-    support, others = ScaledColumns(*(p[:HELD] for p in whole)), ScaledColumns(*(p[None] for p in whole))
+    support, others = (
+        ScaledColumns(*(p[:HELD] for p in whole)),
+        ScaledColumns(*(p[None] for p in whole)),
+    )
     projected = projection.from_columns(
         roots, support, others, others.scale, 0, 0.0
     ).projection()

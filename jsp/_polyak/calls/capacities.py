@@ -1,7 +1,7 @@
 """Whether a run looks ahead, and on how large a working set.
 
-That size fixes array shapes, so it is settled before the call. A loss that cannot look
-ahead gets none, and then one program serves every s.
+The working set's size fixes array shapes, so it is settled before the call. A loss that
+cannot look ahead gets no working set, and then one program serves every s.
 """
 
 import functools
@@ -24,7 +24,7 @@ from jsp.structures._layout import Layout
 # θ holds if that is fewer. Runs with a larger s fall back on plain steps.
 _ASSUMED, _ASSUMED_SHARE = 100, 40
 # On a CPU, a run over a smaller X than this ends in a fraction of the second that the
-# look-ahead takes to compile. It then looks ahead only if `max_s` asks for it.
+# look-ahead takes to compile. Such a run looks ahead only if `max_s` is given.
 _SMALLEST_ON_CPU = 2**22
 
 

@@ -38,13 +38,16 @@ class Chunk(NamedTuple):
     blocks: Any
 
     def limit(self, block_work: int | None) -> Array:
-        """The first chunk has no timing to go by, so it goes by the work of a block."""
+        """The most blocks to run. The first chunk has no timing, so work decides."""
         guess = 1 if block_work is None else max(_FIRST_WORK // block_work, 1)
         return jnp.where(self.first, jnp.minimum(self.blocks, guess), self.blocks)
 
 
 def is_eager(*arguments: PyTree) -> bool:
-    """Several processes would each time their own chunks, and so fall out of step."""
+    """Whether a call is outside `jit`, and in one process, so that it may be chunked.
+
+    Several processes would each time their own chunks, and so fall out of step.
+    """
     return runs_at_once(jax.tree.leaves(arguments)) and jax.process_count() == 1
 
 
@@ -66,18 +69,18 @@ class Pacer:
 
 
 def _unplaced(leaf: Array) -> Any:
-    """The first chunk's carry was on no device. One that is would compile anew."""
+    """`leaf` on no fixed device, like the first carry, so that nothing recompiles."""
     return np.asarray(leaf) if leaf.committed else leaf
 
 
 def gathered(parts: Sequence[PyTree], rows: np.ndarray) -> PyTree:
-    """Those `rows` of the chunks' results laid end to end, placed like the last."""
+    """The `rows` of the concatenated `parts`, on the last part's devices."""
 
     def gather(*leaves: Array) -> Array:
         last = leaves[-1]
         if jnp.issubdtype(last.dtype, jax.dtypes.prng_key):
             return jnp.concatenate(leaves)[rows]
-        # In NumPy, since JAX would compile a program for each number of parts.
+        # NumPy joins them, since JAX would compile a program for each number of parts.
         whole = np.concatenate(leaves)[rows]
         return jax.device_put(whole, last.sharding if last.committed else None)
 

@@ -12,7 +12,7 @@ from jsp._utils.trees import PyTree
 
 @contextlib.contextmanager
 def explained(problem: TracedProblem) -> Iterator[None]:
-    """The loss is examined only after a failure, so a sound one pays nothing."""
+    """After a failed refit, check whether the loss lacks second derivatives."""
     try:
         yield
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -26,7 +26,7 @@ def explained(problem: TracedProblem) -> Iterator[None]:
 
 
 class _NoSecondDerivatives(TypeError, ValueError):
-    """JAX raises either, depending on the operation."""
+    """Both a TypeError and a ValueError, since JAX's own error may be either."""
 
 
 def _lacks_second_derivatives(problem: TracedProblem) -> bool:

@@ -26,7 +26,7 @@ from jsp.structures._layout import Layout
 def traced_loss(
     loss_fn: Callable[..., Any], parameters: Parameters, args: Any, has_aux: bool
 ) -> tuple[Loss | Traced, Traced | None]:
-    """The loss, and with `has_aux` the function that gives the rest."""
+    """The loss, and with `has_aux` the function that gives its second result."""
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function of theta, got {loss_fn!r}")
     if isinstance(loss_fn, Loss) and isinstance(args, tuple) and not (args or has_aux):
@@ -68,8 +68,8 @@ def traced_method(
 class Operator:
     """A thresholding operator as a pytree.
 
-    One of jsp's own is held as `function`, with the `keywords` that were bound to it. A
-    user's is traced once for each length of vector that the structure will pass to it.
+    A built-in operator is held as `function`, with its bound `keywords`. A user's
+    operator is traced once for each length of vector that the structure passes to it.
     """
 
     traces: tuple[Traced, ...]

@@ -27,7 +27,7 @@ from jsp.structures._layout import Layout
 
 # Conjugate gradients need one step for each unknown, and with rounding up to this many.
 _STEPS_PER_UNKNOWN = 10
-# If they leave a larger share of the residual than this, the Hessian is singular.
+# The Hessian counts as singular if a larger share of the residual than this is left.
 _UNSOLVED = 1e-2
 _KINKS = (
     "a solution of this loss cannot be differentiated, because its minimum lies on "
@@ -73,7 +73,9 @@ def differentiable(run: Callable[..., Solution]) -> Callable[..., Solution]:
     return call
 
 
-def _tangents(problem: TracedProblem, change: TracedProblem, theta: PyTree) -> tuple[PyTree, Array]:
+def _tangents(
+    problem: TracedProblem, change: TracedProblem, theta: PyTree
+) -> tuple[PyTree, Array]:
     """The changes in θ and in the loss there."""
     packing, layout = problem.packing, problem.method.layout
     x = packing.pack(theta)
@@ -88,9 +90,8 @@ def _tangents(problem: TracedProblem, change: TracedProblem, theta: PyTree) -> t
         at_lower, at_upper = (active & (x == bound) for bound in bounds)
         active &= ~(at_lower | at_upper)
         if _is_perturbed(change.method.layout):
-            lower, upper = _jvp(
-                Layout.bounds, (layout, x), (change.method.layout, pushed)
-            )[1]
+            changes = change.method.layout, pushed
+            lower, upper = _jvp(Layout.bounds, (layout, x), changes)[1]
             pushed = jnp.where(at_lower, lower, jnp.where(at_upper, upper, 0))
     value, slope = _jvp(value_and_grad, (x, problem.loss), (pushed, change.loss))[1]
     _, product = jax.linearize(lambda x: value_and_grad(x, problem.loss)[1], x)
@@ -115,13 +116,11 @@ def _solve_within(active: Array, product: Callable[[Array], Array], b: Array) ->
         steps = _STEPS_PER_UNKNOWN * count
         found = _conjugate_gradients(lambda v: root * times(root * v), unit, steps)
         left = numerics.norm(root * times(root * found) - unit)
-        return jnp.where(
-            active, jnp.where(left > _UNSOLVED, jnp.nan, size * root * found), b
-        )
+        solved = jnp.where(left > _UNSOLVED, jnp.nan, size * root * found)
+        return jnp.where(active, solved, b)
 
-    return lax.custom_linear_solve(
-        within, jnp.where(active, b, 0), solve, symmetric=True
-    )
+    b_active = jnp.where(active, b, 0)
+    return lax.custom_linear_solve(within, b_active, solve, symmetric=True)
 
 
 def _inverse_diagonal(active: Array, times: Any, like: Array) -> Array:
@@ -144,7 +143,7 @@ class _LinearSolve(NamedTuple):
     direction: Array
     squared: Array  # The residual's squared norm.
     best: Array  # The iterate of least residual.
-    least: Array  # Its `squared`.
+    least: Array  # The squared norm of that least residual.
     steps: Array
 
 

@@ -40,7 +40,7 @@ class Parameters:
 
 
 def _with_arrays(theta0: PyTree) -> PyTree:
-    """With lists of numbers as arrays. Lists of names, say, stay as they are."""
+    """`theta0` with lists of numbers as arrays. Other lists stay as they are."""
 
     def convert(node: Any) -> Any:
         return lists_to_arrays(node) if isinstance(node, list) else node
@@ -70,7 +70,7 @@ def _kind(leaf: Any) -> str:
 
 
 def _solved(leaves: Sequence[Any], containers: Sequence[set[str]]) -> list[bool]:
-    """Integers are promoted in plain containers of numbers, and carried in models."""
+    """Which leaves to solve for. Integers count in plain containers, not in models."""
     kinds = [_kind(leaf) for leaf in leaves]
     is_model = "setting" in kinds
 

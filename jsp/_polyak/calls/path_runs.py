@@ -32,8 +32,8 @@ class Position(NamedTuple):
     Attributes:
         run: 2i for the warm run of the i-th smallest size, and 2i + 1 for the other.
         begun: Whether that run has begun.
-        state: Its solver's state, if so.
-        cursor: Its solver's cursor.
+        state: The solver's state in that run, once it has begun.
+        cursor: The solver's cursor in that run.
         best: The best finished run of this size, or else of the size below.
     """
 
@@ -57,10 +57,10 @@ class Stretch(NamedTuple):
     """What one call of `Runs.advance` did.
 
     Attributes:
-        position: Where it stopped.
-        blocks: How many blocks it ran. A run that needs none counts as one.
-        solutions: One for each size, in the caller's order.
-        solved: Which of those it finished. The others mean nothing.
+        position: The position at which the call stopped.
+        blocks: The number of blocks run. A run that needs none counts as one.
+        solutions: A solution for each size, in the caller's order.
+        solved: A mask of the sizes finished in this call. Other solutions mean nothing.
     """
 
     position: Position
@@ -74,7 +74,7 @@ class Runs:
     problem: TracedProblem
     solver: Solver[Any]
     sizes: Array
-    max_steps: Array  # Of each run.
+    max_steps: Array  # The limit for each run.
     bar: Bar | None = None
 
     def advance(self, position: Position, limit: Array | None) -> Stretch:
@@ -82,10 +82,8 @@ class Runs:
         count, order = len(self.sizes), self._order()
 
         def goes_on(stretch: Stretch) -> Array:
-            unfinished = stretch.position.sizes_done < count
-            return (
-                unfinished if limit is None else unfinished & (stretch.blocks < limit)
-            )
+            due = stretch.position.sizes_done < count
+            return due if limit is None else due & (stretch.blocks < limit)
 
         def extend(stretch: Stretch) -> Stretch:
             left = None if limit is None else limit - stretch.blocks
@@ -126,7 +124,7 @@ class Runs:
     def _run(
         self, at: Position, sizes: Array, limit: Array | None
     ) -> tuple[Position, Array]:
-        """Up to `limit` blocks of the current run, and their number. `sizes` rise."""
+        """Run up to `limit` blocks of the current run, and count them. `sizes` rise."""
         index, alone = at.sizes_done, at.run % 2 == 1
         s = sizes[index]
         nested = (index > 0) & jnp.all(sizes[index - 1] <= s)
@@ -167,8 +165,8 @@ class Runs:
     def _leaves_doubt(self, warm: Any, index: Array) -> Array:
         """Whether a size is to be solved alone as well, given its warm run's state.
 
-        What a search alone has over a warm one is its restarts. They are made for a few
-        sizes, and the warm runs carry what they find to the sizes above.
+        Only a search from `theta0` makes restarts. A few sizes get one, and the warm
+        runs carry its result to the sizes above.
         """
         solver, effort, count = self.solver, self.problem.effort, len(self.sizes)
         if not isinstance(solver, SwapSearch) or solver.is_tiny:
@@ -177,7 +175,7 @@ class Runs:
         return (effort > 1) | (due & copy.copy(solver).would_restart(warm))
 
     def _solver_for(self, alone: Array, is_last: Array) -> Solver[Any]:
-        """Only a search from `theta0` makes restarts.
+        """The solver for one run. Only a search from `theta0` makes restarts.
 
         On nearly orthogonal columns the gradient finds the swaps, so a warm run on the
         way to the last size does without the exact screen.

@@ -1,7 +1,7 @@
 """A problem under a caller's `jax.shard_map`, where each device solves its own.
 
-The solver is traced with no record of what varies (see `_base.varying`), but the
-solution's derivative needs that record. So the loss is traced twice, once for each.
+The solver is traced with no record of what varies (see `_utils.varying`), but the
+solution's derivative needs that record. So the loss is traced with it and without it.
 """
 
 import dataclasses

@@ -27,7 +27,7 @@ from jsp._polyak.thresholds import Threshold
 from jsp._polyak.working_set import Capacity
 from jsp._search.compiled.search import SwapSearch
 from jsp._search.compiled.slots import Slots
-from jsp._search.compiled.state import SearchState, PendingRestart
+from jsp._search.compiled.state import Restart, SearchState
 from jsp._search.pursuit.solver import Pursuit
 from jsp._tracing import Traced
 from jsp._utils import checks, varying
@@ -48,7 +48,7 @@ _MOST_UNITS_OF_OPERATOR = 256
 # Beside its product with X, a step takes as long as this many multiplications for each
 # parameter and each sample, and this many however small the problem is.
 _WORK_PER_ENTRY, _WORK_PER_STEP = 64, 2**17
-_GRADIENTS_PER_STEP = 64  # What a step of the pursuit takes, on average.
+_GRADIENTS_PER_STEP = 64  # The average number of gradients in a step of the pursuit.
 
 
 @jax.tree_util.register_dataclass
@@ -58,7 +58,7 @@ class TracedProblem:
 
     loss: Loss | Traced
     aux: Traced | None
-    theta0: PyTree  # As `loss` takes it.
+    theta0: PyTree  # The start, in the form that `loss` takes.
     method: Method
     slots: Slots | None  # None without refit.
     f_hat: Any
@@ -66,7 +66,7 @@ class TracedProblem:
     effort: Any
     seed: Any
     warmup: Any = None  # None where it is known to be 0.
-    capacity: Capacity | None = None  # That of a working set, if the run looks ahead.
+    capacity: Capacity | None = None  # The working set's size, if the run looks ahead.
     unchecked_loss: Loss | Traced | None = None  # Under `shard_map`: see `per_device`.
 
     @property
@@ -115,11 +115,11 @@ class TracedProblem:
         own["irregular"] = np.False_
         return SearchState(**shared, **own)
 
-    def blank_cursor(self) -> PendingRestart | Pace | None:
+    def blank_cursor(self) -> Restart | Pace | None:
         """A tree shaped like the solver's cursor, made without tracing the solver."""
         state = self.blank_state()
         if isinstance(state, SearchState):
-            return PendingRestart.to(state, np.int32(0), np.float32(0))
+            return Restart.to(state, np.int32(0), np.float32(0))
         return None if self.capacity is None else Pace()
 
     def _step_work(self, objective: Objective) -> int | None:
@@ -247,10 +247,8 @@ def checked_problem(
         capacity = capacities.afforded(
             wanted, as_run, Packing.of(theta0), max_s is not None
         )
-    problem = TracedProblem(
-        loss, aux, theta0, method, slots, *numbers, capacity, unchecked_loss
-    )
-    return problem, levels
+    fields = loss, aux, theta0, method, slots, *numbers, capacity, unchecked_loss
+    return TracedProblem(*fields), levels
 
 
 def _bounded(levels: Any, max_s: Any, layout: Layout, several: bool) -> tuple[Any, int]:
@@ -283,7 +281,6 @@ def _seed(seed: Any) -> Any:
     if not (type(seed) is int and seed >= 0):
         checks.count("seed", seed)
     whole = int(seed)
-    bits = (
-        whole if whole < 2**32 else np.random.SeedSequence(whole).generate_state(1)[0]
-    )
-    return np.uint32(bits).view(np.int32)
+    if whole >= 2**32:
+        whole = np.random.SeedSequence(whole).generate_state(1)[0]
+    return np.uint32(whole).view(np.int32)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._migrations.states import state_from_version_1, state_from_version_2
+from jsp._migrations.states import state_from_version_1, upgraded
 from jsp._polyak import stored
 from jsp._polyak.solution import Status
 from jsp._polyak.state import DescentState, PolyakState
@@ -48,17 +48,12 @@ def _from_tree(tree: Mapping[str, Any]) -> Any:
 
 
 def resumed(solver: Any, fresh: Any, state: Any, s: Array) -> Any:
-    """`state`, ready to step. If it is another problem's, its loss becomes NaN."""
-    objective, migrated = solver.objective, state.gradient is None
-    _check_shapes(fresh._replace(gradient=None) if migrated else fresh, state)
-    if migrated:
-        points = {"x", "best_x", "start"} & set(state._fields)
-        state = state._replace(
-            **{p: objective.enter(getattr(state, p)) for p in points}
-        )
-        state = state._replace(gradient=objective.value_and_grad(state.x)[1])
-    state = state_from_version_2(state, solver.method, s)
-    loss = objective.value_and_grad(state.best_x)[0]
+    """`state`, ready to step. The state of another problem gets a loss of NaN."""
+    if state.gradient is None:  # `upgraded` rebuilds the gradient.
+        fresh = fresh._replace(gradient=None)
+    _check_shapes(fresh, state)
+    state = upgraded(state, solver, s)
+    loss = solver.objective.value_and_grad(state.best_x)[0]
     slack = _OF_LOSS * jnp.abs(loss) + _OF_FALL * jnp.abs(state.first_loss - loss)
     foreign = ~(jnp.abs(loss - state.best_loss) <= slack)
     foreign |= ~solver.method.layout.admits(state.best_x, s)
@@ -72,7 +67,7 @@ def resumed(solver: Any, fresh: Any, state: Any, s: Array) -> Any:
 
 
 def refuse_foreign(before: Any, after: Any) -> None:
-    """Raise what `resumed` found, unless it is traced: the status then says so."""
+    """Raise if `resumed` found a foreign state. Under `jit`, the status says so."""
     if checks.is_traced(after.best_loss):
         return
     if np.isnan(after.best_loss) and not np.isnan(before.best_loss):
@@ -85,9 +80,7 @@ def refuse_foreign(before: Any, after: Any) -> None:
 
 def _check_shapes(fresh: Any, state: Any) -> None:
     def outline(state: Any) -> Any:
-        return jax.tree.map(
-            lambda a: f"{jnp.result_type(a)}{list(jnp.shape(a))}", state
-        )
+        return jax.tree.map(lambda a: f"{jnp.result_type(a)}{[*jnp.shape(a)]}", state)
 
     if outline(state) != outline(fresh):
         raise ValueError(

@@ -19,7 +19,7 @@ class Heading(NamedTuple):
     """The direction of one step, and how the loss changes along it.
 
     Attributes:
-        direction: θ moves against it.
+        direction: The vector d in θ ← θ − γ d.
         slope: The gradient in the direction's metric, which the step rule sees.
         rate: How much the loss falls for each unit of distance moved.
         grad: The gradient.

@@ -56,7 +56,7 @@ def _trained(params: PyTree, grads: PyTree) -> PyTree:
 
 
 def rounded(s: Any) -> Any:
-    """Schedules and `inject_hyperparams` give floats, in the parameters' dtype.
+    """`s` as an integer, since schedules and `inject_hyperparams` give floats.
 
     Where one float stands for several integers, as in bfloat16, take the least.
     """

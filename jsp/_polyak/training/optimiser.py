@@ -25,7 +25,7 @@ from jsp.structures._binding import bind, check_level
 
 
 class PreconditionedState(NamedTuple):
-    """The state with `precondition`. It is read like a `PolyakState`."""
+    """The state with `precondition`, which has a `PolyakState`'s public fields."""
 
     polyak: PolyakState
     orientation: Array
@@ -127,11 +127,9 @@ def sparse_polyak(
             return updates, state
         params, grads, loss = loop_inputs.checked(params, updates, value)
         layout, packing = bind(structure, params), Packing.of(params)
-        level = (
-            loop_inputs.rounded(jnp.asarray(s(state.count)))
-            if callable(s)
-            else constant
-        )
+        level = constant
+        if callable(s):
+            level = loop_inputs.rounded(jnp.asarray(s(state.count)))
         level = layout.level("s", level)
         flat = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
         method = traced_method(operator, rule, layout, flat, level)

@@ -14,7 +14,7 @@ from jax import Array
 from jsp._polyak import algorithm
 from jsp._polyak.method import Method
 from jsp._polyak.state import CLIMB_LIMIT, PolyakState
-from jsp._polyak.target import next_radius
+from jsp._polyak.target import next_radius, scale
 from jsp._polyak.training.directions import Heading
 from jsp._polyak.training.state import (
     CONCLUSIVE_EVIDENCE,
@@ -23,7 +23,6 @@ from jsp._polyak.training.state import (
     TrainingState,
     min_radius,
     pack,
-    scale,
     unpack,
 )
 from jsp._utils.trees import select
@@ -58,7 +57,7 @@ _MAX_EVIDENCE = CONCLUSIVE_EVIDENCE / 2
 _ROUNDINGS = 16
 
 
-class _TargetGap(NamedTuple):
+class _Gap(NamedTuple):
     """What the latest loss says about the next step."""
 
     gap: Array  # How far the loss lies above the target.
@@ -116,7 +115,7 @@ def step(
 
 
 def is_noisy(stored: PolyakState, x: Array, f_hat: Array | None) -> Array:
-    """Whether the losses so far have shown that they are not those of one function."""
+    """Whether the losses so far have shown noise, as minibatches give."""
     state = unpack(stored, x, has_f_hat=f_hat is not None)
     if isinstance(state.target, AdaptiveTarget):
         return (state.count > 0) & (state.target.radius < _NOISY_RADIUS * scale(x))
@@ -131,7 +130,7 @@ def _adaptive_aim(
     rate: Array,
     max_gap: Array,
     dense_start: Array,
-) -> _TargetGap:
+) -> _Gap:
     """Aim below the best loss, as `solve` does, but cap the excess over that best."""
     radius = next_radius(target.radius, x, value, state.baseline, target.best_loss)
     noisy = radius < _NOISY_RADIUS * scale(x)
@@ -144,12 +143,12 @@ def _adaptive_aim(
     best = jnp.where(dense_start, jnp.inf, best)
     # A radius at its minimum can no longer shorten the steps, so the watch takes over.
     watched = (radius <= min_radius(x)) | (state.climb > 0)
-    return _TargetGap(gap, AdaptiveTarget(best, jnp.maximum(radius, min_radius(x))), watched)
+    return _Gap(gap, AdaptiveTarget(best, jnp.maximum(radius, min_radius(x))), watched)
 
 
 def _given_aim(
     state: TrainingState, test: NoiseTest, value: Array, f_hat: Array, max_gap: Array
-) -> _TargetGap:
+) -> _Gap:
     """Aim at f̂, and cap the gap once the losses have shown that they are noisy."""
     fall = state.baseline - value
     predicted_fall = jnp.abs(state.baseline - test.predicted_loss)
@@ -160,7 +159,7 @@ def _given_aim(
     noisy = (test.evidence >= CONCLUSIVE_EVIDENCE) | (evidence >= CONCLUSIVE_EVIDENCE)
     gap = jnp.maximum(value - f_hat, 0)
     gap = jnp.where(noisy, jnp.minimum(gap, max_gap), gap)
-    return _TargetGap(gap, test._replace(evidence=evidence), watched=noisy)
+    return _Gap(gap, test._replace(evidence=evidence), watched=noisy)
 
 
 def _uphill_growth(x: Array, moved: Array, rose: Array) -> Array:

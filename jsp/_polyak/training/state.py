@@ -21,14 +21,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsp._polyak.state import PolyakState
-from jsp._utils import numerics
+from jsp._polyak.target import scale
 
 # This much evidence shows that the losses are noisy. No one observation gives as much.
 CONCLUSIVE_EVIDENCE = 5.0
 
 
 class AdaptiveTarget(NamedTuple):
-    """Without f̂: the target lies `radius` gradient norms below `best_loss`.
+    """The target without f̂, which lies `radius` gradient norms below `best_loss`.
 
     Attributes:
         best_loss: The lowest loss seen. Under noise it drifts up to the recent losses.
@@ -40,7 +40,7 @@ class AdaptiveTarget(NamedTuple):
 
 
 class NoiseTest(NamedTuple):
-    """With f̂: a test of whether the losses are those of one function.
+    """The test, used with f̂, of whether all the losses come from one function.
 
     Attributes:
         predicted_loss: What the last step's tangent predicts for the next loss.
@@ -90,11 +90,6 @@ def pack(state: TrainingState) -> PolyakState:
     loss, radius_or_evidence = state.target
     radius = jnp.where(state.climb > 0, -state.climb, radius_or_evidence)
     return PolyakState(state.count, loss, state.baseline, radius, state.step_size)
-
-
-def scale(x: Array) -> Array:
-    """The length against which distances in θ are measured: max(‖θ‖, 1)."""
-    return jnp.maximum(numerics.norm(x), 1)
 
 
 def min_radius(x: Array) -> Array:

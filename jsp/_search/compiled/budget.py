@@ -8,7 +8,7 @@ from jax import Array
 
 from jsp._search.compiled import propose, rounding, tuning
 from jsp._search.compiled.curvature import Curvature
-from jsp._search.compiled.phases import Restarts
+from jsp._search.compiled.phases import RestartPlan
 from jsp._search.compiled.state import SearchState
 from jsp._search.compiled.work import Work
 
@@ -67,14 +67,14 @@ class SearchBudget:
         objective = self.curvature.objective
         return not (objective.well_behaved or objective.quadratic)
 
-    def restarts(self, state: SearchState, effort: Array) -> Restarts:
+    def restarts(self, state: SearchState, effort: Array) -> RestartPlan:
         """The restarts to make, once no single swap lowers the loss."""
         slots = self.curvature.slots
         effort = jnp.where((effort <= 1) & self._is_decisive(state), 0, effort)
         may_restart = (effort > 0) & (state.progress.credit > self.work.model)
         may_restart &= slots.capacity < slots.count
         random = jnp.floor(effort * self._random_restarts).astype(jnp.int32)
-        return Restarts(
+        return RestartPlan(
             descend=self._descends(state),
             forward=may_restart & ((random > 0) | state.coherent),
             random=jnp.where(may_restart, random, 0),

@@ -274,7 +274,11 @@ def _best_move(
 
 
 def _from_columns(
-    curvature: Curvature, roots: Roots, whole: ScaledColumns, wanted: Array, least: Array
+    curvature: Curvature,
+    roots: Roots,
+    whole: ScaledColumns,
+    wanted: Array,
+    least: Array,
 ) -> projection.Projection:
     """The `wanted` members projected out of the `whole` pool, which is one block."""
     count, width = curvature.held, curvature.width

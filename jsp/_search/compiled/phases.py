@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
     exact: Array
 
 
-class Restarts(NamedTuple):
+class RestartPlan(NamedTuple):
     """Which restarts a search is to make, in this order."""
 
     descend: Array
@@ -59,7 +59,7 @@ def after_round(phase: Array, outcome: Outcome) -> Array:
     ).astype(jnp.int32)
 
 
-def after_settling(restart: Array, wanted: Restarts) -> tuple[Array, Array]:
+def after_settling(restart: Array, wanted: RestartPlan) -> tuple[Array, Array]:
     """The next phase and restart number: 1 is DESCEND, 2 CLEAR, and later PERTURB."""
     restart = restart + 1
     restart = jnp.where((restart == 1) & ~wanted.descend, 2, restart)

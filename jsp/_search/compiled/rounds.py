@@ -50,7 +50,8 @@ class Round:
         # A gradient proposes near copies together. Exchanges fill their slots better.
         least = jnp.where(phase == PROPOSE, tuning.COHERENT, 0).astype(state.x.dtype)
         kept = self._kept(held)
-        pool = ExchangePool.of(curvature, loss, units, state.x, state.gradient, kept, least)
+        point = state.x, state.gradient
+        pool = ExchangePool.of(curvature, loss, units, *point, kept, least)
 
         irregular = state.irregular
         if not curvature.objective.well_behaved:
@@ -132,7 +133,8 @@ class Round:
 
     def _candidates(self, used: Array, held: Array) -> tuple[Array, Array]:
         """The pool's candidates, and how many units the screen had to refine."""
-        state, budget, slots = self.state, SearchBudget(self.curvature), self.curvature.slots
+        state, slots = self.state, self.curvature.slots
+        budget = SearchBudget(self.curvature)
         perturbs, none = self._phase == PERTURB, jnp.int32(0)
         random = draws.uniform(self.seed, 2 * state.restart + 1, slots.count)
         if not budget.screens:

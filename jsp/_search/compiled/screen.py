@@ -73,24 +73,20 @@ class UnitScreen:
         hessian = take(rows.T, own)
         known = jnp.diagonal(hessian)
         point = Expansion.at(curvature, self.x, self.gradient, indices, known)
-        support = ScaledColumns(own, factor.unit_scale(known + point.added), point.added)
-        hessian = hessian + jnp.diag(point.added)
-        hessian = hessian * support.scale[:, None] * support.scale[None]
+        scale = factor.unit_scale(known + point.added)
+        support = ScaledColumns(own, scale, point.added)
+        hessian = (hessian + jnp.diag(point.added)) * scale[:, None] * scale[None]
 
         blocks, doubt = self._blocks(others, known, own)
         sizes, refined = jnp.abs(projection.diagonals(blocks)), jnp.int32(0)
-        projected = projection.from_hessian(
-            factor.inverse_root(hessian),
-            support.scale,
-            self._by_unit(rows, others),
-            blocks,
-        )
+        root, rows = factor.inverse_root(hessian), self._by_unit(rows, others)
+        projected = projection.from_hessian(root, scale, rows, blocks)
         if doubt is not None:
             left = jnp.maximum(projection.diagonals(projected.left), doubt * sizes)
             identity = jnp.eye(curvature.width, dtype=left.dtype)
             projected = projected._replace(left=left[..., None] * identity[None])
         elif roots is not None and curvature.affords_columns:
-            coarse = projection.is_coarse(projected, support.scale != 0).any(axis=1)
+            coarse = projection.is_coarse(projected, scale != 0).any(axis=1)
             projected, refined = _refined(
                 projected.unmixed() if curvature.mixes else projected,
                 roots.exists & ~used & coarse,
@@ -107,7 +103,7 @@ class UnitScreen:
         # The gradient on the support is mere rounding, but it is large beside the slope
         # of a column that nearly repeats the support.
         response = projected.response
-        slope = point.gradient * support.scale[:, None]
+        slope = point.gradient * scale[:, None]
         carried = matmul(slope.T, response.reshape(len(response), -1)).T
         slope = by_unit(self.gradient)
         if projected.mixing is not None:
@@ -115,7 +111,7 @@ class UnitScreen:
         slope = slope - carried.reshape(slope.shape)
         bounds = slots.layout.bounds(self.x)
         members = gains.Leaving(
-            by_slot(divide(point.z, support.scale[:, None])),
+            by_slot(divide(point.z, scale[:, None])),
             by_slot(projected.root),
             by_slot(response),
         )
@@ -124,10 +120,16 @@ class UnitScreen:
         return members, candidates, refined
 
     def _from_columns(
-        self, roots: Roots, support: ScaledColumns, others: Array, sizes: Array, units: Array
+        self,
+        roots: Roots,
+        support: ScaledColumns,
+        others: Array,
+        sizes: Array,
+        units: Array,
     ) -> Projection:
-        sizes, curvature = take(sizes, units), self.curvature
-        some = ScaledColumns(take(others, units), jnp.ones_like(sizes), jnp.zeros_like(sizes))
+        curvature = self.curvature
+        sizes, chosen = take(sizes, units), take(others, units)
+        some = ScaledColumns(chosen, jnp.ones_like(sizes), jnp.zeros_like(sizes))
         rest = projection.from_columns(roots, support, some, sizes, curvature.free, 0.0)
         return rest.projection(rest.mixing() if curvature.mixes else None)
 

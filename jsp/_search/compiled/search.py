@@ -17,7 +17,7 @@ from jsp._search.compiled.curvature import Curvature
 from jsp._search.compiled.phases import DESCEND, DONE, PROPOSE, QUICK, SETTLED
 from jsp._search.compiled.rounds import Round
 from jsp._search.compiled.slots import Slots
-from jsp._search.compiled.state import SearchState, PendingRestart
+from jsp._search.compiled.state import Restart, SearchState
 from jsp._utils import lanes, numerics
 from jsp._utils.trees import select
 
@@ -75,17 +75,23 @@ class SwapSearch:
         status = loop.status_of(finite, state.loss, self.f_hat, done)
         return state._replace(status=status)
 
-    def cursor(self, state: SearchState) -> PendingRestart:
-        return PendingRestart.to(state, jnp.int32(0), jnp.float32(0))
+    def cursor(self, state: SearchState) -> Restart:
+        return Restart.to(state, jnp.int32(0), jnp.float32(0))
 
     def block(
-        self, state: SearchState, pending: PendingRestart, s: Array, most: Array, record: loop.Record
-    ) -> tuple[SearchState, PendingRestart, History | None]:
-        return loop.single((state, pending), self._round(state, pending, s), most, record)
+        self,
+        state: SearchState,
+        pending: Restart,
+        s: Array,
+        most: Array,
+        record: loop.Record,
+    ) -> tuple[SearchState, Restart, History | None]:
+        after = self._round(state, pending, s)
+        return loop.single((state, pending), after, most, record)
 
     def _round(
-        self, state: SearchState, pending: PendingRestart, s: Array
-    ) -> tuple[SearchState, PendingRestart]:
+        self, state: SearchState, pending: Restart, s: Array
+    ) -> tuple[SearchState, Restart]:
         here = select(pending.rounds > 0, pending.end(state), state)
         additions = self._budget.additions(state.progress.credit)
         settings = self._budget.curvature, self.method, self.seed, self.screens_below
@@ -94,7 +100,7 @@ class SwapSearch:
         rounds, work = pending.rounds + 1, pending.work + work
 
         goes_on = self._goes_on(state, after, rounds, work)
-        pending = PendingRestart.to(after, *select(goes_on, (rounds, work), (0, 0)))
+        pending = Restart.to(after, *select(goes_on, (rounds, work), (0, 0)))
         end_step = functools.partial(self._end_step, state, after, work)
         return lanes.when(~goes_on, end_step, state), pending
 

@@ -120,7 +120,7 @@ class SearchState(NamedTuple):
         return stored.load, (type(self), self._asdict())
 
 
-class PendingRestart(NamedTuple):
+class Restart(NamedTuple):
     """A restart under way, while the state still holds the best point.
 
     It is never stored, since a run only ends between two steps.
@@ -136,7 +136,7 @@ class PendingRestart(NamedTuple):
     work: Any
 
     @classmethod
-    def to(cls, end: SearchState, rounds: Any, work: Any) -> "PendingRestart":
+    def to(cls, end: SearchState, rounds: Any, work: Any) -> "Restart":
         return cls({name: getattr(end, name) for name in _CHANGED}, rounds, work)
 
     def end(self, state: SearchState) -> SearchState:

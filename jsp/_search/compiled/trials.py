@@ -10,7 +10,7 @@ from jax import Array, lax
 from jsp._objectives.protocol import Restriction
 from jsp._search.compiled import tuning
 from jsp._search.compiled.exchange import ExchangePool, Rules
-from jsp._search.compiled.fit import QuasiNewton, Fitted
+from jsp._search.compiled.fit import Fitted, QuasiNewton
 
 
 class ChainTrial(NamedTuple):
@@ -28,6 +28,9 @@ class ChainTrial(NamedTuple):
     singular: Array
     all_moves: Array
     all_evaluations: Array
+
+
+_Carry = tuple[ChainTrial, Rules, Array]  # The array counts the refused single swaps.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +58,7 @@ class ChainTrials:
         banned = rules.banned
         swaps = jnp.arange(banned.size, dtype=jnp.int32).reshape(banned.shape)
 
-        def attempt(carry: tuple[ChainTrial, Rules, Array]) -> tuple[ChainTrial, Rules, Array]:
+        def attempt(carry: _Carry) -> _Carry:
             last, rules, refusals = carry
             chain = self.pool.chain(rules)
             old, new, root = self.pool.fit_inputs(chain)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsp._objectives.protocol import Objective
-from jsp._polyak.start import EvaluatedPoint
+from jsp._polyak.start import Evaluated
 from jsp._utils.numerics import divide
 from jsp._utils.trees import select
 from jsp.structures._layout import Layout
@@ -80,7 +80,7 @@ class _Line(NamedTuple):
 
 
 class _ConjugateIterate(NamedTuple):
-    point: EvaluatedPoint
+    point: Evaluated
     line: _Line
     gradients: Array  # The number of gradients evaluated so far.
     done: Array
@@ -96,11 +96,11 @@ class ConjugateGradients:
     diagonal: Array
     tolerance: FitTolerance
 
-    def run(self, x: Array) -> EvaluatedPoint:
+    def run(self, x: Array) -> Evaluated:
         """The fit from `x`. Its loss is infinite if that of `x` is not finite."""
         # The first trial is of length 0. It evaluates `x`, so the loss compiles once.
         zero, one = jnp.zeros_like(x), jnp.ones((), x.dtype)
-        unknown = EvaluatedPoint(x, jnp.inf * one, zero)
+        unknown = Evaluated(x, jnp.inf * one, zero)
         line = _Line.along(zero, 0 * one, one)
         start = _ConjugateIterate(unknown, line, jnp.int32(0), jnp.bool(False))
         return lax.while_loop(lambda at: ~at.done, self._after_trial, start).point
@@ -109,7 +109,7 @@ class ConjugateGradients:
         point, line, tolerance = at.point, at.line, self.tolerance
         unclipped = point.x + line.length * line.direction
         x = self.layout.clip(unclipped)
-        trial = EvaluatedPoint(x, *self.objective.value_and_grad(x))
+        trial = Evaluated(x, *self.objective.value_and_grad(x))
         slope = jnp.sum(jnp.where(x == unclipped, line.direction, 0) * trial.gradient)
         finite = jnp.isfinite(trial.loss + slope)
         rose = ~(finite & (trial.loss <= point.loss + tolerance.noise))
@@ -131,7 +131,7 @@ class ConjugateGradients:
             done | (accepted & (at.gradients >= _MAX_GRADIENTS)),
         )
 
-    def _next_line(self, old: EvaluatedPoint, new: EvaluatedPoint, line: _Line) -> _Line:
+    def _next_line(self, old: Evaluated, new: Evaluated, line: _Line) -> _Line:
         before, now = self._movable_gradient(old), self._movable_gradient(new)
         steepest = -now / self.diagonal
         weight = divide(
@@ -142,5 +142,5 @@ class ConjugateGradients:
         direction = jnp.where(jnp.sum(direction * now) < 0, direction, steepest)
         return _Line.along(direction, jnp.sum(direction * new.gradient), line.length)
 
-    def _movable_gradient(self, point: EvaluatedPoint) -> Array:
+    def _movable_gradient(self, point: Evaluated) -> Array:
         return jnp.where(self.active, self.layout.movable(point.gradient, point.x), 0)

@@ -23,7 +23,7 @@ from jsp._objectives.protocol import Objective
 from jsp._polyak import loop, selection, start
 from jsp._polyak.method import Method
 from jsp._polyak.solution import History
-from jsp._polyak.start import EvaluatedPoint
+from jsp._polyak.start import Evaluated
 from jsp._polyak.thresholds import hard_threshold
 from jsp._search.compiled.phases import DONE, EXACT, QUICK
 from jsp._search.compiled.state import SearchState
@@ -100,17 +100,19 @@ class Pursuit:
         newcomers = selection.largest(order, jnp.where(final, 0, k))
         tolerance = self._tolerance(state, diagonal, final)
 
-        def fit(stage: Array, carry: tuple[EvaluatedPoint, Array]) -> tuple[EvaluatedPoint, Array]:
+        def fit(
+            stage: Array, carry: tuple[Evaluated, Array]
+        ) -> tuple[Evaluated, Array]:
             """Fit these units, and then name the s of them that are to stay."""
             point, units = carry
             active = entries_of(layout, units, point.x.size)
-            fitter = ConjugateGradients(self.objective, layout, active, diagonal, tolerance)
+            cg = ConjugateGradients(self.objective, layout, active, diagonal, tolerance)
             is_new = (stage == 0) | (_used(layout, point.x) & ~units).any()
             x = jnp.where(active, point.x, 0)
-            point = lanes.when(is_new, lambda: fitter.run(x), point)
+            point = lanes.when(is_new, lambda: cg.run(x), point)
             return point, units & _strongest(layout, point, active, diagonal, s)
 
-        old = EvaluatedPoint(state.x, state.loss, state.gradient)
+        old = Evaluated(state.x, state.loss, state.gradient)
         new, _ = lax.fori_loop(0, 2, fit, (old, used | newcomers))
 
         improved = new.loss < state.loss - tolerance.noise
@@ -154,7 +156,9 @@ class Pursuit:
             known &= diagonal > jnp.finfo(diagonal.dtype).eps * typical
         return jnp.where(known, diagonal, typical)
 
-    def _tolerance(self, state: SearchState, diagonal: Array, final: Array) -> FitTolerance:
+    def _tolerance(
+        self, state: SearchState, diagonal: Array, final: Array
+    ) -> FitTolerance:
         """When this step's fits may stop.
 
         The loss's rounding error includes that of the terms that cancel in it. The fall
@@ -214,7 +218,7 @@ def _entry_order(layout: Layout, state: SearchState, scale: Array, s: Array) -> 
 
 
 def _strongest(
-    layout: Layout, point: EvaluatedPoint, active: Array, diagonal: Array, s: Array
+    layout: Layout, point: Evaluated, active: Array, diagonal: Array, s: Array
 ) -> Array:
     """The units that a thresholded step on the active entries keeps."""
     scale = jnp.sqrt(diagonal)
