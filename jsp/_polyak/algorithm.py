@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from jsp._objectives.protocol import Objective
 from jsp._polyak import blocks, loop
 from jsp._polyak.control import Control
+from jsp._polyak.loop import Record
 from jsp._polyak.method import Method, point
 from jsp._polyak.solution import History
 from jsp._polyak.state import DescentState
@@ -73,12 +74,7 @@ class Descent:
         return self.control.after_step(state, aim, gamma, theta, value, grad), more
 
     def block(
-        self,
-        state: DescentState,
-        cursor: None,
-        s: Array,
-        most: Array,
-        record: loop.Record,
+        self, state: DescentState, cursor: None, s: Array, most: Array, record: Record
     ) -> tuple[DescentState, None, History | None]:
         iterate = functools.partial(self.iterate, self.objective.value_and_grad, s)
         if self.block_length == 1:

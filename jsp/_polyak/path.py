@@ -1,7 +1,6 @@
 """`path`: solve for many sizes, each starting from the answer for the one below."""
 
 import contextlib
-import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Sequence
@@ -9,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jsp._polyak.calls import chunks, implicit
@@ -132,7 +131,7 @@ def _path(
         runs = Runs(problem, problem.solver(), sizes, max_steps, bar)
         return runs.advance(Position.first(problem), None).solutions
 
-    return _with_aux(problem, implicit.differentiable(whole)(problem, sizes, max_steps))
+    return problem.with_aux(implicit.differentiable(whole)(problem, sizes, max_steps))
 
 
 @program
@@ -142,7 +141,7 @@ def _path_chunk(
     solver = problem.solver()
     limit = chunk.limit(problem.block_work(solver))
     stretch = Runs(problem, solver, sizes, max_steps).advance(chunk.carry, limit)
-    return stretch._replace(solutions=_with_aux(problem, stretch.solutions))
+    return stretch._replace(solutions=problem.with_aux(stretch.solutions))
 
 
 def _path_in_chunks(
@@ -163,10 +162,3 @@ def _path_in_chunks(
             if done == count:
                 return solutions
             pacer.advance(stretch.position, int(stretch.blocks))
-
-
-def _with_aux(problem: TracedProblem, solutions: Solution) -> Solution:
-    if problem.aux is None:
-        return solutions
-    aux = lax.map(problem.aux.arrays, solutions.theta)
-    return dataclasses.replace(solutions, aux=aux)

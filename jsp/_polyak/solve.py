@@ -218,7 +218,7 @@ def _solve(call: _Arguments, watch: _Watch) -> Solution:
         )
         return call.problem.solution(solver, run.state, run.history)
 
-    return _with_aux(call.problem, implicit.differentiable(whole)(*call))
+    return call.problem.with_aux(implicit.differentiable(whole)(*call))
 
 
 @program(static_argnames="entries")
@@ -244,7 +244,7 @@ def _solve_chunk(
         record=functools.partial(call.recorded, solver) if entries else None,
         entries=entries,
     )
-    solution = _with_aux(problem, problem.solution(solver, run.state, run.history))
+    solution = problem.with_aux(problem.solution(solver, run.state, run.history))
     return solution, run.cursor, run.blocks
 
 
@@ -281,9 +281,3 @@ def _solve_in_chunks(call: _Arguments, has_history: bool, progress: bool) -> Sol
         return solution
     history = chunks.gathered(histories, np.concatenate(rows))
     return dataclasses.replace(solution, history=history)
-
-
-def _with_aux(problem: TracedProblem, solution: Solution) -> Solution:
-    if problem.aux is None:
-        return solution
-    return dataclasses.replace(solution, aux=problem.aux.arrays(solution.theta))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsp._utils.numerics import divide, matmul
+from jsp._utils.trees import select
 
 # Gains allow for an error of this many roundings, so that equal atoms are not swapped.
 _ROUNDINGS = 4
@@ -144,8 +145,7 @@ def apply(atoms: Array, signal: Array, fit: SupportFit, move: AtomSwap) -> Suppo
         feasible=move.feasible,
     )
     accepted = ~move.fills | (independent & (misfit < fit.misfit))
-    unmoved = fit._replace(refused=move.gain)
-    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), moved, unmoved)
+    return select(accepted, moved, fit._replace(refused=move.gain))
 
 
 def _project(

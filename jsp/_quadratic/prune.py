@@ -124,7 +124,8 @@ def _prune(
     asymmetric = jnp.any(jnp.abs(correlations - correlations.T) > _SLACK)
     impossible = jnp.any(jnp.abs(correlations) > 1 + _SLACK)
     steps = jnp.maximum(steps, 1)
-    pruned = pruning.prune(weights.astype(dtype), gram, pattern, s, damping, steps)
+    widened = weights.astype(dtype)
+    pruned = pruning.prune(widened, norms, correlations, pattern, s, damping, steps)
     pruned = jnp.where(asymmetric | impossible, jnp.nan, pruned)
     not_finite = [~jnp.isfinite(array).all() for array in (weights, gram, pruned)]
     faults = jnp.stack([*not_finite[:2], asymmetric, not_finite[2]])

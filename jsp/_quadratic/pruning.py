@@ -47,16 +47,15 @@ class _Conjugate(NamedTuple):
 
 def prune(
     weights: Array,
-    gram: Array,
+    norms: Array,
+    correlations: Array,
     pattern: Pattern,
     s: Array,
     damping: Array,
     steps: Array,
 ) -> Array:
     """The pruned weights, (inputs, outputs), with NaN for an output that fails."""
-    norms = input_norms(gram)
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-    correlations = gram / norms[:, None] / norms[None]
+    identity = jnp.eye(len(norms), dtype=norms.dtype)
     hessian = jnp.where(identity > 0, 1 + damping, correlations)
     original = weights.T * norms
 

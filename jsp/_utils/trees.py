@@ -148,12 +148,17 @@ class Packing:
         return jnp.concatenate([as_pairs(leaf).astype(self.dtype) for leaf in leaves])
 
     def unpack(self, vector: Array) -> PyTree:
-        edges = itertools.pairwise(itertools.accumulate(self._lengths, initial=0))
-        pieces = [vector[start:end] for start, end in edges]
+        pieces = split(vector, self._lengths)
         return self.treedef.unflatten(
             (as_complex(x) if dtype.kind == "c" else x).reshape(shape).astype(dtype)
             for x, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True)
         )
+
+
+def split(x: Array, lengths: Any) -> list[Array]:
+    """Consecutive pieces of these `lengths`, along the last axis."""
+    edges = itertools.accumulate(lengths, initial=0)
+    return [x[..., start:end] for start, end in itertools.pairwise(edges)]
 
 
 def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:

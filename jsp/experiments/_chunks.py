@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 from jsp._utils.progress import Bar
 from jsp.datasets import Dataset
-from jsp.experiments._runs import SweepGrid, run_block
+from jsp.experiments._runs import Sweep, run_block
 
 _COPIES = 2  # The data is held as drawn, and as the loss lays it out.
 
@@ -38,12 +38,7 @@ def mesh_for(devices: Sequence[Any], seeds: int, runs: int) -> Mesh:
 
 
 def plan(
-    grid: SweepGrid,
-    outline: Dataset,
-    seeds: int,
-    mesh: Mesh,
-    memory: float,
-    progress: bool,
+    grid: Sweep, outline: Dataset, seeds: int, mesh: Mesh, memory: float, progress: bool
 ) -> Plan:
     """Large chunks that need at most `memory` bytes on each device.
 
@@ -78,7 +73,7 @@ def plan(
 
 
 def run(
-    plan: Plan, make_data: Callable[[Array], Dataset], seeds: list[int], grid: SweepGrid
+    plan: Plan, make_data: Callable[[Array], Dataset], seeds: list[int], grid: Sweep
 ) -> dict[str, np.ndarray]:
     """Columns of shape (seeds, runs, iterations), gathered on the host."""
     by_seed, by_run = (NamedSharding(plan.mesh, P(axis)) for axis in ("seeds", "runs"))
@@ -131,7 +126,7 @@ def _evened(total: int, most: int) -> int:
 
 
 def _compile(
-    grid: SweepGrid, outline: Dataset, seeds: int, runs: int, mesh: Mesh, progress: bool
+    grid: Sweep, outline: Dataset, seeds: int, runs: int, mesh: Mesh, progress: bool
 ) -> Any:
     def along(axis: str, length: int, shape: tuple[int, ...], dtype: Any) -> Any:
         sharding = NamedSharding(mesh, P(axis))

@@ -33,7 +33,7 @@ def _static() -> Any:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SweepGrid:
+class Sweep:
     """The runs to make on each data set. Levels and menus have one entry per run."""
 
     levels: Any
@@ -64,11 +64,11 @@ class _RunMethod(Method):
 
 @functools.partial(jax.jit, static_argnames=("mesh", "progress"))
 def run_block(
-    grid: SweepGrid, data: Dataset, runs: Array, mesh: Mesh, progress: bool
+    grid: Sweep, data: Dataset, runs: Array, mesh: Mesh, progress: bool
 ) -> dict[str, Array]:
     """Columns of shape (seeds, runs, iterations). Devices exchange nothing."""
 
-    def on_dataset(grid: SweepGrid, data: Dataset, runs: Array) -> dict[str, Array]:
+    def on_dataset(grid: Sweep, data: Dataset, runs: Array) -> dict[str, Array]:
         loss, start = grid.make_loss(data)
         truth = data.theta_star
         f_hat = loss(_like(start, truth)) if grid.aims_at_truth else grid.f_hat
@@ -99,7 +99,7 @@ def run_block(
 
 
 def _run(
-    grid: SweepGrid, problem: TracedProblem, truth: PyTree, s: Array, progress: bool
+    grid: Sweep, problem: TracedProblem, truth: PyTree, s: Array, progress: bool
 ) -> dict[str, Array]:
     solver = problem.solver()
 

@@ -23,7 +23,7 @@ from jsp.datasets import Dataset
 from jsp.experiments import _chunks
 from jsp.experiments._losses import LossMaker
 from jsp.experiments._menu import Menu
-from jsp.experiments._runs import SweepGrid
+from jsp.experiments._runs import Sweep
 from jsp.steps import StepRule, sparse
 from jsp.structures import Structure
 from jsp.structures._binding import bind
@@ -123,7 +123,7 @@ def sweep(
         methods = _methods(sizes, thresholds, steps, layout, packing)
         reaches = np.array([method.reach or 0 for method in methods], np.int32)
         looks_ahead = reaches.all() and not refit
-        grid = SweepGrid(
+        grid = Sweep(
             np.array([s for s, _, _ in runs], np.int32),
             Menu.of([method.threshold for method in methods]),
             Menu.of([method.rule for method in methods]),

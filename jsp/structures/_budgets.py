@@ -1,7 +1,6 @@
 """Budgets: the sets of units of which at most s stay, each thresholded apart."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._utils.trees import take
+from jsp._utils.trees import split, take
 
 OnBudget = Callable[[Array, Array], Array]  # Takes one budget's values and its s.
 
@@ -130,7 +129,7 @@ class Neighbours:
         return [view[0] * view[2] if len(view) == 3 else 0 for view in self.views]
 
     def each(self, function: OnBudget, values: Array, s: Array) -> list[Array]:
-        leaves = _split(values, map(math.prod, self.views))
+        leaves = split(values, map(math.prod, self.views))
         # With the runs along the last axis, each operation works on long vectors.
         columns = [
             leaf.reshape(view).swapaxes(0, 1).reshape(self.m, -1)
@@ -141,7 +140,7 @@ class Neighbours:
         return [on_runs(jnp.concatenate(columns, axis=1), jnp.minimum(s, self.m))]
 
     def merge(self, results: list[Array]) -> Array:
-        parts = zip(_split(results[0], self._runs), self.views, strict=True)
+        parts = zip(split(results[0], self._runs), self.views, strict=True)
         return jnp.concatenate(
             [
                 part.reshape(self.m, view[0], view[2]).swapaxes(0, 1).ravel()
@@ -150,8 +149,3 @@ class Neighbours:
                 for part, view in parts
             ]
         )
-
-
-def _split(x: Array, lengths: Any) -> list[Array]:
-    edges = itertools.accumulate(lengths, initial=0)
-    return [x[..., start:end] for start, end in itertools.pairwise(edges)]

@@ -33,7 +33,8 @@ def traced_loss(
         return prepared(loss_fn, Packing.of(parameters.floats)), None
     leaves = parameters.leaves
     checked = _as_pair if has_aux else _as_scalar
-    whole = trace(_composed(loss_fn, parameters.merged, checked), leaves, args=args)
+    composed = functools.partial(_compose, parameters.merged, checked, loss_fn)
+    whole = trace(composed, leaves, args=args)
     if _makes_reference(whole.structure.jaxpr):
         raise TypeError(
             "loss_fn makes a mutable array (a jax.Ref), which JAX does not support "
@@ -50,7 +51,8 @@ def traced_history(history: Any, parameters: Parameters) -> bool | Traced:
         return history
     if not callable(history):
         raise TypeError(f"history must be True, False or a function, got {history!r}")
-    return trace(_composed(history, parameters.merged, _unchanged), parameters.leaves)
+    composed = functools.partial(_compose, parameters.merged, _unchanged, history)
+    return trace(composed, parameters.leaves)
 
 
 def traced_method(
@@ -143,12 +145,8 @@ def _outline(s: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(np.shape(s), np.int32)
 
 
-def _composed(function: Any, before: Any, after: Any) -> Any:
-    """`after(function(before(θ), *args))`, with the arrays in `function` traced."""
-    return functools.partial(_compose, before, after, function)
-
-
 def _compose(before: Any, after: Any, function: Any, leaves: Any, *args: Any) -> Any:
+    """Bind this by `functools.partial`, so that `function`'s arrays are traced."""
     return after(function(before(leaves), *args))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
@@ -161,6 +161,14 @@ class TracedProblem:
             state,
             route=route(self.loss, solver.objective),
         )
+
+    def with_aux(self, solution: Solution) -> Solution:
+        """A solution, or a path's stack of them, with the loss's second result."""
+        if self.aux is None:
+            return solution
+        at, theta = self.aux.arrays, solution.theta
+        aux = lax.map(at, theta) if solution.value.ndim else at(theta)
+        return dataclasses.replace(solution, aux=aux)
 
     def returned(self, solution: Solution, parameters: Parameters) -> Solution:
         """A program's result, with the leaves that are not arrays put back."""

@@ -16,7 +16,7 @@ from jsp._polyak.method import check_parts
 from jsp._polyak.state import PolyakState
 from jsp._polyak.thresholds import Threshold
 from jsp._polyak.training import loop_inputs
-from jsp._polyak.training.updates import along_gradient, along_scaled
+from jsp._polyak.training.updates import take_step
 from jsp._utils import checks
 from jsp._utils.trees import Packing, PyTree
 from jsp.steps import StepRule
@@ -135,12 +135,12 @@ def sparse_polyak(
         method = traced_method(operator, rule, layout, flat, level)
         common = method, params, loss, grads, level, target
         if scaling is None:
-            updates, after = along_gradient(*common, state)
+            updates, after, _ = take_step(*common, state)
         else:
             scaled, inner = scaling.update(
                 grads, state.preconditioner, params, value=value, **extra
             )
-            updates, polyak, orientation = along_scaled(
+            updates, polyak, orientation = take_step(
                 *common, state.polyak, state.orientation, scaled
             )
             after = PreconditionedState(polyak, orientation, inner)

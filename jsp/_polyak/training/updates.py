@@ -13,7 +13,7 @@ from jsp.structures._layout import Layout
 
 
 @program
-def along_gradient(
+def take_step(
     method: Method,
     params: PyTree,
     value: Array,
@@ -21,33 +21,21 @@ def along_gradient(
     s: Array,
     f_hat: Array | None,
     state: PolyakState,
-) -> tuple[PyTree, PolyakState]:
-    packing, layout = Packing.of(params), method.layout
-    x, value = packing.pack(params), jnp.asarray(value, packing.dtype)
-    heading = directions.gradient(layout, x, packing.pack(grads, "grads"))
-    moved, state = rule.step(method, state, x, value, heading, s, f_hat)
-    return _updates(layout, params, moved), state
-
-
-@program
-def along_scaled(
-    method: Method,
-    params: PyTree,
-    value: Array,
-    grads: PyTree,
-    s: Array,
-    f_hat: Array | None,
-    state: PolyakState,
-    orientation: Array,
-    scaled: PyTree,
-) -> tuple[PyTree, PolyakState, Array]:
+    orientation: Array | None = None,
+    scaled: PyTree = None,
+) -> tuple[PyTree, PolyakState, Array | None]:
+    """With an `orientation`, the step follows the preconditioner's `scaled` grads."""
     packing, layout = Packing.of(params), method.layout
     x, value = packing.pack(params), jnp.asarray(value, packing.dtype)
     grad = packing.pack(grads, "grads")
-    scaled = packing.pack(scaled, "the result of precondition")
-    orientation = directions.orientation(orientation, grad, scaled)
-    noisy = rule.is_noisy(state, x, f_hat)
-    heading = directions.preconditioned(layout, x, grad, orientation * scaled, noisy)
+    if orientation is None:
+        heading = directions.gradient(layout, x, grad)
+    else:
+        scaled = packing.pack(scaled, "the result of precondition")
+        orientation = directions.orientation(orientation, grad, scaled)
+        noisy = rule.is_noisy(state, x, f_hat)
+        scaled = orientation * scaled
+        heading = directions.preconditioned(layout, x, grad, scaled, noisy)
     moved, state = rule.step(method, state, x, value, heading, s, f_hat)
     return _updates(layout, params, moved), state, orientation
 

@@ -169,8 +169,9 @@ class QuasiNewton:
         value, gradient = self.value_and_grad(z)
         move = z - at.z
         # 0 × ∞ is NaN, so `zero` is NaN unless the whole gradient is finite.
-        slope, end_slope, zero, cut = _sums(
-            at.gradient * move, gradient * move, 0 * gradient, jnp.abs(z - straight)
+        terms = at.gradient * move, gradient * move, 0 * gradient, jnp.abs(z - straight)
+        slope, end_slope, zero, cut = reduce_together(
+            *((each.ravel(), lax.add, 0) for each in terms)
         )
         finite = jnp.isfinite(value + zero)
         return _TrialStep(z, value, gradient, move, slope, end_slope, finite, cut == 0)
@@ -302,10 +303,6 @@ def _next_bracket(last: _Bracket, too_short: Array, bound: Array | float) -> _Br
     between = jnp.where(short > 0, (short + long) / 2, shorter)
     longer = tuning.BACKTRACKING * short
     return _Bracket(jnp.where(long < jnp.inf, between, longer), short, long)
-
-
-def _sums(*terms: Array) -> tuple[Array, ...]:
-    return reduce_together(*((each.ravel(), lax.add, 0) for each in terms))
 
 
 def _times(rows: Array, matrix: Array) -> Array:

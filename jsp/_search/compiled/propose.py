@@ -21,11 +21,7 @@ def polyak_step(
 
 
 def descent(
-    objective: Objective,
-    method: Method,
-    start: Array,
-    s: Array,
-    f_hat: Array | None,
+    objective: Objective, method: Method, start: Array, s: Array, f_hat: Array | None
 ) -> Array:
     """The θ of a plain `solve`, which needs neither smoothness nor convexity."""
     control = Control(method, f_hat, jnp.asarray(_DESCENT_TOL, start.dtype))

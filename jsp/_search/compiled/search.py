@@ -9,6 +9,7 @@ from jax import Array
 
 from jsp._objectives.protocol import Objective
 from jsp._polyak import loop, start
+from jsp._polyak.loop import Record
 from jsp._polyak.method import Method
 from jsp._polyak.solution import History
 from jsp._search.compiled import phases, propose, tuning
@@ -84,7 +85,7 @@ class SwapSearch:
         pending: Restart,
         s: Array,
         most: Array,
-        record: loop.Record,
+        record: Record,
     ) -> tuple[SearchState, Restart, History | None]:
         after = self._round(state, pending, s)
         return loop.single((state, pending), after, most, record)

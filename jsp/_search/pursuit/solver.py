@@ -21,6 +21,7 @@ from jax import Array, lax
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
 from jsp._polyak import loop, selection, start
+from jsp._polyak.loop import Record
 from jsp._polyak.method import Method
 from jsp._polyak.solution import History
 from jsp._polyak.start import Evaluated
@@ -80,12 +81,7 @@ class Pursuit:
         return None
 
     def block(
-        self,
-        state: SearchState,
-        cursor: Any,
-        s: Array,
-        most: Array,
-        record: loop.Record,
+        self, state: SearchState, cursor: Any, s: Array, most: Array, record: Record
     ) -> tuple[SearchState, Any, History | None]:
         after = self._step(state, s)
         return loop.single((state, cursor), (after, cursor), most, record)
