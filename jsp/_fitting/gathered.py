@@ -1,5 +1,7 @@
 """The columns that were gathered last, since one support is much like the next."""
 
+from typing import Any
+
 import numpy as np
 
 from jsp._matrices import Dense, Joined, Matrix

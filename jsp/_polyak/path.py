@@ -1,7 +1,6 @@
 """`path`: solve for many sizes, each starting from the answer for the one below."""
 
 import contextlib
-import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Sequence
@@ -9,14 +8,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jsp._polyak.calls import chunks, implicit
 from jsp._polyak.calls.faults import explained
 from jsp._polyak.calls.parameters import Parameters
 from jsp._polyak.calls.path_runs import Position, Runs, Stretch
-from jsp._polyak.calls.problem import Problem, checked_problem
+from jsp._polyak.calls.problem import TracedProblem, checked_problem
 from jsp._polyak.solution import Solution
 from jsp._polyak.solve import solve
 from jsp._tracing import announcing, program
@@ -101,7 +100,7 @@ def path(
 
 
 def _with_options(signature: inspect.Signature) -> inspect.Signature:
-    """So that `help` and editors show each option, with the default from `solve`."""
+    """`signature` with `solve`'s options spelled out, for `help` and editors."""
     own, shared = signature.parameters, inspect.signature(solve).parameters
     leading = [each for each in own.values() if each.kind < each.KEYWORD_ONLY]
     named = [own.get(name, each) for name, each in shared.items() if name in _OPTIONS]
@@ -122,29 +121,31 @@ def _levels(sizes: Any, layout: Layout) -> Any:
 
 
 @program(static_argnames="progress")
-def _path(problem: Problem, sizes: Array, max_steps: Array, progress: bool) -> Solution:
+def _path(
+    problem: TracedProblem, sizes: Array, max_steps: Array, progress: bool
+) -> Solution:
     """The whole path as one program, for a call under a transformation."""
 
-    def whole(problem: Problem, sizes: Array, max_steps: Array) -> Solution:
+    def whole(problem: TracedProblem, sizes: Array, max_steps: Array) -> Solution:
         bar = Bar(len(sizes), "sizes") if progress else None
         runs = Runs(problem, problem.solver(), sizes, max_steps, bar)
         return runs.advance(Position.first(problem), None).solutions
 
-    return _with_aux(problem, implicit.differentiable(whole)(problem, sizes, max_steps))
+    return problem.with_aux(implicit.differentiable(whole)(problem, sizes, max_steps))
 
 
 @program
 def _path_chunk(
-    problem: Problem, sizes: Array, max_steps: Array, chunk: chunks.Chunk
+    problem: TracedProblem, sizes: Array, max_steps: Array, chunk: chunks.Chunk
 ) -> Stretch:
     solver = problem.solver()
     limit = chunk.limit(problem.block_work(solver))
     stretch = Runs(problem, solver, sizes, max_steps).advance(chunk.carry, limit)
-    return stretch._replace(solutions=_with_aux(problem, stretch.solutions))
+    return stretch._replace(solutions=problem.with_aux(stretch.solutions))
 
 
 def _path_in_chunks(
-    problem: Problem, sizes: Any, max_steps: Any, progress: bool
+    problem: TracedProblem, sizes: Any, max_steps: Any, progress: bool
 ) -> Solution:
     count, pacer = len(sizes), chunks.Pacer(Position.first(problem))
     solutions, own = None, np.arange(count)
@@ -161,10 +162,3 @@ def _path_in_chunks(
             if done == count:
                 return solutions
             pacer.advance(stretch.position, int(stretch.blocks))
-
-
-def _with_aux(problem: Problem, solutions: Solution) -> Solution:
-    if problem.aux is None:
-        return solutions
-    aux = lax.map(problem.aux.arrays, solutions.theta)
-    return dataclasses.replace(solutions, aux=aux)

@@ -15,7 +15,7 @@ from jsp._polyak import lookahead, loop
 from jsp._polyak.calls import chunks, functions, implicit
 from jsp._polyak.calls.faults import explained
 from jsp._polyak.calls.parameters import Parameters
-from jsp._polyak.calls.problem import Problem, checked_problem
+from jsp._polyak.calls.problem import TracedProblem, checked_problem
 from jsp._polyak.calls.resume import opened, refuse_foreign, resumed
 from jsp._polyak.loop import S, Solver
 from jsp._polyak.solution import Solution, Status
@@ -28,7 +28,7 @@ from jsp.steps import StepRule
 from jsp.structures import Structure
 from jsp.structures._binding import bind
 
-# A chunk with a history ends after this many steps, since that has a fixed length.
+# A chunk ends after this many steps if it has a history, whose length is fixed.
 _RECORDED_STEPS = 64
 _BAR_UPDATES = 20  # A progress bar is drawn after each chunk, and at least this often.
 
@@ -154,7 +154,7 @@ def solve(
     steps = checks.static_count("max_steps", max_steps)
     record = recorder if isinstance(recorder, Traced) else None
     resume = None if resume is None else opened(resume, refit)
-    call = _Call(problem, s, np.int32(steps), resume, record)
+    call = _Arguments(problem, s, np.int32(steps), resume, record)
     has_history, progress = recorder is not False, bool(progress)
     with announcing(progress, end=""), explained(problem):
         if chunks.is_eager(call):
@@ -171,10 +171,10 @@ def solve(
     return problem.returned(solution, parameters)
 
 
-class _Call(NamedTuple):
+class _Arguments(NamedTuple):
     """The traced arguments of a solve."""
 
-    problem: Problem
+    problem: TracedProblem
     s: Any
     max_steps: Any
     resume: Any
@@ -193,7 +193,7 @@ class _Call(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Watch:
-    """A run with a history or a progress bar has a static number of steps."""
+    """The static options of a solve. A history or a bar makes `steps` static too."""
 
     steps: int | None
     history: bool
@@ -201,11 +201,11 @@ class _Watch:
 
 
 @program(static_argnames="watch")
-def _solve(call: _Call, watch: _Watch) -> Solution:
+def _solve(call: _Arguments, watch: _Watch) -> Solution:
     """The whole solve as one program, for a call under a transformation."""
 
     def whole(*arguments: Any) -> Solution:
-        call = _Call(*arguments)
+        call = _Arguments(*arguments)
         solver, entries = call.problem.solver(), watch.steps or 0
         run = loop.drive(
             solver,
@@ -218,21 +218,21 @@ def _solve(call: _Call, watch: _Watch) -> Solution:
         )
         return call.problem.solution(solver, run.state, run.history)
 
-    return _with_aux(call.problem, implicit.differentiable(whole)(*call))
+    return call.problem.with_aux(implicit.differentiable(whole)(*call))
 
 
 @program(static_argnames="entries")
 def _solve_chunk(
-    call: _Call, chunk: chunks.Chunk, steps: Array, entries: int
+    call: _Arguments, chunk: chunks.Chunk, steps: Array, entries: int
 ) -> tuple[Solution, Any, Array]:
-    """One chunk of an eager solve, of about so many steps at most.
+    """Run about `steps` steps of an eager solve, with a history of `entries` rows.
 
-    Its solution has a history of that many `entries`. It also gives its cursor, and
-    the number of blocks that it ran.
+    The results are the solution so far, the cursor, and the number of blocks run.
     """
     problem = call.problem
-    solver, (carried, cursor) = problem.solver(), chunk.carry
-    # A copy, since the solver may cache arrays, and those of a branch must stay in it.
+    solver = problem.solver()
+    carried, cursor = chunk.carry
+    # The solver is copied, since arrays that it caches in a branch must stay there.
     begin = functools.partial(call.first_state, copy.copy(solver))
     run = loop.drive(
         solver,
@@ -244,11 +244,11 @@ def _solve_chunk(
         record=functools.partial(call.recorded, solver) if entries else None,
         entries=entries,
     )
-    solution = _with_aux(problem, problem.solution(solver, run.state, run.history))
+    solution = problem.with_aux(problem.solution(solver, run.state, run.history))
     return solution, run.cursor, run.blocks
 
 
-def _solve_in_chunks(call: _Call, has_history: bool, progress: bool) -> Solution:
+def _solve_in_chunks(call: _Arguments, has_history: bool, progress: bool) -> Solution:
     total, problem = int(call.max_steps), call.problem
     longest = _RECORDED_STEPS if has_history else chunks.UNLIMITED
     # A chunk may overrun by a block. One more entry describes the iterate at its end.
@@ -281,9 +281,3 @@ def _solve_in_chunks(call: _Call, has_history: bool, progress: bool) -> Solution
         return solution
     history = chunks.gathered(histories, np.concatenate(rows))
     return dataclasses.replace(solution, history=history)
-
-
-def _with_aux(problem: Problem, solution: Solution) -> Solution:
-    if problem.aux is None:
-        return solution
-    return dataclasses.replace(solution, aux=problem.aux.arrays(solution.theta))

@@ -16,7 +16,7 @@ from jsp.structures import Structure
 
 # Correlations may be off by this much. Rounding to bfloat16 stays within it.
 _SLACK = 0.1
-# In the order of the flags that `_prune` returns.
+# The messages are in the order of the flags that `_prune` returns.
 _FAULTS = (
     "weights must be finite in the working precision, but some are NaN or infinite",
     "gram must be finite in the working precision, but some of it is NaN or infinite",
@@ -124,7 +124,8 @@ def _prune(
     asymmetric = jnp.any(jnp.abs(correlations - correlations.T) > _SLACK)
     impossible = jnp.any(jnp.abs(correlations) > 1 + _SLACK)
     steps = jnp.maximum(steps, 1)
-    pruned = pruning.prune(weights.astype(dtype), gram, pattern, s, damping, steps)
+    widened = weights.astype(dtype)
+    pruned = pruning.prune(widened, norms, correlations, pattern, s, damping, steps)
     pruned = jnp.where(asymmetric | impossible, jnp.nan, pruned)
     not_finite = [~jnp.isfinite(array).all() for array in (weights, gram, pruned)]
     faults = jnp.stack([*not_finite[:2], asymmetric, not_finite[2]])

@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec as P
 from jsp import steps
 from jsp._polyak import loop
 from jsp._polyak.calls import capacities
-from jsp._polyak.calls.problem import Problem
+from jsp._polyak.calls.problem import TracedProblem
 from jsp._polyak.method import Method
 from jsp._polyak.working_set import Capacity
 from jsp._search.compiled.slots import Slots
@@ -24,7 +24,7 @@ from jsp._utils.trees import Affine, Packing, PyTree
 from jsp.datasets import Dataset
 from jsp.experiments._losses import LossMaker
 from jsp.experiments._menu import Menu
-from jsp.structures._layout import Layout
+from jsp.structures._layout import Layout, apply_operator
 
 
 def _static() -> Any:
@@ -33,13 +33,13 @@ def _static() -> Any:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Grid:
+class Sweep:
     """The runs to make on each data set. Levels and menus have one entry per run."""
 
     levels: Any
     thresholds: Menu
     rules: Menu
-    reaches: Any  # Each run's `Method.reach`, with 0 for None. None if all are.
+    reaches: Any  # Each run's `Method.reach` or else 0. None if no run has a reach.
     make_loss: LossMaker
     layout: Layout
     slots: Slots | None  # None without refit.
@@ -64,12 +64,13 @@ class _RunMethod(Method):
 
 @functools.partial(jax.jit, static_argnames=("mesh", "progress"))
 def run_block(
-    grid: Grid, data: Dataset, runs: Array, mesh: Mesh, progress: bool
+    grid: Sweep, data: Dataset, runs: Array, mesh: Mesh, progress: bool
 ) -> dict[str, Array]:
     """Columns of shape (seeds, runs, iterations). Devices exchange nothing."""
 
-    def on_dataset(grid: Grid, data: Dataset, runs: Array) -> dict[str, Array]:
-        (loss, start), truth = grid.make_loss(data), data.theta_star
+    def on_dataset(grid: Sweep, data: Dataset, runs: Array) -> dict[str, Array]:
+        loss, start = grid.make_loss(data)
+        truth = data.theta_star
         f_hat = loss(_like(start, truth)) if grid.aims_at_truth else grid.f_hat
         capacity = grid.capacity and capacities.afforded(
             grid.capacity, loss, Packing.of(start)
@@ -81,7 +82,7 @@ def run_block(
             reach = None if grid.reaches is None else grid.reaches[run]
             method = _RunMethod(threshold, rule, grid.layout, reach)
             settings = f_hat, grid.tol, grid.effort, jnp.int32(0)
-            problem = Problem(
+            problem = TracedProblem(
                 loss, None, start, method, grid.slots, *settings, capacity=capacity
             )
             return _run(grid, problem, truth, grid.levels[run], progress)
@@ -98,14 +99,15 @@ def run_block(
 
 
 def _run(
-    grid: Grid, problem: Problem, truth: PyTree, s: Array, progress: bool
+    grid: Sweep, problem: TracedProblem, truth: PyTree, s: Array, progress: bool
 ) -> dict[str, Array]:
     solver = problem.solver()
 
     def compare(x: Array) -> dict[str, Array]:
         return _compare(truth, problem.theta(solver, x))
 
-    start, record = problem.start(solver, s), compare if grid.history else None
+    start = problem.start(solver, s)
+    record = compare if grid.history else None
     bar = Bar(grid.max_steps, "steps") if progress else None
     state, _, _, past = loop.drive(
         solver, start, s, grid.max_steps, record=record, entries=grid.max_steps, bar=bar
@@ -123,16 +125,7 @@ def _run(
 
 
 def _threshold(menu: Menu, run: Array, x: Array, s: Array) -> Array:
-    def use(operator: Any) -> Array:
-        result = jnp.asarray(operator(x, s), x.dtype)
-        if result.shape != x.shape:
-            raise ValueError(
-                f"a threshold returned shape {result.shape} for an input of shape "
-                f"{x.shape}"
-            )
-        return result
-
-    return menu.apply(run, use)
+    return menu.apply(run, lambda operator: apply_operator(operator, x, s))
 
 
 def _step_size(point: steps.Point, menu: Menu, run: Array) -> Array:
@@ -146,7 +139,7 @@ def _like(start: PyTree, truth: PyTree) -> PyTree:
 
 
 def _compare(truth: PyTree, theta: PyTree) -> dict[str, Array]:
-    """An intercept counts in the error if θ* has one, and never in the support."""
+    """Error, precision and recall. An intercept of θ* counts only in the error."""
     parts = (theta, truth) if isinstance(truth, Affine) else (_coef(theta), truth)
     miss = jnp.subtract(*(ravel_pytree(part)[0] for part in parts))
     chosen, relevant = (ravel_pytree(_coef(part))[0] != 0 for part in parts)

@@ -23,7 +23,7 @@ from jsp.datasets import Dataset
 from jsp.experiments import _chunks
 from jsp.experiments._losses import LossMaker
 from jsp.experiments._menu import Menu
-from jsp.experiments._runs import Grid
+from jsp.experiments._runs import Sweep
 from jsp.steps import StepRule, sparse
 from jsp.structures import Structure
 from jsp.structures._binding import bind
@@ -123,7 +123,7 @@ def sweep(
         methods = _methods(sizes, thresholds, steps, layout, packing)
         reaches = np.array([method.reach or 0 for method in methods], np.int32)
         looks_ahead = reaches.all() and not refit
-        grid = Grid(
+        grid = Sweep(
             np.array([s for s, _, _ in runs], np.int32),
             Menu.of([method.threshold for method in methods]),
             Menu.of([method.rule for method in methods]),
@@ -165,7 +165,7 @@ def _methods(
 
 
 def _outside_any_mesh() -> AbstractContextManager[Any]:
-    """A sweep lays its own mesh over `devices`, which the caller's would contradict."""
+    """Leave the caller's mesh, which would contradict the sweep's own."""
     if jax.sharding.get_abstract_mesh().empty:
         return nullcontext()
     return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
@@ -213,7 +213,7 @@ def _outline(make_data: Any) -> Dataset:
     if not callable(make_data):
         kind = type(make_data).__name__
         raise TypeError(f"make_data must be a function of a PRNG key, got a {kind}")
-    # A fresh function: JAX would remember the shapes of one whose globals have changed.
+    # JAX caches shapes by function, even if its globals change, so this lambda is new.
     outline = jax.eval_shape(lambda: make_data(jax.random.key(0)))
     if not isinstance(outline, Dataset):
         kind = type(outline).__name__

@@ -1,7 +1,6 @@
 """Budgets: the sets of units of which at most s stay, each thresholded apart."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -11,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._utils.trees import take
+from jsp._utils.trees import split, take
 
-OnBudget = Callable[[Array, Array], Array]  # Of one budget's values, and its s.
+OnBudget = Callable[[Array, Array], Array]  # Takes one budget's values and its s.
 
 # Budgets share a table, and so a compiled selection, while padding at most doubles it.
 _PADDED_SIZE = 2
@@ -64,7 +63,7 @@ class Tabled:
 
     of_unit: Any
     sizes: Any
-    tables: tuple[Any, ...]  # Units, padded with an index out of range.
+    tables: tuple[Any, ...]  # Indices of units, padded with one out of range.
     rows: tuple[Any, ...]  # For each table, the budget in each of its rows.
     place: Any  # Where each unit lies in the tables, laid end to end.
 
@@ -110,7 +109,7 @@ def _like_sized(sizes: np.ndarray) -> tuple[np.ndarray, ...]:
 class Neighbours:
     """Runs of m neighbours along an axis, reached by reshaping: no index is stored.
 
-    Each leaf is viewed as (before, m, after). A wholly free one is viewed as (size,).
+    Each leaf is viewed as (before, m, after). A wholly free leaf is (size,).
     """
 
     m: int
@@ -130,7 +129,7 @@ class Neighbours:
         return [view[0] * view[2] if len(view) == 3 else 0 for view in self.views]
 
     def each(self, function: OnBudget, values: Array, s: Array) -> list[Array]:
-        leaves = _split(values, map(math.prod, self.views))
+        leaves = split(values, map(math.prod, self.views))
         # With the runs along the last axis, each operation works on long vectors.
         columns = [
             leaf.reshape(view).swapaxes(0, 1).reshape(self.m, -1)
@@ -141,7 +140,7 @@ class Neighbours:
         return [on_runs(jnp.concatenate(columns, axis=1), jnp.minimum(s, self.m))]
 
     def merge(self, results: list[Array]) -> Array:
-        parts = zip(_split(results[0], self._runs), self.views, strict=True)
+        parts = zip(split(results[0], self._runs), self.views, strict=True)
         return jnp.concatenate(
             [
                 part.reshape(self.m, view[0], view[2]).swapaxes(0, 1).ravel()
@@ -150,8 +149,3 @@ class Neighbours:
                 for part, view in parts
             ]
         )
-
-
-def _split(x: Array, lengths: Any) -> list[Array]:
-    edges = itertools.accumulate(lengths, initial=0)
-    return [x[..., start:end] for start, end in itertools.pairwise(edges)]

@@ -6,13 +6,13 @@ from typing import Any
 
 import jax
 
-from jsp._polyak.calls.problem import Problem
+from jsp._polyak.calls.problem import TracedProblem
 from jsp._utils.trees import PyTree
 
 
 @contextlib.contextmanager
-def explained(problem: Problem) -> Iterator[None]:
-    """The loss is examined only after a failure, so a sound one pays nothing."""
+def explained(problem: TracedProblem) -> Iterator[None]:
+    """After a failed refit, check whether the loss lacks second derivatives."""
     try:
         yield
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -26,10 +26,10 @@ def explained(problem: Problem) -> Iterator[None]:
 
 
 class _NoSecondDerivatives(TypeError, ValueError):
-    """JAX raises either, depending on the operation."""
+    """Both a TypeError and a ValueError, since JAX's own error may be either."""
 
 
-def _lacks_second_derivatives(problem: Problem) -> bool:
+def _lacks_second_derivatives(problem: TracedProblem) -> bool:
     def gradient(loss: Any, theta: PyTree) -> PyTree:
         return jax.grad(loss)(theta)
 

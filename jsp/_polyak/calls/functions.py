@@ -26,14 +26,15 @@ from jsp.structures._layout import Layout
 def traced_loss(
     loss_fn: Callable[..., Any], parameters: Parameters, args: Any, has_aux: bool
 ) -> tuple[Loss | Traced, Traced | None]:
-    """The loss, and with `has_aux` the function that gives the rest."""
+    """The loss, and with `has_aux` the function that gives its second result."""
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function of theta, got {loss_fn!r}")
     if isinstance(loss_fn, Loss) and isinstance(args, tuple) and not (args or has_aux):
         return prepared(loss_fn, Packing.of(parameters.floats)), None
     leaves = parameters.leaves
     checked = _as_pair if has_aux else _as_scalar
-    whole = trace(_composed(loss_fn, parameters.merged, checked), leaves, args=args)
+    composed = functools.partial(_compose, parameters.merged, checked, loss_fn)
+    whole = trace(composed, leaves, args=args)
     if _makes_reference(whole.computation.jaxpr):
         raise TypeError(
             "loss_fn makes a mutable array (a jax.Ref), which JAX does not support "
@@ -50,7 +51,8 @@ def traced_history(history: Any, parameters: Parameters) -> bool | Traced:
         return history
     if not callable(history):
         raise TypeError(f"history must be True, False or a function, got {history!r}")
-    return trace(_composed(history, parameters.merged, _unchanged), parameters.leaves)
+    composed = functools.partial(_compose, parameters.merged, _unchanged, history)
+    return trace(composed, parameters.leaves)
 
 
 def traced_method(
@@ -68,8 +70,8 @@ def traced_method(
 class Operator:
     """A thresholding operator as a pytree.
 
-    One of jsp's own is held as `function`, with the `keywords` that were bound to it. A
-    user's is traced once for each length of vector that the structure will pass to it.
+    A built-in operator is held as `function`, with its bound `keywords`. A user's
+    operator is traced once for each length of vector that the structure passes to it.
     """
 
     traces: tuple[Traced, ...]
@@ -143,12 +145,8 @@ def _outline(s: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(np.shape(s), np.int32)
 
 
-def _composed(function: Any, before: Any, after: Any) -> Any:
-    """`after(function(before(θ), *args))`, with the arrays in `function` traced."""
-    return functools.partial(_compose, before, after, function)
-
-
 def _compose(before: Any, after: Any, function: Any, leaves: Any, *args: Any) -> Any:
+    """Bind this by `functools.partial`, so that `function`'s arrays are traced."""
     return after(function(before(leaves), *args))
 
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jsp._polyak.calls.problem import Problem
+from jsp._polyak.calls.problem import TracedProblem
 from jsp._polyak.solution import Solution
 from jsp._search.pursuit.solver import entries_of
 from jsp._utils import numerics, varying
@@ -27,7 +27,7 @@ from jsp.structures._layout import Layout
 
 # Conjugate gradients need one step for each unknown, and with rounding up to this many.
 _STEPS_PER_UNKNOWN = 10
-# If they leave a larger share of the residual than this, the Hessian is singular.
+# The Hessian counts as singular if a larger share of the residual than this is left.
 _UNSOLVED = 1e-2
 _KINKS = (
     "a solution of this loss cannot be differentiated, because its minimum lies on "
@@ -40,7 +40,7 @@ def differentiable(run: Callable[..., Solution]) -> Callable[..., Solution]:
     """Give `run(problem, *rest)` its derivative. It may return a stack of solutions."""
 
     @jax.custom_jvp
-    def call(problem: Problem, *rest: Any) -> Solution:
+    def call(problem: TracedProblem, *rest: Any) -> Solution:
         if problem.unchecked_loss is None:
             return run(problem, *rest)
         axes = varying.axes_of(problem.theta0)
@@ -73,7 +73,9 @@ def differentiable(run: Callable[..., Solution]) -> Callable[..., Solution]:
     return call
 
 
-def _tangents(problem: Problem, change: Problem, theta: PyTree) -> tuple[PyTree, Array]:
+def _tangents(
+    problem: TracedProblem, change: TracedProblem, theta: PyTree
+) -> tuple[PyTree, Array]:
     """The changes in θ and in the loss there."""
     packing, layout = problem.packing, problem.method.layout
     x = packing.pack(theta)
@@ -88,9 +90,8 @@ def _tangents(problem: Problem, change: Problem, theta: PyTree) -> tuple[PyTree,
         at_lower, at_upper = (active & (x == bound) for bound in bounds)
         active &= ~(at_lower | at_upper)
         if _is_perturbed(change.method.layout):
-            lower, upper = _jvp(
-                Layout.bounds, (layout, x), (change.method.layout, pushed)
-            )[1]
+            changes = change.method.layout, pushed
+            lower, upper = _jvp(Layout.bounds, (layout, x), changes)[1]
             pushed = jnp.where(at_lower, lower, jnp.where(at_upper, upper, 0))
     value, slope = _jvp(value_and_grad, (x, problem.loss), (pushed, change.loss))[1]
     _, product = jax.linearize(lambda x: value_and_grad(x, problem.loss)[1], x)
@@ -115,13 +116,11 @@ def _solve_within(active: Array, product: Callable[[Array], Array], b: Array) ->
         steps = _STEPS_PER_UNKNOWN * count
         found = _conjugate_gradients(lambda v: root * times(root * v), unit, steps)
         left = numerics.norm(root * times(root * found) - unit)
-        return jnp.where(
-            active, jnp.where(left > _UNSOLVED, jnp.nan, size * root * found), b
-        )
+        solved = jnp.where(left > _UNSOLVED, jnp.nan, size * root * found)
+        return jnp.where(active, solved, b)
 
-    return lax.custom_linear_solve(
-        within, jnp.where(active, b, 0), solve, symmetric=True
-    )
+    b_active = jnp.where(active, b, 0)
+    return lax.custom_linear_solve(within, b_active, solve, symmetric=True)
 
 
 def _inverse_diagonal(active: Array, times: Any, like: Array) -> Array:
@@ -138,23 +137,23 @@ def _inverse_diagonal(active: Array, times: Any, like: Array) -> Array:
     return 1 / jnp.where(diagonal > 0, diagonal, 1)
 
 
-class _Iterate(NamedTuple):
+class _LinearSolve(NamedTuple):
     x: Array
     residual: Array
     direction: Array
     squared: Array  # The residual's squared norm.
     best: Array  # The iterate of least residual.
-    least: Array  # Its `squared`.
+    least: Array  # The squared norm of that least residual.
     steps: Array
 
 
 def _conjugate_gradients(times: Any, b: Array, most_steps: Array) -> Array:
     """The iterate of least residual, for a right-hand side of length at most 1."""
 
-    def unfinished(at: _Iterate) -> Array:
+    def unfinished(at: _LinearSolve) -> Array:
         return (at.squared > jnp.finfo(b.dtype).eps ** 2) & (at.steps < most_steps)
 
-    def step(at: _Iterate) -> _Iterate:
+    def step(at: _LinearSolve) -> _LinearSolve:
         image = times(at.direction)
         length = numerics.divide(at.squared, jnp.sum(at.direction * image))
         x, residual = at.x + length * at.direction, at.residual - length * image
@@ -162,10 +161,10 @@ def _conjugate_gradients(times: Any, b: Array, most_steps: Array) -> Array:
         direction = residual + squared / at.squared * at.direction
         best = jnp.where(squared < at.least, x, at.best)
         least = jnp.fmin(squared, at.least)
-        return _Iterate(x, residual, direction, squared, best, least, at.steps + 1)
+        return _LinearSolve(x, residual, direction, squared, best, least, at.steps + 1)
 
     zeros, squared = jnp.zeros_like(b), jnp.sum(b**2)
-    start = _Iterate(zeros, b, b, squared, zeros, squared, jnp.int32(0))
+    start = _LinearSolve(zeros, b, b, squared, zeros, squared, jnp.int32(0))
     start = varying.along(varying.axes_of(b), start)
     return lax.while_loop(unfinished, step, start).best
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jsp._objectives.differentiated import Differentiated
 from jsp._objectives.protocol import Objective
@@ -25,9 +25,9 @@ from jsp._polyak.solution import History, Solution
 from jsp._polyak.state import DescentState, PolyakState
 from jsp._polyak.thresholds import Threshold
 from jsp._polyak.working_set import Capacity
-from jsp._search.compiled.search import Search
+from jsp._search.compiled.search import SwapSearch
 from jsp._search.compiled.slots import Slots
-from jsp._search.compiled.state import SearchState, Walk
+from jsp._search.compiled.state import Restart, SearchState
 from jsp._search.pursuit.solver import Pursuit
 from jsp._tracing import Traced
 from jsp._utils import checks, varying
@@ -48,17 +48,17 @@ _MOST_UNITS_OF_OPERATOR = 256
 # Beside its product with X, a step takes as long as this many multiplications for each
 # parameter and each sample, and this many however small the problem is.
 _WORK_PER_ENTRY, _WORK_PER_STEP = 64, 2**17
-_GRADIENTS_PER_STEP = 64  # What a step of the pursuit takes, on average.
+_GRADIENTS_PER_STEP = 64  # The average number of gradients in a step of the pursuit.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class TracedProblem:
     """A problem as arrays, with no function of the user's left in it."""
 
     loss: Loss | Traced
     aux: Traced | None
-    theta0: PyTree  # As `loss` takes it.
+    theta0: PyTree  # The start, in the form that `loss` takes.
     method: Method
     slots: Slots | None  # None without refit.
     f_hat: Any
@@ -66,7 +66,7 @@ class Problem:
     effort: Any
     seed: Any
     warmup: Any = None  # None where it is known to be 0.
-    capacity: Capacity | None = None  # That of a working set, if the run looks ahead.
+    capacity: Capacity | None = None  # The working set's size, if the run looks ahead.
     unchecked_loss: Loss | Traced | None = None  # Under `shard_map`: see `per_device`.
 
     @property
@@ -83,7 +83,7 @@ class Problem:
         if _is_large(self.slots, objective):
             return Pursuit(objective, self.method, self.f_hat)
         settings = self.f_hat, self.effort, self.seed
-        return Search(objective, self.method, self.slots, *settings)
+        return SwapSearch(objective, self.method, self.slots, *settings)
 
     @property
     def _control(self) -> Control:
@@ -115,11 +115,11 @@ class Problem:
         own["irregular"] = np.False_
         return SearchState(**shared, **own)
 
-    def blank_cursor(self) -> Walk | Pace | None:
+    def blank_cursor(self) -> Restart | Pace | None:
         """A tree shaped like the solver's cursor, made without tracing the solver."""
         state = self.blank_state()
         if isinstance(state, SearchState):
-            return Walk.to(state, np.int32(0), np.float32(0))
+            return Restart.to(state, np.int32(0), np.float32(0))
         return None if self.capacity is None else Pace()
 
     def _step_work(self, objective: Objective) -> int | None:
@@ -162,6 +162,14 @@ class Problem:
             route=route(self.loss, solver.objective),
         )
 
+    def with_aux(self, solution: Solution) -> Solution:
+        """A solution, or a path's stack of them, with the loss's second result."""
+        if self.aux is None:
+            return solution
+        at, theta = self.aux.arrays, solution.theta
+        aux = lax.map(at, theta) if solution.value.ndim else at(theta)
+        return dataclasses.replace(solution, aux=aux)
+
     def returned(self, solution: Solution, parameters: Parameters) -> Solution:
         """A program's result, with the leaves that are not arrays put back."""
         aux = None if self.aux is None else self.aux.result.fill(solution.aux)
@@ -200,7 +208,7 @@ def checked_problem(
     warmup: Any,
     resume: Any = None,
     several: bool = False,
-) -> tuple[Problem, Any]:
+) -> tuple[TracedProblem, Any]:
     """The problem that these arguments of `solve` pose, and its levels.
 
     `levels` has been checked. It is s, or if `several` a path's sizes on a first axis.
@@ -247,10 +255,8 @@ def checked_problem(
         capacity = capacities.afforded(
             wanted, as_run, Packing.of(theta0), max_s is not None
         )
-    problem = Problem(
-        loss, aux, theta0, method, slots, *numbers, capacity, unchecked_loss
-    )
-    return problem, levels
+    fields = loss, aux, theta0, method, slots, *numbers, capacity, unchecked_loss
+    return TracedProblem(*fields), levels
 
 
 def _bounded(levels: Any, max_s: Any, layout: Layout, several: bool) -> tuple[Any, int]:
@@ -283,7 +289,6 @@ def _seed(seed: Any) -> Any:
     if not (type(seed) is int and seed >= 0):
         checks.count("seed", seed)
     whole = int(seed)
-    bits = (
-        whole if whole < 2**32 else np.random.SeedSequence(whole).generate_state(1)[0]
-    )
-    return np.uint32(bits).view(np.int32)
+    if whole >= 2**32:
+        whole = np.random.SeedSequence(whole).generate_state(1)[0]
+    return np.uint32(whole).view(np.int32)

@@ -16,7 +16,7 @@ from jsp._polyak.method import check_parts
 from jsp._polyak.state import PolyakState
 from jsp._polyak.thresholds import Threshold
 from jsp._polyak.training import loop_inputs
-from jsp._polyak.training.updates import along_gradient, along_scaled
+from jsp._polyak.training.updates import take_step
 from jsp._utils import checks
 from jsp._utils.trees import Packing, PyTree
 from jsp.steps import StepRule
@@ -25,7 +25,7 @@ from jsp.structures._binding import bind, check_level
 
 
 class PreconditionedState(NamedTuple):
-    """The state with `precondition`. It is read like a `PolyakState`."""
+    """The state with `precondition`, which has a `PolyakState`'s public fields."""
 
     polyak: PolyakState
     orientation: Array
@@ -127,22 +127,20 @@ def sparse_polyak(
             return updates, state
         params, grads, loss = loop_inputs.checked(params, updates, value)
         layout, packing = bind(structure, params), Packing.of(params)
-        level = (
-            loop_inputs.rounded(jnp.asarray(s(state.count)))
-            if callable(s)
-            else constant
-        )
+        level = constant
+        if callable(s):
+            level = loop_inputs.rounded(jnp.asarray(s(state.count)))
         level = layout.level("s", level)
         flat = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
         method = traced_method(operator, rule, layout, flat, level)
         common = method, params, loss, grads, level, target
         if scaling is None:
-            updates, after = along_gradient(*common, state)
+            updates, after, _ = take_step(*common, state)
         else:
             scaled, inner = scaling.update(
                 grads, state.preconditioner, params, value=value, **extra
             )
-            updates, polyak, orientation = along_scaled(
+            updates, polyak, orientation = take_step(
                 *common, state.polyak, state.orientation, scaled
             )
             after = PreconditionedState(polyak, orientation, inner)

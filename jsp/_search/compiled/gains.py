@@ -24,13 +24,13 @@ from jsp._search.compiled.factor import total
 from jsp._utils.numerics import einsum
 
 
-class Members(NamedTuple):
-    """The support. All is zero for a parameter that is not in the fit.
+class Leaving(NamedTuple):
+    """The units that may leave. Every array is zero for a parameter not in the fit.
 
     Attributes:
         z: The values, (K, w, m).
         root: The rows of a square root of the inverse Hessian, (K, w, any).
-        response: That inverse times the Hessian with the candidates, (K, w, N, w).
+        response: Each candidate's regression on the support, H_SS⁻¹ H_Sj, (K, w, N, w).
     """
 
     z: Array
@@ -38,7 +38,7 @@ class Members(NamedTuple):
     response: Array
 
 
-class Candidates(NamedTuple):
+class Entering(NamedTuple):
     """The units that may enter.
 
     Attributes:
@@ -54,13 +54,13 @@ class Candidates(NamedTuple):
     bounds: tuple[Array, Array] | None
 
 
-def swap_gains(members: Members, candidates: Candidates) -> tuple[Array, Array]:
+def swap_gains(members: Leaving, candidates: Entering) -> tuple[Array, Array]:
     """What each swap gains, (K, N), and what emptying each slot costs, (K,)."""
     single = members.z.shape[1] == 1
     return (_entry_gains if single else _block_gains)(members, candidates)
 
 
-def _entry_gains(members: Members, candidates: Candidates) -> tuple[Array, Array]:
+def _entry_gains(members: Leaving, candidates: Entering) -> tuple[Array, Array]:
     scale = factor.unit_scale(jnp.sum(members.root[:, 0] ** 2, axis=1))[:, None]
     z = (members.z[:, 0] * scale)[:, None]
     along = members.response[:, 0] * scale[:, None]
@@ -74,16 +74,14 @@ def _entry_gains(members: Members, candidates: Candidates) -> tuple[Array, Array
     return total(jnp.moveaxis(gains, -1, 0)), jnp.sum(z**2, axis=(1, 2)) / 2
 
 
-def _block_gains(members: Members, candidates: Candidates) -> tuple[Array, Array]:
+def _block_gains(members: Leaving, candidates: Entering) -> tuple[Array, Array]:
     """With C = L Lᵀ and h = −L⁻¹g, twice the gain is ‖h‖² − ‖h − Lᵀt‖² − ‖z − A t‖².
 
-    That is a least-squares problem in t for each pair, which Gram–Schmidt solves. The
+    Gram–Schmidt solves this least-squares problem in t for each slot and candidate. The
     candidates lie on the last axis, where the eliminations are vectorised over them.
     """
-    left, slope = (
-        candidates.left.transpose(1, 2, 0),
-        candidates.slope.transpose(1, 2, 0),
-    )
+    left = candidates.left.transpose(1, 2, 0)
+    slope = candidates.slope.transpose(1, 2, 0)
     width, least = len(left), candidates.least.T
     white = factor.whiten(jnp.hstack([left, -slope]), least)
 
@@ -100,13 +98,12 @@ def _block_gains(members: Members, candidates: Candidates) -> tuple[Array, Array
             vectors = jnp.hstack([vectors, extra])
         vectors = factor.orthogonalise_each(vectors, 2 * width, least)
         cost = jnp.sum(z**2) / 2
-        gain = _half_square(white[:, width:]) - _half_square(
-            vectors[width:, : 2 * width]
-        )
+        residual = vectors[width:, : 2 * width]
+        gain = _half_square(white[:, width:]) - _half_square(residual)
         if candidates.bounds is None:
             return gain, cost
         # Without the slopes that push against a bound of zero, the gain is still never
-        # too low. The elimination has whitened those that remain.
+        # too low. The elimination has whitened the slopes that remain.
         at_most = _half_square(vectors[:width, 2 * width :]) - cost
         pushes = (inward != after).any(axis=(0, 1))
         return jnp.where(pushes, jnp.minimum(gain, at_most), gain), cost
@@ -115,7 +112,7 @@ def _block_gains(members: Members, candidates: Candidates) -> tuple[Array, Array
     return lax.map(of_slot, _own_directions(members))
 
 
-def _own_directions(members: Members) -> tuple[Array, Array]:
+def _own_directions(members: Leaving) -> tuple[Array, Array]:
     """Each member's z, (K, w, m), and its A for each candidate, (K, w, w, N)."""
     root = members.root.transpose(1, 2, 0)
     width, length, count = root.shape

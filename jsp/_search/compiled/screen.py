@@ -14,22 +14,22 @@ from jsp._polyak import selection
 from jsp._search.compiled import factor, gains, projection, tuning
 from jsp._search.compiled.curvature import Curvature
 from jsp._search.compiled.expansion import Expansion
-from jsp._search.compiled.projection import Projection, Side
+from jsp._search.compiled.projection import Projection, ScaledColumns
 from jsp._utils import lanes
 from jsp._utils.numerics import divide, matmul
 from jsp._utils.trees import take
 
 
-class Scores(NamedTuple):
-    """One for each unit, and how many units had to be projected from their columns."""
+class UnitScores(NamedTuple):
+    """A score for each unit, and the number of units projected from their columns."""
 
     scores: Array
     refined: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Screen:
-    """Non-negative scores at `x`. `diagonal` is the Hessian's, at an earlier point."""
+class UnitScreen:
+    """Scores ≥ 0 at `x`. `diagonal` is the Hessian's diagonal at an earlier point."""
 
     curvature: Curvature
     x: Array
@@ -37,61 +37,56 @@ class Screen:
     diagonal: Array
 
     def quick(self) -> Array:
-        """From the gradient alone: the gain of a Newton step in each entry."""
+        """Score each unit by Σ gⱼ² / Hⱼⱼ over its entries, from the gradient alone."""
         slots = self.curvature.slots
         layout = slots.layout
         slope = layout.movable(self.gradient, self.x)
         curvature = jnp.where(self.diagonal == 0, 1, jnp.abs(self.diagonal))
         return slots.units.totals(layout.counted(slope * (slope / curvature)))
 
-    def exact(self, used: Array, held: Array, s: Array) -> Scores:
-        """From each unit's best swap, for one Hessian product per parameter held.
+    def exact(self, used: Array, held: Array, s: Array) -> UnitScores:
+        """Score each unit by its best swap, for one Hessian product a parameter held.
 
         `used` marks the units that the slots hold.
         """
         slots = self.curvature.slots
         units = jnp.arange(slots.count, dtype=jnp.int32)
-        members, candidates, refined = self._parts(used, held, slots.entries(units))
+        members, candidates, refined = self._swap_sides(used, held, units)
         gain, _ = gains.swap_gains(members, candidates)
         best = jnp.max(jnp.where(slots.allowed(held, units, s), gain, -jnp.inf), axis=0)
         # Measured from the worst, a score is positive though its swap may lose.
         scores = best - jnp.min(jnp.where(jnp.isfinite(best), best, 0))
         # A unit that repeats the support is offered too, as precision may hide a gain.
-        repeats = (projection.diagonals(candidates.left) <= candidates.least).any(
-            axis=1
-        )
-        offered = repeats & (candidates.slope != 0).any(axis=(1, 2))
+        repeats = projection.diagonals(candidates.left) <= candidates.least
+        offered = repeats.any(axis=1) & (candidates.slope != 0).any(axis=(1, 2))
         least = jnp.where(offered, jnp.finfo(scores.dtype).tiny, 0)
-        return Scores(jnp.where(scores > 0, scores, least), refined)
+        return UnitScores(jnp.where(scores > 0, scores, least), refined)
 
-    def _parts(
-        self, used: Array, held: Array, entries: Array
-    ) -> tuple[gains.Members, gains.Candidates, Array]:
+    def _swap_sides(
+        self, used: Array, held: Array, units: Array
+    ) -> tuple[gains.Leaving, gains.Entering, Array]:
         curvature, slots = self.curvature, self.curvature.slots
-        indices, others = slots.indices(held), curvature.parameters(entries)
+        entries, indices = slots.entries(units), slots.indices(held)
+        others = curvature.parameters(entries)
         own = curvature.parameters(indices)
         rows, roots = curvature.rows(indices, self.x)
         hessian = take(rows.T, own)
         known = jnp.diagonal(hessian)
         point = Expansion.at(curvature, self.x, self.gradient, indices, known)
-        support = Side(own, factor.unit_scale(known + point.added), point.added)
-        hessian = hessian + jnp.diag(point.added)
-        hessian = hessian * support.scale[:, None] * support.scale[None]
+        scale = factor.unit_scale(known + point.added)
+        support = ScaledColumns(own, scale, point.added)
+        hessian = (hessian + jnp.diag(point.added)) * scale[:, None] * scale[None]
 
         blocks, doubt = self._blocks(others, known, own)
         sizes, refined = jnp.abs(projection.diagonals(blocks)), jnp.int32(0)
-        projected = projection.from_hessian(
-            factor.inverse_root(hessian),
-            support.scale,
-            self._by_unit(rows, others),
-            blocks,
-        )
+        root, rows = factor.inverse_root(hessian), self._by_unit(rows, others)
+        projected = projection.from_hessian(root, scale, rows, blocks)
         if doubt is not None:
             left = jnp.maximum(projection.diagonals(projected.left), doubt * sizes)
             identity = jnp.eye(curvature.width, dtype=left.dtype)
             projected = projected._replace(left=left[..., None] * identity[None])
         elif roots is not None and curvature.affords_columns:
-            coarse = projection.is_coarse(projected, support.scale != 0).any(axis=1)
+            coarse = projection.is_coarse(projected, scale != 0).any(axis=1)
             projected, refined = _refined(
                 projected.unmixed() if curvature.mixes else projected,
                 roots.exists & ~used & coarse,
@@ -108,27 +103,33 @@ class Screen:
         # The gradient on the support is mere rounding, but it is large beside the slope
         # of a column that nearly repeats the support.
         response = projected.response
-        slope = point.gradient * support.scale[:, None]
+        slope = point.gradient * scale[:, None]
         carried = matmul(slope.T, response.reshape(len(response), -1)).T
         slope = by_unit(self.gradient)
         if projected.mixing is not None:
             slope = matmul(projected.mixing, slope)
         slope = slope - carried.reshape(slope.shape)
         bounds = slots.layout.bounds(self.x)
-        members = gains.Members(
-            by_slot(divide(point.z, support.scale[:, None])),
+        members = gains.Leaving(
+            by_slot(divide(point.z, scale[:, None])),
             by_slot(projected.root),
             by_slot(response),
         )
         limits = bounds and (by_unit(bounds[0]), by_unit(bounds[1]))
-        candidates = gains.Candidates(slope, projected.left, projected.least, limits)
+        candidates = gains.Entering(slope, projected.left, projected.least, limits)
         return members, candidates, refined
 
     def _from_columns(
-        self, roots: Roots, support: Side, others: Array, sizes: Array, units: Array
+        self,
+        roots: Roots,
+        support: ScaledColumns,
+        others: Array,
+        sizes: Array,
+        units: Array,
     ) -> Projection:
-        sizes, curvature = take(sizes, units), self.curvature
-        some = Side(take(others, units), jnp.ones_like(sizes), jnp.zeros_like(sizes))
+        curvature = self.curvature
+        sizes, chosen = take(sizes, units), take(others, units)
+        some = ScaledColumns(chosen, jnp.ones_like(sizes), jnp.zeros_like(sizes))
         rest = projection.from_columns(roots, support, some, sizes, curvature.free, 0.0)
         return rest.projection(rest.mixing() if curvature.mixes else None)
 
@@ -137,7 +138,7 @@ class Screen:
     ) -> tuple[Array, Array | None]:
         """The Hessian within each unit and, if that is a guess, its relative error.
 
-        `known` is today's diagonal at the support's `own` parameters.
+        `known` is the current diagonal at the support's `own` parameters.
         """
         curvature = self.curvature
         blocks = curvature.blocks(self.x, self.diagonal, others)
@@ -163,7 +164,7 @@ class Screen:
 def _refined(
     projected: Projection, pending: Array, project: Callable[[Array], Projection]
 ) -> tuple[Projection, Array]:
-    """With the `pending` units projected again, a batch at a time, and their number."""
+    """Project the `pending` units again, a batch at a time, and count them."""
     held, count, width = projected.response.shape
     # Each batch orthogonalises the support again, so it is larger than the support.
     batch = min(-(-max(tuning.POOL[1], 2 * held) // width), count)

@@ -9,21 +9,22 @@ from jax import Array
 
 from jsp._objectives.protocol import Objective
 from jsp._polyak import loop, start
+from jsp._polyak.loop import Record
 from jsp._polyak.method import Method
 from jsp._polyak.solution import History
 from jsp._search.compiled import phases, propose, tuning
-from jsp._search.compiled.budget import Budget
+from jsp._search.compiled.budget import SearchBudget
 from jsp._search.compiled.curvature import Curvature
 from jsp._search.compiled.phases import DESCEND, DONE, PROPOSE, QUICK, SETTLED
 from jsp._search.compiled.rounds import Round
 from jsp._search.compiled.slots import Slots
-from jsp._search.compiled.state import SearchState, Walk
+from jsp._search.compiled.state import Restart, SearchState
 from jsp._utils import lanes, numerics
 from jsp._utils.trees import select
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class SwapSearch:
     """The search for the best subset.
 
     Attributes:
@@ -44,7 +45,7 @@ class Search:
         x, loss, gradient = start.first_point(
             self.objective, self.method.layout, admit, x, self.f_hat
         )
-        diagonal = self._curvature.diagonal(x)
+        diagonal = self._budget.curvature.diagonal(x)
         objective = self.objective
         may_be_concave = objective.cheap_diagonal and not objective.well_behaved
         irregular = (diagonal < 0).any() if may_be_concave else jnp.bool(False)
@@ -56,59 +57,63 @@ class Search:
         warm = (self.method.layout.counted(state.x) != 0).any()
         phase, zero = jnp.where(warm, QUICK, PROPOSE), jnp.int32(0)
         state = state.with_progress(phase=phase, limited=False, credit=0.0)
-        return self.judge(state._replace(restart=zero, steps=zero))
+        return self._with_status(state._replace(restart=zero, steps=zero))
 
     def resume(self, state: SearchState, s: Array) -> SearchState:
         """A finished search goes on if s leaves it room."""
-        used, phase = (
-            self.slots.used(state.x).sum(dtype=jnp.int32),
-            state.progress.phase,
-        )
+        used = self.slots.used(state.x).sum(dtype=jnp.int32)
+        phase = state.progress.phase
         reopens = (phase == DONE) & (used < self.method.layout.limits(s).sum())
-        return self.judge(state.with_progress(phase=jnp.where(reopens, QUICK, phase)))
+        phase = jnp.where(reopens, QUICK, phase)
+        return self._with_status(state.with_progress(phase=phase))
 
-    def judge(self, state: SearchState) -> SearchState:
+    def _with_status(self, state: SearchState) -> SearchState:
         """Set the status from the rest of the state and this call's target."""
         largest = numerics.largest_magnitudes(state.gradient, state.x)
         numbers = jnp.stack([state.loss, state.step_size, *largest])
         finite = jnp.isfinite(numbers).all() & ~jnp.isnan(self.effort)
         done = state.progress.phase == DONE
-        return state._replace(
-            status=loop.status_of(finite, state.loss, self.f_hat, done)
-        )
+        status = loop.status_of(finite, state.loss, self.f_hat, done)
+        return state._replace(status=status)
 
-    def cursor(self, state: SearchState) -> Walk:
-        return Walk.to(state, jnp.int32(0), jnp.float32(0))
+    def cursor(self, state: SearchState) -> Restart:
+        return Restart.to(state, jnp.int32(0), jnp.float32(0))
 
     def block(
-        self, state: SearchState, walk: Walk, s: Array, most: Array, record: loop.Record
-    ) -> tuple[SearchState, Walk, History | None]:
-        return loop.single((state, walk), self._round(state, walk, s), most, record)
+        self,
+        state: SearchState,
+        pending: Restart,
+        s: Array,
+        most: Array,
+        record: Record,
+    ) -> tuple[SearchState, Restart, History | None]:
+        after = self._round(state, pending, s)
+        return loop.single((state, pending), after, most, record)
 
     def _round(
-        self, state: SearchState, walk: Walk, s: Array
-    ) -> tuple[SearchState, Walk]:
-        here = select(walk.rounds > 0, walk.end(state), state)
-        additions = Budget(self._curvature).additions(state.progress.credit)
-        settings = self._curvature, self.method, self.seed, self.screens_below
-        after, work = Round(*settings, additions, self._descended(here, s), s).run()
-        rounds, work = walk.rounds + 1, walk.work + work
+        self, state: SearchState, pending: Restart, s: Array
+    ) -> tuple[SearchState, Restart]:
+        here = select(pending.rounds > 0, pending.end(state), state)
+        additions = self._budget.additions(state.progress.credit)
+        settings = self._budget.curvature, self.method, self.seed, self.screens_below
+        here = self._descend_if_due(here, s)
+        after, work = Round(*settings, additions, here, s).run()
+        rounds, work = pending.rounds + 1, pending.work + work
 
         goes_on = self._goes_on(state, after, rounds, work)
-        walk = Walk.to(after, *select(goes_on, (rounds, work), (0, 0)))
-        stepped = functools.partial(self._stepped, state, after, work)
-        return lanes.when(~goes_on, stepped, state), walk
+        pending = Restart.to(after, *select(goes_on, (rounds, work), (0, 0)))
+        end_step = functools.partial(self._end_step, state, after, work)
+        return lanes.when(~goes_on, end_step, state), pending
 
     @property
     def is_tiny(self) -> bool:
         """Whether a round with the best of all swaps costs next to nothing."""
-        budget = Budget(self._curvature)
-        return budget.always_exact or not budget.screens
+        return self._budget.always_exact or not self._budget.screens
 
     def would_restart(self, state: SearchState) -> Array:
         """Whether a search that settled here would try other supports."""
         unlimited = state.with_progress(credit=math.inf)
-        wanted = Budget(self._curvature).restarts(unlimited, self.effort)
+        wanted = self._budget.restarts(unlimited, self.effort)
         return wanted.forward | (wanted.random > 0)
 
     def _goes_on(
@@ -122,34 +127,34 @@ class Search:
         allowed &= (work < credit) | (phase == DESCEND)
         return phases.is_restart(phase) & unfinished & allowed
 
-    def _stepped(
+    def _end_step(
         self, state: SearchState, after: SearchState, work: Array
     ) -> SearchState:
-        """The state once a step has ended at `after`. A restart counts if it gained."""
+        """The state once a step ends at `after`. A restart is kept only if lower."""
         fails = phases.is_restart(state.progress.phase) & ~(after.loss < state.loss)
         failed = state._replace(distinct=after.distinct).with_progress(phase=SETTLED)
-        after = self._restarted(self._charged(select(fails, failed, after), work))
-        return self.judge(after._replace(steps=state.steps + 1))
+        after = self._update_credit(select(fails, failed, after), work)
+        after = self._begin_restart(after)
+        return self._with_status(after._replace(steps=state.steps + 1))
 
-    def _charged(self, state: SearchState, work: Array) -> SearchState:
+    def _update_credit(self, state: SearchState, work: Array) -> SearchState:
         """Work before the first restart earns credit, and all later work spends it."""
-        budget, (phase, _, credit) = Budget(self._curvature), state.progress
+        phase, _, credit = state.progress
         earned = credit + tuning.RESTART_SHARE * work
-        earned = jnp.where(
-            phase == SETTLED, budget.credit(state, earned, self.effort), earned
-        )
+        final = self._budget.credit(state, earned, self.effort)
+        earned = jnp.where(phase == SETTLED, final, earned)
         credit = jnp.where(state.restart == 0, earned, credit - work)
         return state.with_progress(credit=credit)
 
-    def _restarted(self, state: SearchState) -> SearchState:
-        """With the next restart begun, if the state has settled."""
-        wanted = Budget(self._curvature).restarts(state, self.effort)
+    def _begin_restart(self, state: SearchState) -> SearchState:
+        """Enter the next restart's phase, or DONE, if the state has settled."""
+        wanted = self._budget.restarts(state, self.effort)
         phase, restart = phases.after_settling(state.restart, wanted)
         begun = state._replace(restart=restart).with_progress(phase=phase)
         return select(state.progress.phase == SETTLED, begun, state)
 
-    def _descended(self, state: SearchState, s: Array) -> SearchState:
-        if not Budget(self._curvature).may_descend:
+    def _descend_if_due(self, state: SearchState, s: Array) -> SearchState:
+        if not self._budget.may_descend:
             return state
 
         def descend() -> SearchState:
@@ -160,5 +165,5 @@ class Search:
         return lanes.when(state.progress.phase == DESCEND, descend, state)
 
     @functools.cached_property
-    def _curvature(self) -> Curvature:
-        return Curvature(self.objective, self.slots)
+    def _budget(self) -> SearchBudget:
+        return SearchBudget(Curvature(self.objective, self.slots))
