@@ -51,13 +51,18 @@ class Datafit:
         """Where the free parameters start."""
         return np.zeros(0)
 
+    @property
+    def row_shares(self) -> Values:
+        """Each row's weight over the sum of the weights, as a vector."""
+        raise NotImplementedError
+
     def value(self, eta: Values, free: Values) -> Values:
         raise NotImplementedError
 
     def losses(self, eta: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Terms on a last axis that add up to `value`, less a constant.
 
-        Where the outputs are independent there is one for each: half its mean deviance.
+        Independent outputs have one term each: half the output's mean deviance.
         """
         if eta.ndim == 3:
             return np.array(
@@ -70,7 +75,7 @@ class Datafit:
         return None
 
     def smoothings(self, eta: np.ndarray) -> Iterator["Datafit"]:
-        """What Newton's method should minimise in turn from η, each closer to g."""
+        """Smooth datafits for Newton's method to minimise in turn, ever nearer g."""
         yield self
 
     def gradient(self, eta: Values, free: Values) -> Pair:
@@ -106,7 +111,7 @@ class Datafit:
         return hessian + matmul(free_changes, picks.T) if free.size else hessian
 
     def hessian(self, eta: Values, free: Values, columns: Values) -> Values:
-        """Over each output's coefficients of `columns` in turn, then the free ones."""
+        """The Hessian in each output's coefficients of `columns`, then in `free`."""
         xp, outputs, spare = namespace(eta), len(eta), free.size
         if outputs == 1 and not spare:
             output = xp.zeros(len(columns), int)
@@ -121,7 +126,7 @@ class Datafit:
         return free
 
     def literal(self) -> "Datafit":
-        """What a call of the loss reports, if the solvers minimise a smoother form."""
+        """The datafit that a call of the loss reports. Solvers may smooth it."""
         return self
 
     def template(self) -> PyTree:
@@ -160,6 +165,11 @@ class Rowwise(Datafit):
     @property
     def separable(self) -> bool:
         return not self.formula.coupled
+
+    @property
+    def row_shares(self) -> Values:
+        # Shares that were stored in float32 do not quite sum to 1.
+        return self.shares[0] / self.shares.sum()
 
     def value(self, eta: Values, free: Values) -> Values:
         return (self.shares * self.formula.value(eta, self.y)).sum()
@@ -213,13 +223,13 @@ class Rowwise(Datafit):
     def hessian(self, eta: Values, free: Values, columns: Values) -> Values:
         if namespace(eta) is not np:
             return super().hessian(eta, free, columns)
-        # In the form A Aᵀ, of which NumPy computes only half.
+        # Each product has the form A Aᵀ, of which NumPy computes only half.
         roots = np.sqrt(self._curvature(eta))[:, None] * columns
         if len(eta) == 1:
             return roots[0] @ roots[0].T
-        size, coupling = len(eta) * len(columns), self.formula.coupling(eta)
+        size = len(eta) * len(columns)
         hessian = np.zeros((size, size))
-        if coupling is not None:
+        if (coupling := self.formula.coupling(eta)) is not None:
             coupled = (coupling * np.sqrt(self.shares))[:, None] * columns
             coupled = coupled.reshape(size, eta.shape[1])
             hessian -= coupled @ coupled.T

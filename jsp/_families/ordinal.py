@@ -12,18 +12,16 @@ from jsp._families.arrays import Values, matmul, namespace, sigmoid, softplus
 from jsp._families.datafit import Datafit, Pair, within_outputs
 from jsp._families.family import Family, HeldOut
 from jsp._families.levels import EMPTY_WIDTH, FEW_LEVELS, Levels, sums_by_level
-from jsp._families.samples import RAREST, one_class
+from jsp._families.samples import RAREST, one_class, shares_of
 from jsp._utils import checks
 
 # Whatever the coefficients, the best gap between a level's cut points is at least
 # log(1 + its share). So the barrier can turn into a parabola well below that share.
 _BARRIER_END = 0.25
-_PULL = (
-    0.1  # The curvature that holds an empty level's width: about that of a cut point.
-)
-_FARTHEST = (
-    1e15  # Stands in for an infinite cut point. Its square is finite in float32.
-)
+# The curvature that holds an empty level's width is about that of a cut point.
+_PULL = 0.1
+# This stands in for an infinite cut point. Its square is finite in float32.
+_FARTHEST = 1e15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,10 +44,17 @@ class OrdinalFamily(Family):
     def datafit(self, y: np.ndarray, weights: np.ndarray) -> Datafit:
         return Ordinal.of(y[0], self.levels, weights)
 
+    def log_probabilities(self, eta: np.ndarray, free: np.ndarray) -> np.ndarray:
+        # The product in `Ordinal` does not cancel in the upper tail, as σ − σ would.
+        cuts = np.concatenate([[-np.inf], free, [np.inf]])[:, None]
+        with np.errstate(divide="ignore"):
+            gaps = np.log(-np.expm1(np.minimum(cuts[:-1] - cuts[1:], 0)))
+        return gaps - softplus(eta - cuts[1:]) - softplus(cuts[:-1] - eta)
+
     def held_out(
         self, y: np.ndarray, weights: np.ndarray, train: np.ndarray, test: np.ndarray
     ) -> HeldOut:
-        # From the probabilities, since test rows may lack levels or bring new ones.
+        # The datafit will not do, since test rows may lack levels or bring new ones.
         shares = weights[test] / weights[test].sum()
         return HeldOut(
             test, lambda eta, free: -2 * _log_chances(eta, free, y[0, test]) @ shares
@@ -92,7 +97,7 @@ class Ordinal(Datafit):
         weights: Any = None,
         shape: tuple[int, ...] | None = None,
     ) -> "Ordinal":
-        """In float64 NumPy, unless an argument is traced. `shape` is that of X."""
+        """The datafit for X of this `shape`: float64 NumPy, unless data is traced."""
         shape = shape or np.shape(checks.as_array(y, "y"))[:1]
         return cls(levels.of(y, n_levels, weights, shape))
 
@@ -103,6 +108,10 @@ class Ordinal(Datafit):
     @property
     def start(self) -> Values:
         return self.levels.start
+
+    @property
+    def row_shares(self) -> Values:
+        return shares_of(self.levels.shares.max(axis=0))
 
     def shifted(self, free: Values, shift: Values) -> Values:
         return free + shift
@@ -130,7 +139,7 @@ class Ordinal(Datafit):
         return matmul(sums.reshape(*sums.shape[:-2], len(marks)), marks)
 
     def _collect(self, per_margin: Values, per_gap: Values) -> Pair:
-        """From slopes by the margins and the gaps to those by η and the cut points."""
+        """The slopes by η and the cut points, from the slopes by margins and gaps."""
         signed, by_gaps = _signed(per_margin), matmul(per_gap, self.levels.gaps.T)
         return signed.sum(axis=-2, keepdims=True), by_gaps - self._by_cut(signed)
 
@@ -189,14 +198,14 @@ class Ordinal(Datafit):
         return self._over_parameters(times, *directions)
 
     def _over_parameters(self, function: Callable[..., Any], *stacks: Values) -> Any:
-        """One at a time if they are many, as they are with one for each cut point."""
+        """`function` of stacked directions. With many levels, JAX takes one by one."""
         if namespace(*stacks) is np or len(self.levels.sides) < FEW_LEVELS:
             return function(*stacks)
         results = jax.lax.map(lambda own: function(*(a[None] for a in own)), stacks)
         return jax.tree.map(lambda result: result[:, 0], results)
 
     def _blocks(self, eta: Values, free: Values, columns: Values) -> tuple[Values, ...]:
-        """The Hessian among the columns, between them and the cuts, and among those."""
+        """The Hessian's blocks: columns × columns, columns × cuts and cuts × cuts."""
         levels, (rows, gaps) = self.levels, self._curvatures(eta, free)
         among = within_outputs(rows.sum(axis=0, keepdims=True), columns, None)
         between = -self._over_parameters(
@@ -219,14 +228,14 @@ class Ordinal(Datafit):
 
 
 class _Literal(Ordinal):
-    """For its `value` alone, in which an empty level keeps its own room."""
+    """The exact likelihood, where an empty level keeps its room. Use only `value`."""
 
     def value(self, eta: Values, free: Values) -> Values:
         levels, xp = self.levels, namespace(free)
         free = xp.clip(free, -_FARTHEST, _FARTHEST)
         upper, lower = self._edges(free)
         follows_empty = xp.pad(levels.enclosed, (2, 0))
-        # The kink is rounded, so that Newton's method can still minimise this.
+        # The kink is rounded, so that Newton's method can still minimise the loss.
         room = xp.hypot(xp.roll(upper, 1) - lower, EMPTY_WIDTH)
         reaches_down = follows_empty & ~xp.pad(levels.enclosed, 1)
         lower = lower + xp.where(reaches_down, room, 0)
@@ -235,5 +244,5 @@ class _Literal(Ordinal):
 
 
 def _signed(pairs: Values) -> Values:
-    """(..., 2, n), with the second of each pair negated."""
+    """`pairs` (..., 2, n), with the second of each pair negated."""
     return pairs * np.array([1, -1], pairs.dtype).reshape(*[1] * (pairs.ndim - 2), 2, 1)

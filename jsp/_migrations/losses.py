@@ -8,6 +8,7 @@ import numpy as np
 
 from jsp import losses, structures
 from jsp._families import levels
+from jsp._families.cox.risk_sets import RiskSets
 from jsp.losses._inputs import stored
 
 
@@ -22,6 +23,15 @@ def levels_from_version_2(fields: Mapping[str, Any]) -> levels.Levels:
     ]
     stacked = jax.tree.map(lambda *a: np.reshape(a, (*lanes, *a[0].shape)), *each)
     return stored(stacked, shares.dtype)
+
+
+def risk_sets_from_version_3(fields: Mapping[str, Any]) -> RiskSets:
+    """From Efron's `fraction` l / m of each event. Version 2 had no `span`."""
+    kept = {"span": None, "multiplicity": None, **fields}
+    if (fraction := kept.pop("fraction")) is not None:
+        rows = np.asarray(fields["last"]) - np.asarray(fields["first"]) + 1
+        kept["multiplicity"] = stored(rows.astype(float), fraction.dtype)
+    return RiskSets(**kept)
 
 
 def loss_from_version_1(fields: Mapping[str, Any]) -> Any:

@@ -10,6 +10,7 @@ from typing import Any
 from jsp._migrations.losses import (
     levels_from_version_2,
     loss_from_version_1,
+    risk_sets_from_version_3,
     structure_from_version_1,
 )
 from jsp._migrations.states import state_from_version_1
@@ -17,6 +18,9 @@ from jsp._polyak.state import DescentState, PolyakState
 from jsp._search.compiled.state import SearchState
 
 _THRESHOLDS = "hard_threshold lq_threshold reciprocal_threshold"
+_RISK_SETS = (
+    "order rank same_stratum same_tie first last weights events mean_events fraction"
+)
 
 
 def _tuple(names: str, finish: Callable[[Any], Any] = dict) -> type:
@@ -66,6 +70,9 @@ _OLD_PATHS: dict[str, dict[str, Any]] = {
             state_from_version_1,
         )
     },
+    "_families.risk_sets": {
+        "RiskSets": _tuple(f"{_RISK_SETS} span", risk_sets_from_version_3)
+    },
     "_optax": _found_in("jsp", "sparse_polyak"),
     "_path": _found_in("jsp", "path"),
     "_refit": {},
@@ -101,7 +108,7 @@ _OLD_PATHS: dict[str, dict[str, Any]] = {
             "sides shares gaps gap_shares pull targets start", levels_from_version_2
         )
     },
-    "losses._risk_sets": _found_in("jsp._families.risk_sets", "RiskSets"),
+    "losses._risk_sets": {"RiskSets": _tuple(_RISK_SETS, risk_sets_from_version_3)},
     "losses._dense": _records("Dense"),
     "losses._families": _records(
         "Cumulant Gamma Huber Logistic Multinomial Poisson Squared"

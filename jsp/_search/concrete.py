@@ -8,10 +8,8 @@ import numpy as np
 
 from jsp import _matrices
 from jsp._families import scales
-from jsp._families.cox import Cox
-from jsp._families.datafit import Datafit, Rowwise
+from jsp._families.datafit import Rowwise
 from jsp._families.location import Location
-from jsp._families.partial_likelihood import PartialLikelihood
 from jsp._fitting.designs import Dense, Design, Sparse
 from jsp._fitting.problem import Fit, Problem
 from jsp._fitting.stacked import Flattened, Stacked
@@ -58,7 +56,7 @@ class Concrete:
         labels, free, bounds = _layout(structure, placement.features, placement.outputs)
         self._by_row = (labels == labels[:, :1]).all() and (free == free[:, :1]).all()
 
-        datafit, shares = _quickest(self._datafit), _shares(self._datafit)
+        datafit, shares = self._datafit, self._datafit.row_shares
         self._shift, self._unit = np.zeros(placement.outputs), 1.0
         if isinstance(datafit, Rowwise):
             # Shares that were stored in float32 do not quite sum to 1.
@@ -200,30 +198,6 @@ def _layout(
     free = spread(False if layout.free is None else layout.free)
     box = None if layout.box is None else np.array([spread(b) for b in layout.box])
     return labels.reshape(table), free, box
-
-
-def _shares(datafit: Datafit) -> np.ndarray:
-    if isinstance(datafit, Rowwise):
-        return datafit.shares[0] / datafit.shares.sum()
-    if isinstance(datafit, Cox):
-        weights = datafit.sets.weights[datafit.sets.rank]
-    else:
-        weights = datafit.levels.shares.max(axis=0)  # type: ignore[attr-defined]
-    return weights / weights.sum()
-
-
-def _quickest(datafit: Datafit) -> Datafit:
-    """Cox's loss in the form that is made for NumPy, where the two are the same."""
-    if not isinstance(datafit, Cox):
-        return datafit
-    sets = datafit.sets
-    if sets.span is not None or np.ptp(sets.weights):
-        return datafit
-    rows = sets.order.size
-    y = rows - sets.last, sets.events > 0, np.cumsum(~sets.same_stratum) - 1
-    table = np.array([*y, np.full(rows, -np.inf)])[:, sets.rank]
-    ties = "breslow" if sets.fraction is None else "efron"
-    return PartialLikelihood(table, np.ones(rows), ties)
 
 
 def _design(stored: Any, shares: np.ndarray) -> tuple[Design, np.ndarray]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jsp._families.exposure import Timeline
+from jsp._families import CoxFamily
 from jsp._tables import cells
 
 
@@ -100,7 +100,7 @@ class RowHazard(HazardCurve):
 
 
 class RowSurvival(SurvivalCurve):
-    """The same, as exp(−H)."""
+    """A row's survival curve exp(−H), worked out from its hazard when asked."""
 
     hazard: RowHazard
 
@@ -140,18 +140,20 @@ def log_baselines(
     Returns each step's place in a flat table of strata by `times`, and the logarithm of
     the hazard from there on. A risk score holds no intercept, and may be of any size.
     """
-    timeline, largest = Timeline(y, weights), risk.max()
-    totals = timeline.risks(risk[None] - largest).log_totals()[0] + largest
-    steps = np.log(timeline.counts) - totals
-    strata = np.split(steps, np.flatnonzero(np.diff(timeline.strata)) + 1)
-    places = timeline.strata * len(times) + np.searchsorted(times, timeline.times)
-    return places, np.concatenate([np.logaddexp.accumulate(own) for own in strata])
+    cox = CoxFamily("breslow").datafit(y, weights)
+    sums = cox.sums(risk[None])
+    steps = (np.log(sums.counts * weights.sum()) - sums.log_totals())[0] - risk.max()
+    time, _, stratum, _ = y[:, cox.sets.order[cox.timeline.last]]
+    places = stratum.astype(int) * len(times) + np.searchsorted(times, time)
+    order = np.argsort(places)
+    strata = np.split(steps[order], np.flatnonzero(np.diff(stratum[order])) + 1)
+    return places[order], np.concatenate([np.logaddexp.accumulate(s) for s in strata])
 
 
 def baseline(
     places: np.ndarray, values: np.ndarray, stratum: int, times: np.ndarray
 ) -> Baseline:
-    """That of one stratum, from the result of `log_baselines`."""
+    """One stratum's baseline hazard, from the result of `log_baselines`."""
     first = stratum * len(times)
     own = slice(*np.searchsorted(places, [first, first + len(times)]))
     return Baseline(times[places[own] - first], np.append(-np.inf, values[own]))

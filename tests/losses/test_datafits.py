@@ -94,6 +94,11 @@ def test_the_diagonal_is_that_of_the_hessian_or_for_cox_above_it(name):
         np.testing.assert_allclose(diagonal, exact, atol=1e-15)
 
 
+@pytest.mark.parametrize("name", ["squared", "efron", "ordinal"])
+def test_row_shares_are_the_weights_over_their_sum(name):
+    np.testing.assert_allclose(DATAFITS[name].row_shares, WEIGHTS / WEIGHTS.sum())
+
+
 def test_deviances_do_not_cancel():
     y, miss = np.array([1e12]), 1e-5
     eta = np.log(y) + miss

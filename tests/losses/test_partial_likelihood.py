@@ -1,7 +1,10 @@
-"""The estimators' Cox datafit, against a quadratic-time sum over the risk sets."""
+"""Cox's datafit, against a quadratic-time sum over the risk sets."""
 
+import pickle
 import tracemalloc
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +12,7 @@ from scipy import special
 from statsmodels.duration.hazard_regression import PHReg
 
 from jsp._families import CoxFamily
+from jsp._families.cox import Cox
 
 N, NONE = 40, np.zeros(0)
 
@@ -20,27 +24,28 @@ def outcomes(seed, strata=1, late=False, distinct=8):
     return np.array([time, rng.random(N) < 0.7, rng.integers(0, strata, N), entry])
 
 
-def reference(y, weights, ties, eta):
+def reference(y, weights, ties, eta, sampled=False):
     """The value, gradient and Hessian in η, one event after another."""
     time, event, stratum, entry = y
     value, gradient, hessian = -(weights * event) @ eta, -weights * event, 0
     for t, s in set(zip(*y[[0, 2]][:, event * weights > 0], strict=True)):
         at_risk = weights * ((entry < t) & (t <= time) & (stratum == s))
         tied = at_risk * event * (time == t)
-        for step in np.arange(tied.sum()):
-            left = at_risk - (ties == "efron") * tied * step / tied.sum()
+        m = np.count_nonzero(tied) if sampled else tied.sum()
+        for step in np.arange(m):
+            left = at_risk - (ties == "efron") * tied * step / m
             with np.errstate(divide="ignore"):
                 logs = eta + np.log(left)
-            mass, shares = min(1, tied.sum() - step), special.softmax(logs)
+            mass, shares = min(1, m - step) * tied.sum() / m, special.softmax(logs)
             value += mass * special.logsumexp(logs)
             gradient += mass * shares
             hessian += mass * (np.diag(shares) - np.outer(shares, shares))
     return [part / weights.sum() for part in (value, gradient, hessian)]
 
 
-def check(y, weights, ties, eta):
-    datafit = CoxFamily(ties).datafit(y, weights)
-    value, gradient, hessian = reference(y, weights, ties, eta)
+def check(y, weights, ties, eta, sampled=False):
+    datafit = CoxFamily(ties, sampled).datafit(y, weights)
+    value, gradient, hessian = reference(y, weights, ties, eta, sampled)
     eta, eye = eta[None], np.eye(N)
     assert_allclose(datafit.losses(eta, NONE), [value], rtol=1e-12)
     assert_allclose(datafit.gradient(eta, NONE)[0], [gradient], atol=1e-12)
@@ -65,7 +70,50 @@ WEIGHTS = {
 def test_derivatives_for_predictors_of_any_size(strata, late, ties, weights):
     for seed, (size, distinct) in enumerate([(1, 8), (5, 200), (30, 20), (500, 20)]):
         eta = size * np.random.default_rng(seed).normal(size=N)
-        check(outcomes(seed, strata, late, distinct), WEIGHTS[weights], ties, eta)
+        for sampled in False, True:
+            y = outcomes(seed, strata, late, distinct)
+            check(y, WEIGHTS[weights], ties, eta, sampled)
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("late", [False, True])
+def test_one_datafit_serves_both_engines_and_survives_float32(late, ties):
+    y, weights, eta = outcomes(6, 2, late), WEIGHTS["counts"], np.cos(np.arange(N))
+    data = y[0], jnp.asarray(y[1]), y[2], ties, jnp.asarray(weights)
+    datafit = Cox.of(*data, entry=y[3] if late else None)
+    for leaf in jax.tree.leaves(datafit):
+        assert type(leaf) is np.ndarray
+        assert leaf.dtype in (np.float64, np.intp, bool)
+
+    def derivatives(datafit):
+        at = eta[None], NONE
+        slope = datafit.gradient(*at)[0][0]
+        return datafit.value(*at), slope, datafit.hessian(*at, np.eye(N))
+
+    on_device = jax.tree.map(jnp.asarray, datafit)
+    back = jax.tree.map(np.asarray, on_device)
+    expected = reference(y, weights, ties, eta, sampled=True)
+    for found, tolerance in [
+        (derivatives(datafit), 1e-12),
+        (derivatives(back), 1e-12),  # Whole weights lose nothing in float32.
+        (jax.jit(derivatives)(on_device), 1e-5),
+    ]:
+        for ours, theirs in zip(found, expected, strict=True):
+            assert_allclose(ours, theirs, atol=tolerance)
+    assert_allclose(back.row_shares, weights / weights.sum())
+
+
+def test_jax_refuses_efrons_rule_for_frequencies():
+    datafit = CoxFamily().datafit(outcomes(0), WEIGHTS["counts"])
+    with pytest.raises(TypeError, match="needs the NumPy engine"):
+        datafit.value(jnp.zeros((1, N)), NONE)
+
+
+def test_a_pickle_holds_no_trace_of_use():
+    datafit, eta = CoxFamily().datafit(outcomes(0), WEIGHTS["counts"]), np.ones((1, N))
+    fresh, value = pickle.dumps(datafit), datafit.value(eta, NONE)
+    assert pickle.dumps(datafit) == fresh
+    assert pickle.loads(fresh).value(eta, NONE) == value
 
 
 @pytest.mark.parametrize("lead", [5, 15, 40, 800])

@@ -99,6 +99,17 @@ def test_a_loss_can_be_searched(name):
     assert_close(*(jsp.best_subset(loss, 2).value for loss in (old, new)))
 
 
+def test_old_risk_sets_may_have_the_lanes_of_a_vmap():
+    time = np.array([[1.0, 1, 1, 2], [3, 2, 2, 1]])
+    loss = jax.vmap(lambda t: jsp.losses.cox(np.eye(4), t, np.ones(4)))(time)
+    new = loss.model.datafit.sets
+    fraction = np.float32([[0, 0, 1 / 3, 2 / 3], [0, 0, 1 / 2, 0]])
+    stand_in = pickle.loads(b"cjsp._families.risk_sets\nRiskSets\n.")
+    migrated = stand_in(*new[:9], fraction, None)
+    assert migrated.multiplicity.tolist() == [[1, 3, 3, 3], [1, 2, 2, 1]]
+    assert jax.tree.structure(migrated) == jax.tree.structure(new)
+
+
 def test_structures_steps_and_operators_act_as_they_did():
     for name, (options, update) in stored("settings").items():
         assert_close(version_2.update(options), update, atol=1e-5, err_msg=name)

@@ -6,14 +6,21 @@ length, and nothing is ever subtracted. That takes log₂ n passes, and no more 
 than the terms. Every sum carries its own scale, so none overflows.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jsp._families.arrays import Values, namespace
-from jsp._families.scans import repeat
 
-LOG_OF_ZERO = -1e30  # Finite, so that a difference of two is no NaN.
+LOG_OF_ZERO = -1e30  # It is finite, so that a difference of two is no NaN.
+
+
+def log_risks(eta: Values, weights: Values) -> Values:
+    """log(w exp η)."""
+    xp, kept = namespace(eta), weights > 0
+    return xp.where(kept, eta + xp.log(xp.where(kept, weights, 1)), LOG_OF_ZERO)
 
 
 class Scaled(NamedTuple):
@@ -52,20 +59,30 @@ def spread(rows: Scaled, start: Values, length: Values, size: int) -> Scaled:
         used, at = _piece(start, length, width)
         return _added(halves, at, rows.only(used[None]))
 
-    return repeat(bits, halve, rows.zeros(size))
+    return _repeat(bits, halve, rows.zeros(size))
 
 
 def collect(terms: Scaled, start: Values, length: Values) -> Scaled:
     """For each row, the sum over the positions in its span."""
 
     def double(turn: Values, carry: tuple[Scaled, Scaled]) -> tuple[Scaled, Scaled]:
-        (sums, pieces), width = carry, 1 << turn
+        sums, pieces = carry
+        width = 1 << turn
         used, at = _piece(start, length, width)
         own = Scaled(*(a[:, at] for a in pieces)).only(used[None])
         return sums.plus(own), pieces.plus(pieces.rolled(-width))
 
     bits = terms.values.shape[-1].bit_length()
-    return repeat(bits, double, (terms.zeros(len(start)), terms))[0]
+    return _repeat(bits, double, (terms.zeros(len(start)), terms))[0]
+
+
+def _repeat(turns: int, step: Callable[[Values, Any], Any], carry: Any) -> Any:
+    """`step(turn, carry)` for each turn: one compiled loop if the carry is JAX's."""
+    if namespace(*jax.tree.leaves(carry)) is not np:
+        return jax.lax.fori_loop(0, turns, step, carry)
+    for turn in range(turns):
+        carry = step(turn, carry)
+    return carry
 
 
 def _piece(start: Values, length: Values, width: Values) -> tuple[Values, Values]:
