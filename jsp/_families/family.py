@@ -17,7 +17,7 @@ class Response(NamedTuple):
     """y on the scale on which it is fitted, so that its units change nothing.
 
     A fitted predictor η, less its offset, is `shift` + `scale` η in the user's units.
-    Both have shape (outputs, 1).
+    The shift and the scale have shape (outputs, 1).
     """
 
     family: "Family"
@@ -76,7 +76,7 @@ class Family:
 
     @classmethod
     def configured(cls, value: Any) -> "Family":
-        """The family for the user's value of `option`, which this checks."""
+        """Check the user's value of `option`, and build the family with it."""
         return cls()
 
     @property
@@ -89,15 +89,15 @@ class Family:
         return abs(y) < np.inf
 
     def lacks(self, y: np.ndarray, classes: Any) -> str | None:
-        """What these rows lack for any model to be fitted on them."""
+        """Why no model can be fitted to y, such as "holds no event", or None."""
         return None
 
     def kinds(self, y: np.ndarray) -> np.ndarray | None:
-        """A label for each row, if folds and halves should balance some."""
+        """The row labels that folds and halves should balance, if there are any."""
         return None
 
     def strata(self, y: np.ndarray) -> np.ndarray | None:
-        """An integer for each row, if only rows that share one are compared."""
+        """Each row's stratum, if the loss compares rows only within strata."""
         return None
 
     def informative(self, y: np.ndarray, shares: np.ndarray) -> float:
@@ -121,8 +121,12 @@ class Family:
         """Each output's intercept in a model with no column, at least roughly."""
         return np.zeros(self.outputs(y))
 
+    def log_probabilities(self, eta: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """log P(class | η), as (classes, rows), if the family `classifies`."""
+        raise NotImplementedError
+
     def identified(self, values: np.ndarray) -> np.ndarray:
-        """Of the coefficients (outputs, ...) that give one model, the usual ones."""
+        """The conventional form of coefficients (outputs, ...) that are not unique."""
         return values
 
     def freedom(self, outputs: int) -> int:
@@ -143,14 +147,14 @@ class Family:
     def tuned(
         self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray
     ) -> tuple["Family", float]:
-        """With that parameter estimated from a fit in the user's units.
+        """The family with its own parameter estimated from η, in the user's units.
 
         Also returns by what share of its value the parameter has changed.
         """
         raise NotImplementedError
 
     def learnt(self, outputs: int) -> dict[str, Any]:
-        """The fitted attributes that show that parameter."""
+        """The estimator's attributes that show the parameter which `tuned` sets."""
         return {}
 
     def held_out(
@@ -162,7 +166,7 @@ class Family:
     def log_likelihood(
         self, eta: np.ndarray, free: np.ndarray, y: np.ndarray, weights: np.ndarray
     ) -> float:
-        """In the user's units, and NaN for a family that has none in closed form."""
+        """Σ w log p(y | η) in the user's units, or NaN if it has no closed form."""
         return np.nan
 
 
@@ -185,11 +189,12 @@ class Formula(Family):
     def deviance(self, eta: Values, y: Values) -> Values:
         """Half the deviance: `value` less its least, computed so as not to cancel.
 
-        Only the eager engine calls it.
+        Only the NumPy engine calls this method.
         """
         return self.value(eta, y)
 
     def mean(self, eta: Values) -> Values:
+        """The inverse of the link: what a regressor predicts."""
         return eta
 
     def slope(self, eta: Values, y: Values) -> Values:
@@ -212,7 +217,7 @@ class Formula(Family):
     def smoothings(
         self, eta: np.ndarray, y: np.ndarray, shares: np.ndarray
     ) -> Iterator["Formula"]:
-        """What Newton's method should minimise in turn, each closer to the loss."""
+        """Smooth losses for Newton's method to minimise in turn, ever closer."""
         yield self
 
     def datafit(self, y: np.ndarray, weights: np.ndarray) -> Datafit:

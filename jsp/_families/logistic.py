@@ -1,24 +1,25 @@
 """Logistic regression."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
 
 from jsp._families.arrays import Values, sigmoid, softplus
-from jsp._families.family import Formula
-from jsp._families.samples import RAREST, one_class
+from jsp._families.binary import Binary
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Logistic(Formula):
+class Logistic(Binary):
     """Each formula avoids subtracting near-equal terms when a row is fitted well."""
 
     name: ClassVar[str] = "logistic"
     ratio: ClassVar[str] = "odds ratio"
-    classifies: ClassVar[bool] = True
+
+    def link(self, mean: np.ndarray) -> np.ndarray:
+        return np.log(mean / (1 - mean))
 
     def value(self, eta: Values, y: Values) -> Values:
         return y * softplus(-eta) + (1 - y) * softplus(eta)
@@ -34,22 +35,3 @@ class Logistic(Formula):
 
     def curvature(self, eta: Values, y: Values) -> Values:
         return sigmoid(eta) * sigmoid(-eta)
-
-    def admits(self, y: Values) -> Values:
-        return (y >= 0) & (y <= 1)
-
-    def kinds(self, y: np.ndarray) -> np.ndarray:
-        return y[0].round()
-
-    def lacks(self, y: np.ndarray, classes: Any) -> str | None:
-        return None if (y % 1).any() else one_class(y[0], classes)
-
-    def start(self, y: np.ndarray, offset: Any, shares: np.ndarray) -> np.ndarray:
-        mean = np.clip(y @ shares, RAREST, 1 - RAREST)
-        log_odds = np.log(mean / (1 - mean))
-        return log_odds if offset is None else log_odds - offset @ shares
-
-    def log_likelihood(
-        self, eta: np.ndarray, free: np.ndarray, y: np.ndarray, weights: np.ndarray
-    ) -> float:
-        return -float(np.sum(self.value(eta, y) @ weights))

@@ -26,6 +26,9 @@ class Multinomial(Formula):
     def mean(self, eta: Values) -> Values:
         return namespace(eta).exp(log_softmax(eta, -2))
 
+    def log_probabilities(self, eta: np.ndarray, free: np.ndarray) -> np.ndarray:
+        return log_softmax(eta, -2)
+
     def curvature(self, eta: Values, y: Values) -> Values:
         return self.mean(eta)
 

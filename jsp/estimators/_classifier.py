@@ -1,10 +1,9 @@
 """`SparsePolyakClassifier`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
@@ -18,8 +17,8 @@ from jsp._tables import inputs, outcomes, spellings, trials
 from jsp.estimators._base import SparsePolyakModel
 from jsp.estimators._reading import Reading
 
-_CLUSTERED = 20  # From so many rows of trials, each is taken for a group.
-_NO_CHANCE = -1e30  # A logit that no other falls below, yet finite for scorers.
+_CLUSTERED = 20  # With this many rows of trials, each row is taken for a group.
+_NO_CHANCE = -1e30  # The logarithm of a probability of 0, kept finite for scorers.
 
 
 class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
@@ -74,6 +73,10 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         >>> model.support_, model.predict(np.full((1, 20), 2.0))
         (array([4]), array(['up'], dtype='<U4'))
     """
+
+    _binary_family: ClassVar[families.Family] = families.Logistic()
+    # The indices of the classes that were fitted, if others had no weight.
+    _used: np.ndarray | None = None
 
     def __init__(
         self,
@@ -157,7 +160,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        likeliest = self._logits(X, offset).argmax(axis=1)
+        likeliest = self.predict_log_proba(X, offset).argmax(axis=1)
         return self.classes_[likeliest]
 
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
@@ -174,7 +177,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        return special.softmax(self._logits(X, offset), axis=1)
+        return np.exp(self.predict_log_proba(X, offset))
 
     def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The logarithm of `predict_proba`, finite even where that rounds to 0.
@@ -190,7 +193,13 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        return special.log_softmax(self._logits(X, offset), axis=1)
+        eta = self._predictor(X, offset).T
+        used = np.arange(len(self.classes_)) if self._used is None else self._used
+        if self._used is not None:
+            eta = eta[used[1:] if len(used) == 2 else used]
+        logs = np.full((eta.shape[1], len(self.classes_)), _NO_CHANCE)
+        logs[:, used] = self._family(len(used)).log_probabilities(eta, np.zeros(0)).T
+        return logs
 
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
@@ -223,14 +232,15 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             y = [each if each in known else spellings.stripped(each) for each in labels]
         return accuracy_score(y, predicted, sample_weight=sample_weight)
 
-    def _logits(self, X: Any, offset: Any = None) -> np.ndarray:
-        logits = self._predictor(X, offset)
-        return np.pad(logits, ((0, 0), (1, 0))) if logits.shape[1] == 1 else logits
+    def _family(self, classes: int) -> families.Family:
+        return self._binary_family if classes == 2 else families.Multinomial()
 
     def _task(self, X: Any, y: Any, sample_weight: Any) -> Reading:
+        self._used = None
         if shares := trials.read(inputs.complete("y", y), sample_weight is not None):
             return self._binomial_task(X, *shares, sample_weight)
-        given, y = y, validate_data(self, y=inputs.complete("y", y))
+        given = y
+        y = validate_data(self, y=inputs.complete("y", y))
         check_classification_targets(y)
         if y.dtype.kind in "OSUT" and not outcomes.is_category(given):
             y = spellings.merged(y)
@@ -239,7 +249,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         classes = np.unique(y[weights > 0])
         indicators = (y[:, None] == classes).astype(np.float64)
         binary = classes.size == 2
-        family = families.Logistic() if binary else families.Multinomial()
+        family = self._family(classes.size)
         intercept = inputs.flag("fit_intercept", self.fit_intercept)
         labels = tuple(classes.tolist())
         X, settings = self._read(X, weights, family, intercept, classes=labels)
@@ -272,7 +282,8 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         if counts is not None:
             sample_weight = counts * inputs.sample_weights(sample_weight, len(shares))
         weights, sampled = inputs.weighted(sample_weight, len(shares), self.weighting)
-        family, self.classes_ = families.Logistic(), np.arange(2)
+        family = self._family(2)
+        self.classes_ = np.arange(2)
         if lack := family.lacks(shares[None, weights > 0], None):
             raise ValueError(f"y needs successes and failures, but {lack}")
         intercept = inputs.flag("fit_intercept", self.fit_intercept)
@@ -296,8 +307,8 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         if fitted.size == self.classes_.size:
             return
         weighted = np.isin(self.classes_, fitted)
-        rows = np.flatnonzero(weighted)[-len(self.coef_) :]
-        placed = np.eye(weighted.size)[:, rows]
+        self._used = np.flatnonzero(weighted)
+        placed = np.eye(weighted.size)[:, self._used[-len(self.coef_) :]]
         floor = np.where(weighted, 0, _NO_CHANCE)
         self.coef_, self.path_coefs_ = placed @ self.coef_, placed @ self.path_coefs_
         self.intercept_ = self.intercept_ @ placed.T + floor
@@ -312,7 +323,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
                 f"class_weight must be a dict, 'balanced' or None, got {given!r}"
             )
         labels = classes.tolist()
-        # A label may be absent from a fold, but then the others all have their weight.
+        # A fold may lack a label. That is allowed if every label in it has a weight.
         if (unknown := set(given) - set(labels)) and set(labels) - set(given):
             raise ValueError(
                 f"class_weight names {list(unknown)}, but the classes are {labels}"

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
 from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags, check_consistent_length, column_or_1d
 
@@ -70,7 +69,7 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
         (array([4]), array([1, 2, 3, 4]))
     """
 
-    # The indices of the levels that have rows. A model pickled without them has all.
+    # The indices of the levels that have rows. An older pickle uses every level.
     _used: np.ndarray | None = None
 
     def __init__(
@@ -116,7 +115,7 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.poor_score = True  # On classes that have no order.
+        tags.classifier_tags.poor_score = True  # The checks' classes have no order.
         return tags
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
@@ -150,14 +149,11 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        predictor = self._predictor(X, offset)[:, None]
+        eta = self._predictor(X, offset)[None]
         used = np.arange(len(self.classes_)) if self._used is None else self._used
-        cuts = np.concatenate([[-np.inf], self.cut_points_[used[:-1]], [np.inf]])
-        # σ(b) − σ(a) as a product, which does not cancel in the upper tail.
-        below = special.expit(cuts[1:] - predictor)
-        above = special.expit(predictor - cuts[:-1])
-        chances = np.zeros((len(predictor), len(self.classes_)))
-        chances[:, used] = below * above * -np.expm1(-np.diff(cuts))
+        family, cuts = self._family(len(used)), self.cut_points_[used[:-1]]
+        chances = np.zeros((eta.size, len(self.classes_)))
+        chances[:, used] = np.exp(family.log_probabilities(eta, cuts)).T
         return chances
 
     def score(
@@ -187,11 +183,14 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
             raise ValueError(f"y holds {y[0]!r}, but the levels are {self.classes_}")
         return float(np.average(predicted == y, weights=weights))
 
+    def _family(self, levels: int) -> families.Family:
+        return families.OrdinalFamily(levels)
+
     def _task(self, X: Any, y: Any, sample_weight: Any) -> Reading:
         levels, codes = outcomes.ranked(inputs.required(self, y))
         weights, sampled = inputs.weighted(sample_weight, len(codes), self.weighting)
-        labels, family = tuple(levels.tolist()), families.OrdinalFamily(len(levels))
-        X, settings = self._read(X, weights, family, None, classes=labels)
+        family = self._family(len(levels))
+        X, settings = self._read(X, weights, family, None, tuple(levels.tolist()))
         if (seen := np.unique(codes[weights > 0])).size < 2:
             raise ValueError(
                 "y needs two levels or more, but has one class with any weight: "
