@@ -1,6 +1,6 @@
-"""The statistical models: one file for each, with all that is known of it.
+"""The statistical models: one file or folder for each, with its link and its loss.
 
-The formulas serve both engines. The losses call them on traced arrays, and the eager
+The formulas serve both engines. The losses call them on traced arrays, and the NumPy
 engine on float64 NumPy arrays.
 """
 

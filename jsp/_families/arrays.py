@@ -15,7 +15,7 @@ Values = Any  # An array of either library.
 def namespace(*arrays: Values) -> Any:
     """`jax.numpy` if any of the arrays is JAX's, and else `numpy`."""
     for array in arrays:
-        # The first test is far quicker, and the eager engine makes many small calls.
+        # The first test is far quicker, and the NumPy engine makes many small calls.
         if type(array) is not np.ndarray and isinstance(array, jax.Array):
             return jnp
     return np
@@ -33,7 +33,7 @@ def matmul(a: Values, b: Values) -> Values:
 def softplus(x: Values) -> Values:
     if namespace(x) is jnp:
         return jnp.logaddexp(x, 0)
-    # NumPy vectorises each of these, but not `logaddexp`.
+    # NumPy vectorises each of these functions, but not `logaddexp`.
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
 
@@ -51,11 +51,11 @@ def log_softmax(x: Values, axis: int) -> Values:
 
 
 def constant(x: Values) -> Values:
-    """A shift that cancels, and that derivatives therefore need not follow."""
+    """x with no gradient, for a shift that cancels in the result."""
     return x if namespace(x) is np else jax.lax.stop_gradient(x)
 
 
 def one_hot(indices: Values, size: int, dtype: Any) -> Values:
-    """A row for each index: all zero for one out of range."""
+    """An indicator row for each index. An index out of range gives zeros."""
     positions = namespace(indices).arange(size, dtype=indices.dtype)
     return (indices[:, None] == positions[None]).astype(dtype)

@@ -6,10 +6,10 @@ a gap or overlap in the risk sets, by the luck of the last bit.
 
 import numpy as np
 
-# Times within this share of their size are equal. In float64 it covers the difference
+# Times within this share of their size are equal. In float64 that covers the difference
 # of two decimal years, whose error is that of a number ten thousand times as large.
 _SAME = 1e-11
-_ROUNDINGS = 2  # In a narrower dtype, this many of its own.
+_ROUNDINGS = 2  # In a narrower dtype, the share is this many machine epsilons.
 
 
 def aligned(*clocks: np.ndarray) -> list[np.ndarray]:

@@ -37,14 +37,13 @@ class Gamma(LogLink):
     def log_likelihood(
         self, eta: np.ndarray, free: np.ndarray, y: np.ndarray, weights: np.ndarray
     ) -> float:
-        """At the best shape k, where log k − ψ(k) is half the mean deviance."""
+        """The maximum over the shape k: log k − ψ(k) is half the mean deviance."""
         n = weights.sum()
         half = np.maximum(self.deviance(eta, y) @ weights / n, np.finfo(float).eps)
         # The best shape lies between 1 / (2 half) and 1 / half.
         shapes = np.linspace(0.5, 1, 4097)[:, None] / half
-        by_shape = shapes * (np.log(shapes) - 1 - half) - scipy("special").gammaln(
-            shapes
-        )
+        log_gamma = scipy("special").gammaln(shapes)
+        by_shape = shapes * (np.log(shapes) - 1 - half) - log_gamma
         return float(np.sum(n * by_shape.max(axis=0) - np.log(y) @ weights))
 
 

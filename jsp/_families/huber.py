@@ -15,7 +15,7 @@ from jsp._families.samples import number
 
 # An exact fit leaves no noise, so an estimated threshold stays above this share of y's.
 _LEAST_THRESHOLD = 1e-4
-# For fits on one support. Near the true 0, Newton's method ends in a few steps.
+# Fits on one support use this curvature. Near the true 0, Newton needs few steps.
 _LOW_OUTER_CURVATURE = 1e-3
 
 

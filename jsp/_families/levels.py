@@ -8,7 +8,7 @@ from jsp._families import samples
 from jsp._families.arrays import Values, matmul, namespace, one_hot
 from jsp._utils import checks
 
-_MOST_LEVELS = 256  # Each costs a free parameter.
+_MOST_LEVELS = 256  # Each level costs a free parameter.
 # Up to this many levels, a product with their indicators is the quickest way to sum by
 # level. It also rounds less than adding a level's many rows one after another.
 FEW_LEVELS = 16
@@ -25,7 +25,7 @@ class Levels(NamedTuple):
     """
 
     codes: Values  # Each row's level.
-    shares: Values  # (2, n): each row's share of the weight; 0 without such a cut.
+    shares: Values  # (2, n): a row's share of the weight, or 0 if it lacks that cut.
     sides: Values  # (cuts, 2, levels): marks a level's upper cut point, and its lower.
     gaps: Values  # (cuts, gaps): from cut points to gaps.
     gap_shares: Values  # The share of each gap's level.
@@ -39,7 +39,8 @@ def of(y: Any, n_levels: int | None, weights: Any, shape: tuple[int, ...]) -> Le
     xp = namespace(codes, weights)
     # A bad traced code is NaN by now. Then no level is used, and the loss is NaN.
     weights = weights + 0 * codes
-    codes, dtype = xp.asarray(codes).astype(np.int32), weights.dtype
+    codes = xp.asarray(codes).astype(np.int32)
+    dtype = weights.dtype
     level = xp.arange(count, dtype=np.int32)
     totals = sums_by_level(weights, codes, count) + 0 * weights.sum()
     used = totals > 0
@@ -70,7 +71,7 @@ def of(y: Any, n_levels: int | None, weights: Any, shape: tuple[int, ...]) -> Le
 
 
 def sums_by_level(values: Values, codes: Values, count: int) -> Values:
-    """From (..., rows) to (..., levels)."""
+    """The sum of `values` (..., rows) over each level's rows, as (..., levels)."""
     shape = (*values.shape[:-1], count)
     if (xp := namespace(values, codes)) is np:
         each = values.reshape(-1, len(codes))
@@ -86,7 +87,8 @@ def _codes(y: Any, n_levels: int | None, shape: tuple[int, ...]) -> tuple[Values
     """Each row's level as a float from 0, and the number of levels."""
     category = getattr(y, "cat", y)
     if getattr(category, "ordered", False) is True:
-        y, n_levels = np.asarray(category.codes), n_levels or len(category.categories)
+        y = np.asarray(category.codes)
+        n_levels = n_levels or len(category.categories)
         if (y < 0).any():
             raise ValueError("y has missing values: fill or drop them")
     unordered = getattr(category, "ordered", None) is False

@@ -32,12 +32,12 @@ class Location(Formula):
         raise NotImplementedError
 
     def scaled(self, y: np.ndarray, shift: np.ndarray, shares: np.ndarray) -> Response:
-        """From a y that has been shifted."""
+        """The response in its own unit, from a y that is already less `shift`."""
         raise NotImplementedError
 
 
 def robustly_scaled(y: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """y without its most distant outliers, and Huber's threshold for it as noise."""
+    """y with its farthest outliers clipped, and Huber's threshold if y were noise."""
     spread = scales.or_one(scales.robust_scale(y, shares))[:, None]
     limit = _FARTHEST_OUTLIER * spread
     return np.clip(y, -limit, limit), scales.HUBER_CUT * spread

@@ -8,8 +8,8 @@ from jsp._families.arrays import Values, namespace
 from jsp._families.family import Formula, Response
 from jsp._families.samples import RAREST
 
-# Where exp turns into a parabola. Its square must be finite in the compiled engine's
-# float32, and in the eager engine's float64.
+# Past this η, exp turns into a parabola. The square of exp η must be finite in the JAX
+# engine's float32, and in the NumPy engine's float64.
 _EXP_LIMIT, _EXP_LIMIT_IN_NUMPY = 40.0, 300.0
 
 

@@ -17,7 +17,7 @@ _DISPERSIONS = 1e-8, 1e6
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class NegativeBinomial(LogLink):
-    """The variance is μ + `dispersion` μ². That is None until it is estimated."""
+    """The variance is μ + `dispersion` μ². The dispersion is None until estimated."""
 
     name: ClassVar[str] = "negative_binomial"
     requirement: ClassVar[str] = "non-negative counts"
@@ -84,12 +84,11 @@ def _likeliest(mean: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
     """The dispersion of greatest likelihood for these means."""
     counts, row = np.unique(y, return_inverse=True)
     totals = np.bincount(row, shares)
+    digamma = scipy("special").digamma
 
     def slope(log_dispersion: float) -> float:
         size = np.exp(-log_dispersion)
-        gammas = totals @ (
-            scipy("special").digamma(counts + size) - scipy("special").digamma(size)
-        )
+        gammas = totals @ (digamma(counts + size) - digamma(size))
         return shares @ (np.log1p(mean / size) + (y - mean) / (size + mean)) - gammas
 
     # The slope at a dispersion of 0 has a closed form, in which nothing cancels.

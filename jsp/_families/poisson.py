@@ -33,6 +33,5 @@ class Poisson(LogLink):
     def log_likelihood(
         self, eta: np.ndarray, free: np.ndarray, y: np.ndarray, weights: np.ndarray
     ) -> float:
-        return -float(
-            np.sum((self.value(eta, y) + scipy("special").gammaln(y + 1)) @ weights)
-        )
+        log_factorials = scipy("special").gammaln(y + 1)
+        return -float(np.sum((self.value(eta, y) + log_factorials) @ weights))

@@ -15,7 +15,7 @@ from jsp._families.samples import number
 
 # To estimate a curvature, the corner is rounded over this share of a typical residual.
 _WIDTH = 0.5
-# A fit then sharpens it tenfold at a time, to about the resolution of float64's solves.
+# A fit then sharpens the corner tenfold at a time, to about float64's resolution.
 _SHARPENINGS = 10.0 ** -np.arange(1, 10)
 
 
@@ -43,7 +43,7 @@ class RoundedPinball(Formula):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Quantile(Location):
-    """Its curvature is the rounded loss's, which estimates the noise's density."""
+    """The pinball loss. A rounded copy's curvature estimates the noise's density."""
 
     name: ClassVar[str] = "quantile"
     option: ClassVar[str] = "quantile"

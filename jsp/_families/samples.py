@@ -9,7 +9,7 @@ import numpy as np
 from jsp._families.arrays import Values, namespace
 from jsp._utils import checks
 
-RAREST = 1e-10  # Stands in for a mean of zero, whose logarithm is not finite.
+RAREST = 1e-10  # This stands in for a mean of zero, whose logarithm is not finite.
 
 
 def finite(name: str, value: Any) -> Values:
@@ -17,7 +17,7 @@ def finite(name: str, value: Any) -> Values:
 
 
 def checked_weights(weights: Any, shape: tuple[int, ...]) -> Values:
-    """One for each sample: in float64 where they are concrete."""
+    """A weight for each sample, in float64 if the weights are in NumPy."""
     if weights is None:
         return np.ones(shape[0])
     weights = checks.require(
@@ -69,7 +69,7 @@ def number(name: str, value: Any, above: float, below: float, hint: str = "") ->
 
 
 def one_class(codes: np.ndarray, classes: Any) -> str | None:
-    """Words for labels that are all the same, or None if they are not."""
+    """A complaint that names the only class, or None if there are several."""
     if codes.min() < codes.max():
         return None
     only = int(codes[0])

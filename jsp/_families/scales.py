@@ -9,7 +9,7 @@ _CLIPPED_VARIANCE = 0.7102  # E min(z², HUBER_CUT²) for a standard normal z.
 
 
 def root_mean_square(rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Of each row, even where its squares would overflow or underflow."""
+    """√(Σ shares x²) for each row x, even if x² would overflow or underflow."""
     with np.errstate(over="ignore", under="ignore"):
         result = np.sqrt(np.square(rows) @ shares)
     if (extreme := (result < 1e-140) | np.isinf(result)).any():
@@ -27,7 +27,7 @@ def robust_scale(residuals: np.ndarray, shares: np.ndarray) -> np.ndarray:
             return shares @ clipped**2 - _CLIPPED_VARIANCE
 
         if shares @ (size > 0) * HUBER_CUT**2 <= 1.01 * _CLIPPED_VARIANCE:
-            return shares @ size  # Mostly ties, on which the estimate collapses to 0.
+            return shares @ size  # So many zeros would collapse the estimate to 0.
         low, high = np.log(size[size > 0].min() / 2), np.log(2 * size.max())
         return np.exp(scipy("optimize").brentq(excess, low, high))
 
@@ -45,5 +45,5 @@ def quantiles(rows: np.ndarray, shares: np.ndarray, q: float) -> np.ndarray:
 
 
 def or_one(values: np.ndarray) -> np.ndarray:
-    """With zeros replaced, so that one can divide by them."""
+    """`values` with 1 in place of 0, to be safe as divisors."""
     return np.where(values > 0, values, 1.0)

@@ -45,11 +45,11 @@ class SparsePolyakModel(Reports, TableReader):
     scoring: Any
     verbose: int
 
-    # These hold for an estimator that does not take them.
+    # These defaults serve an estimator that has no such parameters.
     prove: bool = False
     time_limit: float = 60.0
 
-    # These hold for a model that was pickled before they existed.
+    # These defaults serve a model that was pickled before the attributes existed.
     _fill: Mapping[int, float] = MappingProxyType({})
     _notes: Mapping[int, str] = MappingProxyType({})
     _effects = None
@@ -146,7 +146,7 @@ class SparsePolyakModel(Reports, TableReader):
         self._publish(choice, task)
 
     def _question_frequencies(self, choice: Choice, task: Task) -> None:
-        """Whole weights need not be counts, and that may decide what is chosen."""
+        """Warn if reading whole weights as sampling weights would drop a column."""
         criterion = getattr(self, "criterion", "cv")
         if not task.assumes_frequencies or criterion == "cv" or len(choice.sizes) < 2:
             return
@@ -191,7 +191,7 @@ class SparsePolyakModel(Reports, TableReader):
         return inputs.option("criterion", self.criterion, (*CRITERIA, "cv"))
 
     def _sizes(self, task: Task) -> list[int] | None:
-        """Those asked for, less the forced units; None for an automatic search."""
+        """The sizes asked for, less the forced units; None for an automatic search."""
         return sizing.asked(
             "n_nonzero_coefs", self.n_nonzero_coefs, task.settings, task.outputs
         )
@@ -201,7 +201,7 @@ class SparsePolyakModel(Reports, TableReader):
     ) -> Selector:
         """How this estimator finds the model of a given size on a part of its rows.
 
-        `alpha` is the ridge that it chose on all of them, if it had to choose.
+        `alpha` is the ridge that was chosen on all the rows, if there was a choice.
         """
         sizes = self._sizes(task)
         criterion = self._criterion() if sizes is None or len(sizes) > 1 else None
@@ -226,7 +226,8 @@ class SparsePolyakModel(Reports, TableReader):
         self.path_losses_ = np.array([each.loss for each in choice.fits])
         self.path_coefs_, self.path_intercepts_ = np.array(coefs), np.array(intercepts)
         self.n_nonzero_coefs_ = choice.size + settings.forced_units
-        self.alpha_, self.n_iter_ = choice.alpha, np.int64(choice.steps)
+        self.alpha_ = choice.alpha
+        self.n_iter_ = np.int64(choice.steps)
         self.n_samples_ = float(sample.repeats.sum())
         eta = prepared.fitted_values(fit.point)
         self.log_likelihood_ = family.log_likelihood(
@@ -239,7 +240,8 @@ class SparsePolyakModel(Reports, TableReader):
             prepared.problem, fit, settings.unit_of[fit.point.support]
         )
         self._spreads, self._ratio = prepared.moments.scale, family.ratio
-        self._had_offset, terms = sample.offset is not None, model.support
+        self._had_offset = sample.offset is not None
+        terms = model.support
         units = settings.unit_of[terms]
         self._effects = {
             "term": terms,

@@ -9,8 +9,8 @@ from sklearn.utils.metaestimators import available_if
 
 from jsp._tables import encoding, features, labels, picking
 
-# What only fitting and its reports need. It grows with the table or with the search,
-# and a splitter or a scorer may not pickle.
+# Only fitting and its reports need these attributes and parameters. They grow with the
+# table or the search, and a splitter or a scorer may not pickle.
 _UNUSED_ATTRIBUTES = (
     "path_",
     "cv_",
@@ -36,7 +36,7 @@ _SHARED_ATTRIBUTES = ("intercept_", "classes_", "cut_points_", "unique_times_")
 
 
 def _forwarded(name: str) -> Any:
-    """The estimator's method of that name, on the chosen columns, if it has one."""
+    """A method that calls the estimator's `name`, if any, on the chosen columns."""
 
     def method(self: "CompactModel", X: Any, *args: Any, **kwargs: Any) -> Any:
         call: Callable[..., Any] = getattr(self._model, name)
@@ -139,7 +139,7 @@ class CompactModel:
             "_codings": [codings[i] for i in self.support_],
             "_fill": {place[i]: x for i, x in estimator._fill.items() if i in place},
         }
-        if not terms.size:  # One column that is left out then carries the row count.
+        if not terms.size:  # A dummy column then carries the number of rows.
             state |= {
                 "coef_": np.zeros((*self.coef_.shape[:-1], 1)),
                 "feature_names_in_": np.array([""], object),

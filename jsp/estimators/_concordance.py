@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_ROUNDING = 16 * np.finfo(np.float64).eps  # Equal rows' scores may differ by this.
+_ROUNDING = 16 * np.finfo(np.float64).eps  # Equal rows' scores may differ this much.
 
 
 def concordance(
@@ -11,12 +11,13 @@ def concordance(
     weights: np.ndarray,
     strata: np.ndarray | None = None,
 ) -> float:
-    """An event is compared with the rows of its risk set that outlast it.
+    """The share of concordant pairs of an event and a row at risk that outlasts it.
 
     A pair weighs the product of its rows' weights. `strata` are numbered from 0.
     """
     strata = np.zeros(len(y), int) if strata is None else strata
-    ranks, events = _ranks(risk), np.flatnonzero(y["event"])
+    ranks = _ranks(risk)
+    events = np.flatnonzero(y["event"])
     times = np.unique(y["time"][events])
     # Keys sort by stratum, and then by the number of event times that a row outlasts.
     base = strata * (len(times) + 1)
@@ -24,7 +25,7 @@ def concordance(
     bounds = np.stack([outlasted[events] + 1, base[events] + len(times) + 1])
 
     def beyond(keys: np.ndarray) -> np.ndarray:
-        """Over the rows whose keys are in bounds: their number, and two weights."""
+        """The count, weight and concordant weight of the rows with keys in bounds."""
         order = np.argsort(keys, kind="stable")
         span, own = np.searchsorted(keys[order], bounds), weights[order]
         below, equal = _weight_within(ranks[order], own, span, ranks[events])
@@ -54,7 +55,7 @@ def _weight_within(
     """In each span of rows, the weight of the ranks below its target, and equal to it.
 
     A wavelet matrix: bit by bit, the rows are stably split into zeros and ones, and
-    each query's range follows those that agree with its target so far.
+    each query's range follows the rows that agree with its target so far.
     """
     below = np.zeros(len(targets))
     for bit in reversed(range(int(ranks.max()).bit_length())):

@@ -76,9 +76,9 @@ class SparsePolyakCox(SparsePolyakModel):
     """
 
     _per_row: ClassVar = ("strata",)
-    _held_out_y: np.ndarray  # In a fold's model: its test rows, as the family has them.
+    _held_out_y: np.ndarray  # In a fold's model, the family's y of the test rows.
 
-    # These hold for a model that was pickled before there were strata.
+    # These defaults serve a model that was pickled before there were strata.
     _stratum_labels: Sequence[_strata.Label] = ((),)
     _stratum_names: list[Any] | None = None
     _baseline_places: np.ndarray | None = None
@@ -266,7 +266,8 @@ class SparsePolyakCox(SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If X or y cannot be read, or no two rows can be compared.
         """
-        risk, y = self.predict(X, self._scored_offset(X, offset)), outcomes.survival(y)
+        risk = self.predict(X, self._scored_offset(X, offset))
+        y = outcomes.survival(y)
         check_consistent_length(risk, y)
         weights = inputs.sample_weights(sample_weight, len(y))
         if strata is None and X is self._held_out[0]:
@@ -328,7 +329,7 @@ class SparsePolyakCox(SparsePolyakModel):
 
 
 def _as_array(curves: list[Any], values: bool) -> np.ndarray:
-    """The curves themselves, or a row of `values` for each."""
+    """An array of the curves, or with `values` a table with a row for each curve."""
     if not values:
         return np.fromiter(curves, object, len(curves))
     row = np.dtype((float, curves[0].x.shape))

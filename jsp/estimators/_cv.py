@@ -16,7 +16,7 @@ from jsp.estimators._base import SparsePolyakModel
 
 
 class GridModel(SparsePolyakModel):
-    """Comes before the base estimator among a class's bases."""
+    """A mixin that chooses on the grid. List it before the base estimator."""
 
     sizes: Any
     alphas: Any
@@ -48,7 +48,8 @@ class GridModel(SparsePolyakModel):
         )
 
     def _choose(self, task: Task, prepared: Prepared) -> Choice:
-        rule, alphas = inputs.option("rule", self.rule, grid.RULES), None
+        rule = inputs.option("rule", self.rule, grid.RULES)
+        alphas = None
         if self.alphas is not None:
             given = inputs.listed(self.alphas)
             alphas = np.unique([inputs.number("each of alphas", a) for a in given])

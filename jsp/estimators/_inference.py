@@ -19,9 +19,9 @@ from jsp._tables import inputs, summary
 from jsp.estimators import _reading, _routing
 from jsp.estimators._base import SparsePolyakModel
 
-# Whole weights of a greater mean narrow the intervals by a tenth, if they are repeats.
+# Above this mean, reading whole weights as repeats narrows the intervals by a tenth.
 _DOUBTFUL = 1.2
-_MOST_DRAWN = 30  # Of more terms, a forest plot draws only the notable ones.
+_MOST_DRAWN = 30  # Past this many terms, a forest plot draws only the notable ones.
 
 
 class SelectionInference(MetaEstimatorMixin, BaseEstimator):
@@ -117,7 +117,8 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         """
         for stale in "_table", "feature_names_in_":
             self.__dict__.pop(stale, None)
-        count, rng = self._checked_splits(), check_random_state(self.random_state)
+        count = self._checked_splits()
+        rng = check_random_state(self.random_state)
         model: Any = clone(self.estimator)
         own = {
             k: fit_params.pop(k) for k in ("groups", "sample_groups") if k in fit_params
@@ -232,7 +233,7 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
     def _findings(
         self, model: Any, rows: Task, choice: Choice, count: int, rng: Any
     ) -> Findings:
-        # Under a sign a factor has every level. Here its first is the reference again.
+        # A sign constraint gives every level a coefficient. Tests need a reference.
         estimated = np.ones(rows.settings.forced.size, bool)
         if rows.settings.centred:
             estimated[model._levels_in_place_of_references()] = False

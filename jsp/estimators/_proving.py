@@ -16,7 +16,7 @@ from jsp._utils import checks
 
 
 def seconds_allowed(prove: Any, time_limit: Any) -> float | None:
-    """From the estimator's parameters, which this checks. None asks for no proof."""
+    """The checked time limit of the proof, or None if no proof is wanted."""
     limit = checks.setting("time_limit", time_limit, lambda v: v >= 0, "non-negative")
     return limit if inputs.flag("prove", prove) else None
 
@@ -24,10 +24,11 @@ def seconds_allowed(prove: Any, time_limit: Any) -> float | None:
 def proved(
     choice: Choice, seconds: float | None, report: Callable[[str], None]
 ) -> tuple[Choice, float]:
-    """With any better model that the proof finds, and the gap of the model chosen."""
+    """The choice, with any better model that the proof finds, and its gap."""
     if seconds is None:
         return choice, math.inf
-    problem, at = choice.prepared.problem, choice.sizes.index(choice.size)
+    problem = choice.prepared.problem
+    at = choice.sizes.index(choice.size)
     first = min(choice.fit, choice.fits[at], key=lambda fit: fit.loss)
     limits = proofs.Limits(deadline=time.monotonic() + seconds)
     proof = proofs.prove(problem, choice.size, first, limits, report=report)
@@ -47,8 +48,7 @@ def proved(
     # evidence. That choice stands.
     priced = choice.vetoed or (len(choice.sizes) > 1 and not problem.units.equally_wide)
     if priced and best.units.tolist() != choice.fit.units.tolist():
-        gap = (
-            (choice.fit.loss - lower) / abs(choice.fit.loss) if choice.fit.loss else gap
-        )
+        if choice.fit.loss:
+            gap = (choice.fit.loss - lower) / abs(choice.fit.loss)
         return dataclasses.replace(choice, fits=fits), gap
     return dataclasses.replace(choice, fits=fits, fit=best), gap

@@ -52,7 +52,7 @@ class TableReader(BaseEstimator):
     # The arguments of `fit` that `_task` takes, beside X, y and the weights.
     _per_row: ClassVar[tuple[str, ...]] = ()
 
-    # These hold for a model that was pickled before they existed.
+    # These defaults serve a model that was pickled before the attributes existed.
     _codings: list[encoding.Coding] | None = None
     _library = "pandas"
 
@@ -63,13 +63,13 @@ class TableReader(BaseEstimator):
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An older pickle lacks some parameters, whose defaults do as it did."""
+        """Give an older pickle the parameters that it lacks, at their defaults."""
         parameters = inspect.signature(type(self)).parameters.values()
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
         super().__setstate__(defaults | state)
 
     def _read_task(self, X: Any, y: Any, given: dict[str, Any]) -> Task:
-        """From the arguments of `fit`."""
+        """The engine's task, from the arguments of `fit`."""
         groups = _routing.row_groups(
             self, given, ("sample_weight", "offset", *self._per_row)
         )
@@ -102,11 +102,15 @@ class TableReader(BaseEstimator):
         fit_intercept: bool | None,
         classes: tuple[Any, ...] | None = None,
     ) -> tuple[Any, Settings]:
-        """`fit_intercept` is None where the family has a baseline of its own."""
+        """The encoded X, and the engine's settings.
+
+        `fit_intercept` is None where the family has a baseline of its own.
+        """
         self._library = tables.library_of(X)
         X = features.opened(self, X, reset=True)
         check_consistent_length(X[0].values if isinstance(X, list) else X, weights)
-        roles, positive = Roles.of(self), inputs.flag("positive", self.positive)
+        roles = Roles.of(self)
+        positive = inputs.flag("positive", self.positive)
         has_baseline = fit_intercept is not False
         self._codings = features.learn(
             X, weights, has_baseline, roles.signed(positive), roles.forced

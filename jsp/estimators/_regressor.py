@@ -238,7 +238,7 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         return Sample(X, targets, weights, sampled=sampled), y, settings
 
     def _check_other_options(self, name: str) -> None:
-        """An option of another family must be valid too, and has no effect."""
+        """Check the other families' options, and warn that any set one is ignored."""
         defaults = inspect.signature(SparsePolyakRegressor).parameters
         for kind in REGRESSIONS.values():
             if kind.option is None or kind.name == name:
@@ -251,6 +251,6 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
                 )
 
     def _publish(self, choice: Choice, task: Task) -> None:
-        for stale in "huber_delta_", "dispersion_":  # From a fit of another family.
+        for stale in "huber_delta_", "dispersion_":  # An earlier fit may have set one.
             self.__dict__.pop(stale, None)
         super()._publish(choice, task)

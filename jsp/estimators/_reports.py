@@ -137,7 +137,7 @@ class Reports:
                 f"output must be the index of one of the {outputs} row(s) of coef_, "
                 f"got {output!r}"
             )
-        if getattr(self, "_spreads", None) is None:  # Version 0.2 did not keep them.
+        if getattr(self, "_spreads", None) is None:  # Version 0.2 did not keep spreads.
             ax = _paths.draw_path(sizes, coefs[:, output], names, ax)
         else:
             # The model chosen may have narrower factors than the best fit of its size.

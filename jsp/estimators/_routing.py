@@ -15,7 +15,7 @@ def is_enabled() -> bool:
 
 
 def router(model: Any) -> MetadataRouter:
-    """The model consumes some metadata itself, and passes on what others ask for."""
+    """A router for the model's own metadata, its splitter's and its scorer's."""
     routes = MetadataRouter(owner=type(model).__name__).add_self_request(model)
     if hasattr(model.cv, "get_metadata_routing"):
         to_split = MethodMapping().add(caller="fit", callee="split")

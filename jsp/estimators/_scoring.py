@@ -18,13 +18,14 @@ _SCORER = type(get_scorer("r2"))  # scikit-learn does not export this class.
 
 
 def held_out_scorer(estimator: Any, task: Task) -> Scorer | None:
-    """Scores a model on some rows by `estimator.scoring`, if that is given."""
+    """A function that scores a model on some rows by `estimator.scoring`, if set."""
     scoring, sample, y = estimator.scoring, task.sample, task.y
     if scoring is None:
         return None
     if not (isinstance(scoring, str) or callable(scoring)):
         raise ValueError(f"scoring must be one scorer or its name, got {scoring!r}")
-    scorer, model = check_scoring(estimator, scoring), copy.copy(estimator)
+    scorer = check_scoring(estimator, scoring)
+    model = copy.copy(estimator)
     requested = {
         argument: task.given[name]
         for argument, name in _routing.scorer_requests(scorer).items()
@@ -64,5 +65,5 @@ def is_running() -> bool:
 
 
 def _on_rows(value: Any, rows: np.ndarray, count: int) -> Any:
-    """The part of some metadata, if it has an entry for each row."""
+    """The metadata of these rows, or all of `value` if it is not given by row."""
     return _safe_indexing(value, rows) if np.shape(value)[:1] == (count,) else value

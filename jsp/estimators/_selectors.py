@@ -80,7 +80,7 @@ class Selector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         return router.add(estimator=self.estimator, method_mapping=to_fit)
 
     def _output_library(self) -> str:
-        """What `set_output` asked for, or else scikit-learn's global setting."""
+        """The library that `set_output` named, or scikit-learn's global setting."""
         own = getattr(self, "_sklearn_output_config", {})
         return own.get("transform", get_config()["transform_output"])
 

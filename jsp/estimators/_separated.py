@@ -12,11 +12,11 @@ from jsp._sizing.choice import Choice
 from jsp._tables import encoding, features
 
 _MOST_NAMED = 5
-_REFERENCE = -1  # In place of a coefficient, for the level that has none.
+_REFERENCE = -1  # The key of a factor's reference level, which has no coefficient.
 
 
 def regularised(choice: Choice, wanted: bool) -> tuple[Choice, np.ndarray]:
-    """Also returns the separated coefficients, whether or not a ridge is `wanted`."""
+    """The choice, made finite if a ridge is `wanted`, and the separated terms."""
     prepared, support = choice.prepared, choice.fit.point.support
     chosen, found = prepared.finite(choice.fit)
     terms = support[found.terms] if found else support[:0]
@@ -33,10 +33,11 @@ def regularised(choice: Choice, wanted: bool) -> tuple[Choice, np.ndarray]:
 
 
 def notes(model: Any, choice: Choice, terms: np.ndarray) -> dict[int, str]:
-    """For each of the separated coefficients, its cause."""
+    """A note on the cause of separation, for each of the coefficients `terms`."""
     remedy = "a ridge holds it" if np.any(choice.fit.ridges) else "set alpha to hold it"
     lack = "only one class" if choice.prepared.family.classifies else "no event"
-    sources, found = model._sources()[terms], {}
+    sources = model._sources()[terms]
+    found = {}
     for column in np.unique(sources).tolist():
         pure = _pure_levels(model, choice.prepared, column)
         for term in terms[sources == column].tolist():
@@ -47,10 +48,11 @@ def notes(model: Any, choice: Choice, terms: np.ndarray) -> dict[int, str]:
 
 
 def warn_of_eventless(model: Any, prepared: Prepared) -> None:
-    """Name the levels with no event. A given ridge is there for rare dummies."""
+    """Warn of chosen levels with no event. A dummy counts only if it separates."""
     if prepared.family.classifies or not prepared.family.can_separate:
         return
-    separated, codings = set(model._sources()[list(model._notes)]), model._codings
+    separated = set(model._sources()[list(model._notes)])
+    codings = model._codings
     named = [
         level
         for column in model.support_.tolist()
@@ -68,8 +70,9 @@ def warn_of_eventless(model: Any, prepared: Prepared) -> None:
 
 
 def _pure_levels(model: Any, prepared: Prepared, column: int) -> dict[int, str]:
-    """Those of a factor or a dummy that have no event or one class, by coefficient."""
-    name, sample = str(features.names(model)[column]), prepared.sample
+    """A factor's or dummy's levels with no event or one class, by coefficient."""
+    name = str(features.names(model)[column])
+    sample = prepared.sample
     terms = np.flatnonzero(model._sources() == column).tolist()
     block = sample.X[:, terms]
     block = (block.toarray() if sparse.issparse(block) else block).T

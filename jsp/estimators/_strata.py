@@ -21,7 +21,7 @@ def read(strata: Any, rows: int) -> tuple[list[Label], np.ndarray]:
 def among(known: list[Label], names: Any, strata: Any, rows: int) -> np.ndarray:
     """Each row's index among the strata that `fit` saw. One label serves all rows.
 
-    `names` are those that `fit` got from `names_of`.
+    `names` are the column names that `fit` got from `names_of`.
     """
     if known == [()]:
         if strata is not None:
@@ -54,7 +54,7 @@ def names_of(strata: Any) -> list[Any] | None:
 
 
 def _in_order(columns: list[Column], given: Any, known: Any) -> list[Column]:
-    """Two tables' columns are matched by name, and any others by position."""
+    """The columns in the order of `fit`: by name if both sides have names."""
     if given is None or known is None:
         return columns
     if set(given) != set(known):
