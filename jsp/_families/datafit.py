@@ -51,13 +51,18 @@ class Datafit:
         """Where the free parameters start."""
         return np.zeros(0)
 
+    @property
+    def row_shares(self) -> Values:
+        """Each row's weight over the sum of the weights, as a vector."""
+        raise NotImplementedError
+
     def value(self, eta: Values, free: Values) -> Values:
         raise NotImplementedError
 
     def losses(self, eta: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Terms on a last axis that add up to `value`, less a constant.
 
-        Where the outputs are independent there is one for each: half its mean deviance.
+        Independent outputs have one term each: half the output's mean deviance.
         """
         if eta.ndim == 3:
             return np.array(
@@ -70,7 +75,7 @@ class Datafit:
         return None
 
     def smoothings(self, eta: np.ndarray) -> Iterator["Datafit"]:
-        """What Newton's method should minimise in turn from η, each closer to g."""
+        """Smooth datafits for Newton's method to minimise in turn, ever nearer g."""
         yield self
 
     def gradient(self, eta: Values, free: Values) -> Pair:
@@ -106,7 +111,7 @@ class Datafit:
         return hessian + matmul(free_changes, picks.T) if free.size else hessian
 
     def hessian(self, eta: Values, free: Values, columns: Values) -> Values:
-        """Over each output's coefficients of `columns` in turn, then the free ones."""
+        """The Hessian in each output's coefficients of `columns`, then in `free`."""
         xp, outputs, spare = namespace(eta), len(eta), free.size
         if outputs == 1 and not spare:
             output = xp.zeros(len(columns), int)
@@ -115,17 +120,6 @@ class Datafit:
         tiled = xp.pad(xp.tile(columns, (outputs, 1)), ((0, spare), (0, 0)))
         picks = xp.eye(len(tiled), spare, -output.size, dtype=eta.dtype)
         return self.hessian_among(eta, free, tiled, xp.pad(output, (0, spare)), picks)
-
-    @property
-    def row_shares(self):  # TEMPORARY
-        w = (
-            self.shares[0]
-            if hasattr(self, "shares")
-            else self.sets.weights[self.sets.rank]
-            if hasattr(self, "sets")
-            else self.levels.shares.max(axis=0)
-        )
-        return w / w.sum()
 
     def completed(self, eta: np.ndarray) -> np.ndarray:
         """η with any terms that the datafit itself solves for."""
@@ -137,14 +131,14 @@ class Datafit:
         While no predictor or free parameter moves further than the radius, g's Hessian
         is at least half of that datafit's here. A radius of 0 claims nothing.
         """
-        return self, 0.34 * self.absorbs_shifts  # TEMPORARY
+        return self, 0.0
 
     def shifted(self, free: Values, shift: Values) -> Values:
         """The free parameters that undo adding `shift` to η, if `absorbs_shifts`."""
         return free
 
     def literal(self) -> "Datafit":
-        """What a call of the loss reports, if the solvers minimise a smoother form."""
+        """The datafit that a call of the loss reports. Solvers may smooth it."""
         return self
 
     def template(self) -> PyTree:
@@ -183,6 +177,11 @@ class Rowwise(Datafit):
     @property
     def separable(self) -> bool:
         return not self.formula.coupled
+
+    @property
+    def row_shares(self) -> Values:
+        # Shares that were stored in float32 do not quite sum to 1.
+        return self.shares[0] / self.shares.sum()
 
     def value(self, eta: Values, free: Values) -> Values:
         return (self.shares * self.formula.value(eta, self.y)).sum()
@@ -240,13 +239,13 @@ class Rowwise(Datafit):
     def hessian(self, eta: Values, free: Values, columns: Values) -> Values:
         if namespace(eta) is not np:
             return super().hessian(eta, free, columns)
-        # In the form A Aᵀ, of which NumPy computes only half.
+        # Each product has the form A Aᵀ, of which NumPy computes only half.
         roots = np.sqrt(self._curvature(eta))[:, None] * columns
         if len(eta) == 1:
             return roots[0] @ roots[0].T
-        size, coupling = len(eta) * len(columns), self.formula.coupling(eta)
+        size = len(eta) * len(columns)
         hessian = np.zeros((size, size))
-        if coupling is not None:
+        if (coupling := self.formula.coupling(eta)) is not None:
             coupled = (coupling * np.sqrt(self.shares))[:, None] * columns
             coupled = coupled.reshape(size, eta.shape[1])
             hessian -= coupled @ coupled.T

@@ -23,7 +23,7 @@ _FAR = 40.0  # A predictor of this size stands in for an infinite one.
 class Absorbed(Datafit):
     """min over a of g(η + a[level]), for a smooth g with a term for each entry of η."""
 
-    inner: Any  # A `Rowwise`.
+    inner: Any  # It is a `Rowwise`.
     levels: Levels
     # A solver asks for a loss and then for its derivatives, so the last η is kept.
     _last: list[np.ndarray] = dataclasses.field(default_factory=list, init=False)

@@ -13,7 +13,7 @@ from jsp._families.scales import or_one
 from jsp._fitting import copies, moments, separation
 from jsp._fitting.absorbed import Absorbed
 from jsp._fitting.conditioning import RANK_TOLERANCE
-from jsp._fitting.problem import Fit, Point, Problem
+from jsp._fitting.problem import Fit, Problem, SparsePoint
 from jsp._fitting.separation import Separation
 from jsp._fitting.task import Sample, Settings
 from jsp._fitting.units import Units
@@ -177,7 +177,7 @@ class Prepared:
         )
         return separation.regularised(problem, fit, found, count), found
 
-    def with_levels(self, point: Point) -> Point:
+    def with_levels(self, point: SparsePoint) -> SparsePoint:
         """The same model, with the absorbed factor's effects as its columns' terms."""
         sample, problem, levels = self.sample, self.problem, self.sample.levels
         if levels is None or sample.absorbed is None:
@@ -199,7 +199,7 @@ class Prepared:
             first[:, 0] + effects @ self.moments.centre[columns],
             support.argsort(),
         )
-        return Point(support[order], coef[:, order], intercept, point.free)
+        return SparsePoint(support[order], coef[:, order], intercept, point.free)
 
     def unbounded_levels(self) -> np.ndarray:
         """The absorbed factor's columns whose levels have no finite effect."""
@@ -209,7 +209,7 @@ class Prepared:
         found = np.unique(codes)[datafit.unbounded.any(axis=0)]
         return self.settings.absorbed[found[found > 0] - 1]
 
-    def in_users_units(self, point: Point) -> Coefficients:
+    def in_users_units(self, point: SparsePoint) -> Coefficients:
         point = self.with_levels(point)
         settings, (centre, spread, mean, _) = self.settings, self.moments
         support, values = point.support, self.family.identified(point.coef)
@@ -230,7 +230,7 @@ class Prepared:
         support, free = support[used], point.free + moved[0]
         return Coefficients(support, coef[:, used], intercept, free, mean[support])
 
-    def fitted_values(self, point: Point) -> np.ndarray:
+    def fitted_values(self, point: SparsePoint) -> np.ndarray:
         """The sample's own predictors in the user's units, with the offset."""
         _, _, own, shift, scale = self.response
         eta = self.problem.predictors(point) - (0 if own is None else own)
@@ -243,7 +243,7 @@ class Prepared:
         filled = X.subset(columns, float).filled(mean)
         return Standardised(filled, centre, 1 / scale).subset(np.arange(columns.size))
 
-    def predictors(self, points: Sequence[Point], block: Matrix) -> np.ndarray:
+    def predictors(self, points: Sequence[SparsePoint], block: Matrix) -> np.ndarray:
         """As (models, outputs, rows) in the user's units, without an offset.
 
         The points share one support, whose standardised columns are `block`.

@@ -23,7 +23,7 @@ _SEARCHED, _POLISHED = 1e-9, 1e-20
 _EXACT_IF_QUADRATIC, _EXACT = 1e-14, 1e-6
 
 
-class Point(NamedTuple):
+class SparsePoint(NamedTuple):
     """A model on the design's columns.
 
     Attributes:
@@ -58,7 +58,7 @@ class Fit:
         precise: Whether it is known to be right to the last digits.
     """
 
-    point: Point
+    point: SparsePoint
     units: np.ndarray
     losses: np.ndarray
     loss: float
@@ -151,7 +151,10 @@ class Problem:
         )
 
     def fit(
-        self, units: np.ndarray, start: Point | None = None, ceiling: float = np.inf
+        self,
+        units: np.ndarray,
+        start: SparsePoint | None = None,
+        ceiling: float = np.inf,
     ) -> Fit:
         """The fit on these units. It may stop if it cannot get below `ceiling`."""
         support, start = self.units.support(units), start or self.origin
@@ -170,12 +173,12 @@ class Problem:
         precise = precise and conditioning.is_conditioned(loss, self.shares)
         return self._found(support, at, reached, None, precise)
 
-    def polished(self, start: Point, ridges: Any = None) -> Fit:
+    def polished(self, start: SparsePoint, ridges: Any = None) -> Fit:
         """The fit on a point's support, to the last digits."""
         return self.fit_at(start.support, self.minimum(start, ridges), ridges)
 
     def minimum(
-        self, start: Point, ridges: Any = None, thorough: bool = False
+        self, start: SparsePoint, ridges: Any = None, thorough: bool = False
     ) -> conditioning.Minimum:
         """The minimum on a point's support, with what a proof needs to know of it."""
         support = start.support
@@ -215,23 +218,23 @@ class Problem:
             self.datafit, block, self.outputs, self.offset, ridge, bounds, gram
         )
 
-    def flat(self, point: Point, columns: np.ndarray) -> np.ndarray:
+    def flat(self, point: SparsePoint, columns: np.ndarray) -> np.ndarray:
         """Each output's intercept and coefficients, and then the free parameters."""
         table = point.coef_on(columns)
         if self.intercept:
             table = np.concatenate([point.intercept[:, None], table], axis=1)
         return np.concatenate([table.ravel(), point.free])
 
-    def point(self, z: np.ndarray, columns: np.ndarray) -> Point:
+    def point(self, z: np.ndarray, columns: np.ndarray) -> SparsePoint:
         """The inverse of `flat`, for sorted columns."""
         width = columns.size + self.intercept
         table = z[: self.outputs * width].reshape(self.outputs, width)
         intercept = table[:, 0] if self.intercept else np.zeros(self.outputs)
-        return Point(
+        return SparsePoint(
             columns, table[:, int(self.intercept) :], intercept, z[table.size :]
         )
 
-    def predictors(self, point: Point) -> np.ndarray:
+    def predictors(self, point: SparsePoint) -> np.ndarray:
         """η as (outputs, rows), with the offset."""
         eta = (
             self.gathered.matrix(point.support).times(point.coef)
@@ -260,10 +263,10 @@ class Problem:
         return Fit(point, units, at.losses, at.loss, reached, ridges, precise)
 
     @functools.cached_property
-    def origin(self) -> Point:
+    def origin(self) -> SparsePoint:
         """Where a fit starts if nothing better is known."""
         none, free = np.zeros(0, int), np.asarray(self.datafit.start, float)
-        return Point(
+        return SparsePoint(
             none, np.zeros((self.outputs, 0)), self.start * self.intercept, free
         )
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
-from jsp._fitting.problem import Fit, Point
+from jsp._fitting.problem import Fit, SparsePoint
 
 
 class Selector(Protocol):
@@ -21,7 +21,7 @@ class Selector(Protocol):
     def steps(self) -> int:
         """The steps taken so far."""
 
-    def path(self, sizes: Sequence[int]) -> Iterator[list[Point]]:
+    def path(self, sizes: Sequence[int]) -> Iterator[list[SparsePoint]]:
         """For each of the increasing sizes, a model for each ridge, fit for scoring."""
 
     def fit(self, size: int) -> Fit:

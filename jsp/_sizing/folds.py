@@ -17,7 +17,7 @@ from sklearn.model_selection import (
 
 from jsp._families.family import HeldOut
 from jsp._fitting.prepared import Coefficients, Prepared
-from jsp._fitting.problem import Point
+from jsp._fitting.problem import SparsePoint
 from jsp._fitting.task import Sample, Settings
 from jsp._matrices import Dense, Factors, Joined, Matrix, Sparse
 from jsp._search.selector import Selector
@@ -162,7 +162,7 @@ class Folds:
         return np.array([deviances, scores])
 
     def _deviances(
-        self, fold: Prepared, path: list[list[Point]], held_out: HeldOut
+        self, fold: Prepared, path: list[list[SparsePoint]], held_out: HeldOut
     ) -> np.ndarray:
         _, _, offset, shift, scale = self.whole.response
         offset = 0 if offset is None else offset[:, held_out.rows]

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from jsp._fitting.prepared import Prepared
-from jsp._fitting.problem import Fit, Point
+from jsp._fitting.problem import Fit, SparsePoint
 from jsp._search.numpy import Search
 from jsp._sizing.criteria import Criterion
 
@@ -55,7 +55,7 @@ class Subsets:
     def steps(self) -> int:
         return self.search.steps
 
-    def path(self, sizes: Sequence[int]) -> Iterator[list[Point]]:
+    def path(self, sizes: Sequence[int]) -> Iterator[list[SparsePoint]]:
         unheld = self._prepared.family.can_separate and not self.search.problem.ridge
         return ([(self.fit if unheld else self.offered)(size).point] for size in sizes)
 

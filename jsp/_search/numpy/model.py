@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jsp._fitting.problem import Point, Problem
+from jsp._fitting.problem import Problem, SparsePoint
 from jsp._search.numpy import control
 
 
@@ -30,7 +30,11 @@ class Model:
     """
 
     def __init__(
-        self, problem: Problem, point: Point, columns: np.ndarray, ridges: object = None
+        self,
+        problem: Problem,
+        point: SparsePoint,
+        columns: np.ndarray,
+        ridges: object = None,
     ) -> None:
         self._problem, self._columns = problem, columns
         loss = problem.restricted(columns, ridges)
@@ -56,7 +60,7 @@ class Model:
         if loss.bounds is not None:
             self.bounds = loss.bounds[:, self._order] * self._scale
 
-    def point(self, values: np.ndarray) -> Point:
+    def point(self, values: np.ndarray) -> SparsePoint:
         z = np.empty(values.size)
         z[self._order] = values / self._scale
         point, order = self._problem.point(z, self._columns), np.argsort(self._columns)

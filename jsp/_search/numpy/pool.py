@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jsp._fitting.linalg import Blocks, diagonal_blocks, runs
-from jsp._fitting.problem import Fit, Point, Problem
+from jsp._fitting.problem import Fit, Problem, SparsePoint
 from jsp._search.numpy import gains
 from jsp._search.numpy.goals import Goal, Shapes
 from jsp._search.numpy.model import Model, depth
@@ -63,7 +63,7 @@ class Pool:
         support = np.flatnonzero(member[self._owner])
         self._start = Table(model.hessian, slope, model.values, support)
 
-    def point(self, proposal: Proposal) -> Point:
+    def point(self, proposal: Proposal) -> SparsePoint:
         return self._model.point(proposal.values)
 
     def chain(self, goal: Goal) -> list[Proposal]:

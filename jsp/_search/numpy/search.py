@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from jsp._families.arrays import scipy
-from jsp._fitting.problem import Fit, Point, Problem
+from jsp._fitting.problem import Fit, Problem, SparsePoint
 from jsp._search.numpy import beam, control, outlying, screen
 from jsp._search.numpy.exchange import Exchange
 from jsp._search.numpy.forward import Forward
@@ -83,7 +83,7 @@ class Search:
             else None
         )
 
-    def path(self, sizes: Sequence[int]) -> Iterator[list[Point]]:
+    def path(self, sizes: Sequence[int]) -> Iterator[list[SparsePoint]]:
         return ([self.searched(size).point] for size in sizes)
 
     def fit(self, size: int) -> Fit:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jsp._fitting.problem import Point
+from jsp._fitting.problem import SparsePoint
 from jsp._search.proof.dual import Dual
 from jsp._search.proof.fits import AllAllowed
 from jsp._search.proof.nodes import OPEN, Bounder, Bounds, Nodes
@@ -48,7 +48,7 @@ class Bounders:
     """`first` is where relaxations start, and `tick` raises when the time is up."""
 
     space: Space
-    first: Point
+    first: SparsePoint
     tick: Callable[[], None]
 
     def on(self, kept: np.ndarray) -> "Bounders":

@@ -15,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jsp._fitting.linalg import inverse_root
-from jsp._fitting.problem import Point
+from jsp._fitting.problem import SparsePoint
 from jsp._search.proof.nodes import IN, OPEN, Bounds, Nodes, largest_first, objects
 from jsp._search.proof.penalty import Penalty, best_choice
 from jsp._search.proof.relaxation import Relaxation, Smooth, by_node, is_settled
@@ -35,7 +35,11 @@ class Dual:
     """
 
     def __init__(
-        self, space: Space, shifts: np.ndarray, first: Point, tick: Callable[[], None]
+        self,
+        space: Space,
+        shifts: np.ndarray,
+        first: SparsePoint,
+        tick: Callable[[], None],
     ) -> None:
         self._space, self._shifts, self._first, self._tick = space, shifts, first, tick
         self._penalty = Penalty(space, space.problem.ridge + shifts)

@@ -17,7 +17,7 @@ from jsp._fitting import tails
 from jsp._fitting.conditioning import Minimum
 from jsp._fitting.linalg import inverse_root
 from jsp._fitting.newton import ROUNDING, Iterate, Restricted
-from jsp._fitting.problem import Fit, Point, Problem
+from jsp._fitting.problem import Fit, Problem, SparsePoint
 from jsp._matrices import chunks
 from jsp._search.proof.nodes import OUT, Bounds, Nodes
 from jsp._search.proof.space import Space
@@ -34,7 +34,7 @@ class Checked(NamedTuple):
     margin: float
 
 
-def checked_fit(problem: Problem, units: np.ndarray, start: Point) -> Checked:
+def checked_fit(problem: Problem, units: np.ndarray, start: SparsePoint) -> Checked:
     support = problem.units.support(units)
     found = problem.minimum(
         start._replace(support=support, coef=start.coef_on(support))
@@ -131,7 +131,7 @@ class AllAllowed:
 
 
 @np.errstate(all="ignore")
-def _wald(problem: Problem, fit: Fit) -> Point:
+def _wald(problem: Problem, fit: Fit) -> SparsePoint:
     """Wald's statistic for each parameter: about what dropping it would cost."""
     support = fit.point.support
     loss, z = problem.restricted(support), problem.flat(fit.point, support)

@@ -16,7 +16,7 @@ class Nodes:
     Attributes:
         state: Whether each unit is `IN` the node's subsets, `OUT` of them or `OPEN`.
         bound: No subset of the node has a lower loss.
-        start: Objects: a `Point` near the node's relaxed solution, or None.
+        start: Objects: a `SparsePoint` near the node's relaxed solution, or None.
     """
 
     state: np.ndarray

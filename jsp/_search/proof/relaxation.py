@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jsp._families.datafit import Datafit, Rowwise
-from jsp._fitting.problem import Point
+from jsp._fitting.problem import SparsePoint
 from jsp._search.proof.nodes import Nodes
 from jsp._search.proof.penalty import Penalty, best_choice
 
@@ -66,13 +66,15 @@ class Smooth:
         intercept = np.array([point.intercept for point in points]) + coef @ self._means
         return self._joined(coef, intercept, np.array([point.free for point in points]))
 
-    def points(self, x: np.ndarray) -> list[Point]:
+    def points(self, x: np.ndarray) -> list[SparsePoint]:
         order, found = np.argsort(self._space.columns), []
         for coef, intercept, free in zip(*self.split(x), strict=True):
             used = order[coef.any(axis=0)[order]]
             moved = intercept - coef @ self._means
             found.append(
-                Point(self._space.columns[used], coef[:, used], moved, free.copy())
+                SparsePoint(
+                    self._space.columns[used], coef[:, used], moved, free.copy()
+                )
             )
         return found
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from jsp._fitting.linalg import runs
-from jsp._fitting.problem import Fit, Point, Problem
+from jsp._fitting.problem import Fit, Problem, SparsePoint
 from jsp._search.numpy.gram import Gram
 from jsp._search.ranking.order import Order, Shrinkage
 from jsp._search.ranking.ridges import Regression, joined, ridge_fits
@@ -77,9 +77,9 @@ class Ranking:
         )
         self.converged, self.steps = True, 0
 
-    def path(self, sizes: Sequence[int]) -> Iterator[list[Point]]:
+    def path(self, sizes: Sequence[int]) -> Iterator[list[SparsePoint]]:
         for size in sizes:
-            points: dict[int, Point] = {}
+            points: dict[int, SparsePoint] = {}
             for which, order in self._parts:
                 found = self._points(which, *order.leading(size))
                 points.update(zip(which.tolist(), found, strict=True))
@@ -98,7 +98,7 @@ class Ranking:
 
     def _points(
         self, which: np.ndarray, support: np.ndarray, weights: np.ndarray
-    ) -> list[Point]:
+    ) -> list[SparsePoint]:
         regression, at = self._regression.on(support), np.append(support, -1)
         place = np.ix_(which, np.arange(self._problem.outputs), at)
         start = joined(self._table[place], self._free[which])
@@ -107,7 +107,9 @@ class Ranking:
         table, free = self._table[place], self._free[which] = regression.split(z)
         self.steps += steps + 1
         pairs = zip(table, free, strict=True)
-        return [Point(support, own[:, :-1], own[:, -1], rest) for own, rest in pairs]
+        return [
+            SparsePoint(support, own[:, :-1], own[:, -1], rest) for own, rest in pairs
+        ]
 
     def _order(self, shrinkage: Shrinkage) -> Order:
         units = self._problem.units
