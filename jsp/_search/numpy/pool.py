@@ -1,6 +1,6 @@
 """Moves within a small pool of units, on the loss's quadratic model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -106,48 +106,44 @@ class Pool:
     def _moves(
         self, table: Table, loss: float, goal: Goal, swaps: bool, optimism: float = 1
     ) -> Iterator[Move]:
-        """The moves that help, the best first. Too large a support can only shrink."""
-        members, others = self._sides(table)
-        count = members.units.size
-        if count > goal.size or (count == goal.size and not swaps):
-            others = _Side(*(part[:0] for part in others))
-        found = gains.of(
-            self._members(table, members, others), self._others(table, others), swaps
-        )
+        """The moves that lower the goal's cost, the best first.
 
-        # The last row is for dropping no unit, and the last column for adding none.
-        leaving, entering = (_and(side.units, NONE) for side in (members, others))
-        dropping = found.leaving + self._penalty[leaving]
-        lost = (loss + self._problem.noise(loss) + dropping)[:, None]
-        hopes = np.zeros((leaving.size, entering.size))
-        hopes[:, :-1] = found.entering
-        dropped, added = (_and(side.widths, 0) for side in (members, others))
-        columns = self._problem.units.forced.size + members.at.size // self._depth
-        shape = Shapes(count, columns, dropped // self._depth, added // self._depth)
-        cost_of = goal.predictor(self._fit, shape)
-        costs = cost_of(lost - optimism * hopes, ...)
-        now = cost_of(loss, (-1, -1)) if count <= goal.size else np.inf
-        costs[-1, -1 if count < goal.size else slice(None)] = np.inf
+        Swapping member k for candidate c gives `loss` + rise[k] − gain[k, c]. The last
+        k stands for dropping no unit, and the last c for adding none.
+        """
+        members, others = self._sides(table)
+        room = goal.size - members.units.size
+        if room < 0 or (room == 0 and not swaps):  # No unit can enter.
+            others = _Side(*(part[:0] for part in others))
+        found = self._gains(table, members, others, swaps)
+        leaving, entering = _append(members.units, NONE), _append(others.units, NONE)
+        rise = found.leaving + self._penalty[leaving]
+        gain = np.zeros((leaving.size, entering.size))
+        gain[:, :-1] = found.entering
+
+        cost_of = goal.predictor(self._fit, self._shapes(members, others))
+        after_drop = loss + self._problem.noise(loss) + rise
+        costs = cost_of(after_drop[:, None] - optimism * gain, ...)
+        # Staying put is no move, a plain addition needs room, and a swap needs `swaps`.
+        costs[-1, -1 if room > 0 else slice(None)] = np.inf
         if not swaps:
             costs[:-1, :-1] = np.inf
 
-        refined = set()
-        while True:
-            k, c = divmod(int(costs.argmin()), entering.size)
-            if not costs[k, c] < now:
-                return
-            if (
-                found.exactly
-                and k < count
-                and c < others.units.size
-                and (k, c) not in refined
-            ):
-                refined.add((k, c))
-                hopes[k, c] = found.exactly(k, c)
-                costs[k, c] = cost_of(lost[k, 0] - optimism * hopes[k, c], (k, c))
-            else:
-                yield Move(leaving[k], entering[c], dropping[k] - hopes[k, c])
-                costs[k, c] = np.inf
+        def exact_cost(k: int, c: int) -> float:
+            if found.exactly and NONE not in (leaving[k], entering[c]):
+                gain[k, c] = found.exactly(k, c)
+                return cost_of(after_drop[k] - optimism * gain[k, c], (k, c))
+            return costs[k, c]
+
+        now = cost_of(loss, (-1, -1)) if room >= 0 else np.inf
+        for k, c in _cheapest_first(costs, now, exact_cost):
+            yield Move(leaving[k], entering[c], rise[k] - gain[k, c])
+
+    def _shapes(self, members: "_Side", others: "_Side") -> Shapes:
+        columns = self._problem.units.forced.size + members.at.size // self._depth
+        dropped = _append(members.widths, 0) // self._depth
+        added = _append(others.widths, 0) // self._depth
+        return Shapes(members.units.size, columns, dropped, added)
 
     def _sides(self, table: Table) -> tuple["_Side", ...]:
         """The support's units, and the others."""
@@ -159,21 +155,25 @@ class Pool:
             for units, at in ((inside, swept), (~inside, ~swept))
         )
 
-    def _members(self, table: Table, side: "_Side", others: "_Side") -> gains.Members:
-        rows = table.entries.take(side.at, axis=0)
-        inverse = [-run for run in side.blocks(table)]
-        values = -rows[:, len(table.entries) :]
-        return gains.Members(side.widths, values, inverse, rows.take(others.at, axis=1))
-
-    def _others(self, table: Table, side: "_Side") -> gains.Candidates:
-        bounds = self._model.bounds
-        return gains.Candidates(
-            side.widths,
-            table.right[side.at],
-            side.blocks(table),
-            table.floor[side.at],
-            None if bounds is None else bounds[:, side.at],
+    def _gains(
+        self, table: Table, members: "_Side", others: "_Side", swaps: bool
+    ) -> gains.Gains:
+        """The gains of all moves, from the swept Hessian."""
+        rows, bounds = table.entries.take(members.at, axis=0), self._model.bounds
+        inside = gains.Members(
+            members.widths,
+            values=-rows[:, len(table.entries) :],
+            inverse=[-run for run in members.blocks(table)],
+            response=rows.take(others.at, axis=1),
         )
+        outside = gains.Candidates(
+            others.widths,
+            slope=table.right[others.at],
+            left=others.blocks(table),
+            floor=table.floor[others.at],
+            bounds=None if bounds is None else bounds[:, others.at],
+        )
+        return gains.of(inside, outside, swaps)
 
 
 class _Side(NamedTuple):
@@ -189,6 +189,24 @@ class _Side(NamedTuple):
         return diagonal_blocks(table.entries, [self.at[at] for at in runs(self.widths)])
 
 
-def _and(values: np.ndarray, last: int) -> np.ndarray:
-    """`np.append`, which is several times slower."""
+def _cheapest_first(
+    costs: np.ndarray, limit: float, exact: Callable[[int, int], float]
+) -> Iterator[tuple[int, int]]:
+    """The positions whose `exact` cost is below `limit`, in order of that cost.
+
+    `costs` holds lower bounds, and each is made exact only once it is the least.
+    """
+    refined = set()
+    while costs[at := divmod(int(costs.argmin()), costs.shape[1])] < limit:
+        if at not in refined:
+            refined.add(at)
+            bound, costs[at] = costs[at], exact(*at)
+            if costs[at] != bound:
+                continue
+        yield at
+        costs[at] = np.inf
+
+
+def _append(values: np.ndarray, last: int) -> np.ndarray:
+    """`np.append`, but several times quicker."""
     return np.concatenate([values, [last]])

@@ -49,65 +49,64 @@ class Dual:
 
     @np.errstate(all="ignore")  # A relaxation that overflows gives no bound.
     def __call__(self, nodes: Nodes, cutoff: float) -> Bounds:
-        space, room = self._space, nodes.room(self._space.size)
+        """Bound each node from its relaxation on a growing working set of units."""
+        room = nodes.room(self._space.size)
         start = objects([point or self._first for point in nodes.start])
-        used = np.isin(
-            space.columns, np.concatenate([point.support for point in start])
-        )
-        working = (space.sums(used) > 0) | (nodes.state == IN).any(axis=0)
-        working[(nodes.state[0] == OPEN).argmax()] = True  # It must not be empty.
+        working = self._first_working_set(nodes.state, start)
         bound = np.full(len(nodes), -np.inf)
         worth, scores = np.zeros((2, *nodes.state.shape))
         active = np.arange(len(nodes))
         for _ in range(_MOST_ROUNDS):
-            state, own = nodes.state[active], space.spread(working)
-            penalty = Penalty(space.subset(working), self._penalty.ridges[working])
-            shifts = space.spread(self._shifts)[own]
-            smooth = Smooth(penalty, space.block(np.flatnonzero(own)), shifts)
+            # 1. The relaxation on the working set gives a point x.
+            state, relaxation = nodes.state[active], self._relaxation(working)
             few = Nodes(state[:, working], bound[active], start[active])
-            x, upper = Relaxation(smooth, penalty, self._tick).solve(
-                few, room[active], cutoff
-            )
-            start[active] = objects(smooth.points(x))
-            sizes = penalty.space.sums(np.square(smooth.split(x)[0]).sum(axis=1))
-            scores[np.ix_(active, working)] = sizes * smooth.scales
+            x, upper = relaxation.solve(few, room[active], cutoff)
+            start[active] = objects(relaxation.smooth.points(x))
+            scores[np.ix_(active, working)] = relaxation.smooth.effects(x)
 
-            constant, offers = self._tangent(smooth, x, own, shifts)
+            # 2. Over all units, the bound is the tangent at x less the largest worths.
+            constant, offers = self._tangent(relaxation.smooth, x, working)
             total, last, _ = best_choice(offers, state, room[active])
-            constant -= space.rounding * abs(total)
-            better = constant - total > bound[active]
-            at = active[better]
-            bound[at], worth[at] = (constant - total)[better], offers[better]
+            lower = constant - self._space.rounding * abs(total) - total
+            better = lower > bound[active]
+            bound[active[better]], worth[active[better]] = lower[better], offers[better]
 
-            # Units outside the working set matter if the worthiest subset takes them.
-            wanted = np.where((state == OPEN) & ~working, offers, 0)
+            # 3. A node goes on if a unit outside the working set is among the largest.
+            outside = np.where((state == OPEN) & ~working, offers, 0)
             going = ~is_settled(bound[active], upper, cutoff)
-            going &= (wanted.max(axis=1) >= last) & (last > 0)
+            going &= (outside.max(axis=1) >= last) & (last > 0)
             if not going.any():
                 break
-            inside = best_choice(
-                offers[going][:, working], few.state[going], room[active][going]
-            )[1]
-            wanted, active = wanted[going], active[going]
+            active, inside = active[going], offers[going][:, working]
+            to_beat = best_choice(inside, few.state[going], room[active])[1]
             count = max(_ENTERING, room.max(), working.sum() // active.size)
-            order = largest_first(wanted, min(count, wanted.shape[1]))
-            working[order[np.take_along_axis(wanted, order, 1) > inside[:, None]]] = (
-                True
-            )
-        _, last, following = best_choice(worth, nodes.state, room)
-        if_out = bound[:, None] + np.maximum(worth - following[:, None], 0)
-        if_in = bound[:, None] + np.maximum(last[:, None] - worth, 0)
+            working[_entering(outside[going], to_beat, count)] = True
+        if_out, if_in = _branch_bounds(bound, worth, nodes.state, room)
         return Bounds(bound, scores, if_out, if_in, start)
 
+    def _first_working_set(self, state: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """A mask of the units that some node holds, or uses in its starting point."""
+        used = np.concatenate([point.support for point in start])
+        working = self._space.sums(np.isin(self._space.columns, used)) > 0
+        working[(state[0] == OPEN).argmax()] = True  # The set must not be empty.
+        return working | (state == IN).any(axis=0)
+
+    def _relaxation(self, working: np.ndarray) -> Relaxation:
+        """The convex relaxation on the units of a mask."""
+        space, part = self._space, self._space.subset(working)
+        block = space.block(np.flatnonzero(space.spread(working)))
+        smooth = Smooth(part, block, part.spread(self._shifts[working]))
+        return Relaxation(
+            smooth, Penalty(part, self._penalty.ridges[working]), self._tick
+        )
+
     def _tangent(
-        self, smooth: Smooth, x: np.ndarray, own: np.ndarray, shifts: np.ndarray
+        self, smooth: Smooth, x: np.ndarray, working: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The tangent's value at θ = 0 and each unit's worth, with their margins."""
-        space, problem, (coef, _, free) = (
-            self._space,
-            self._space.problem,
-            smooth.split(x),
-        )
+        space, problem = self._space, self._space.problem
+        own, shifts = space.spread(working), smooth.shifts
+        coef, _, free = smooth.split(x)
         eta, free, u, level = self._levelled(smooth.predictors(x), free)
         losses = problem.datafit.losses(eta, free).sum(axis=1)
         slopes = space.correlate(u.reshape(-1, u.shape[2])).reshape(*u.shape[:2], -1)
@@ -150,3 +149,21 @@ class Dual:
                 free[i] -= step[count:]
             u, by_free = by_node(datafit, "gradient", eta, free)
         return eta, free, u, level
+
+
+def _entering(worth: np.ndarray, to_beat: np.ndarray, count: int) -> np.ndarray:
+    """Each node's `count` units of largest worth, as far as they exceed `to_beat`."""
+    order = largest_first(worth, min(count, worth.shape[1]))
+    return order[np.take_along_axis(worth, order, 1) > to_beat[:, None]]
+
+
+def _branch_bounds(
+    bound: np.ndarray, worth: np.ndarray, state: np.ndarray, room: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds with unit j left out, and with it held, for worths w and room k.
+
+    Leaving j out adds (wⱼ − w₍ₖ₊₁₎)₊ to the bound, and holding it adds (w₍ₖ₎ − wⱼ)₊.
+    """
+    _, last, following = best_choice(worth, state, room)
+    if_out = bound[:, None] + np.maximum(worth - following[:, None], 0)
+    return if_out, bound[:, None] + np.maximum(last[:, None] - worth, 0)

@@ -14,6 +14,7 @@ from jsp._families.datafit import Datafit, Rowwise
 from jsp._fitting.problem import SparsePoint
 from jsp._search.proof.nodes import Nodes
 from jsp._search.proof.penalty import Penalty, best_choice
+from jsp._search.proof.space import Space
 
 _STEPS_PER_CHECK, _MOST_CHECKS = 6, 25
 # A node that cannot be closed needs its bound only for fixing units and for its place
@@ -42,8 +43,8 @@ class Smooth:
     intercepts for centred columns, and the free parameters.
     """
 
-    def __init__(self, penalty: Penalty, block: np.ndarray, shifts: np.ndarray) -> None:
-        self._space, self._shifts = space, _ = penalty.space, shifts
+    def __init__(self, space: Space, block: np.ndarray, shifts: np.ndarray) -> None:
+        self._space, self.shifts = space, shifts
         self._problem = problem = space.problem
         self._means = block @ problem.shares * problem.intercept
         self._block = block - self._means[:, None]
@@ -86,6 +87,10 @@ class Smooth:
             return coef, rest[:, :outputs], rest[:, outputs:]
         return coef, np.zeros((len(x), outputs)), rest
 
+    def effects(self, x: np.ndarray) -> np.ndarray:
+        """‖θⱼ‖² times the mean variance of unit j's columns, for each node."""
+        return self._space.sums(np.square(self.split(x)[0]).sum(axis=1)) * self.scales
+
     def predictors(self, x: np.ndarray) -> np.ndarray:
         coef, intercept, _ = self.split(x)
         eta = _times(coef, self._block) + intercept[..., None]
@@ -97,7 +102,7 @@ class Smooth:
             return first + np.einsum("ij,ij->i", self.gradient(x) + slope, x) / 2
         coef, _, free = self.split(x)
         losses = self._problem.datafit.losses(self.predictors(x), free).sum(axis=1)
-        return losses - np.square(coef).sum(axis=1) @ self._shifts / 2
+        return losses - np.square(coef).sum(axis=1) @ self.shifts / 2
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         coef, intercept, free = self.split(x)
@@ -107,7 +112,7 @@ class Smooth:
             )
         datafit = self._problem.datafit
         slopes, by_free = by_node(datafit, "gradient", self.predictors(x), free)
-        by_coef = _times(slopes, self._block.T) - self._shifts * coef
+        by_coef = _times(slopes, self._block.T) - self.shifts * coef
         return self._joined(by_coef, slopes.sum(axis=2), by_free)
 
     def curvature(self, x: np.ndarray) -> np.ndarray:

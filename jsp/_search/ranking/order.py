@@ -60,9 +60,10 @@ class Order:
         rows: float,
         shrinkage: Shrinkage,
     ) -> None:
-        eta = problem.times(start) + (0 if problem.offset is None else problem.offset)
         table, free = problem.split(start)
-        slope = problem.correlate(problem.datafit.gradient(eta, free))
+        slope = problem.correlate(
+            problem.datafit.gradient(problem.predictors(start), free)
+        )
         marginal = problem.split(slope)[0][0, :, :-1]
         columns = kept = np.flatnonzero(unit_of >= -1)
         weights, self._stages = np.ones(columns.size), []

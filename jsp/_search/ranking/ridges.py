@@ -75,6 +75,9 @@ class Regression:
         eta = flat[:, -1:] * self.ones + self.design.times(flat[:, :-1])
         return eta.reshape(len(z), self.outputs, -1)
 
+    def predictors(self, z: np.ndarray) -> np.ndarray:
+        return self.times(z) + (0 if self.offset is None else self.offset)
+
     def correlate(self, slopes: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """The gradient, from the slopes by the predictors and the free parameters."""
         rows = slopes[0].reshape(-1, self.ones.size)
@@ -106,84 +109,118 @@ def ridge_fits(
 ) -> tuple[np.ndarray, int]:
     """Minimise loss + Σⱼ ridgeⱼ θⱼ² / 2 by preconditioned conjugate gradients.
 
-    `ridges` has shape (ridges, columns). A fit ends once a step promises less than
-    `tolerance` times its loss at the start. Also returns the number of steps taken.
+    `ridges` is (ridges, columns). With gradient g and preconditioner M, a fit ends once
+    its gain gᵀM⁻¹g is below `tolerance` times its first loss. Returns the parameters
+    and the number of steps.
     """
-    datafit, penalty = problem.datafit, _spread(problem, ridges[:, None], start, 0)
-    z, lower, upper = start, None, None
-    if problem.bounds is not None:
-        lower = _spread(problem, problem.bounds[0], start[:1], -np.inf)
-        upper = _spread(problem, problem.bounds[1], start[:1], np.inf)
-        z = np.clip(z, lower, upper)
-    eta = problem.times(z) + (0 if problem.offset is None else problem.offset)
-    free = problem.split(z)[1]
-    loss = abs(datafit.losses(eta, free).sum(axis=1)) + _dot(penalty * z, z)
-    enough = np.maximum(tolerance * loss, np.finfo(float).tiny)
-    slopes, curvature = datafit.gradient(eta, free), problem.curvature(eta, z)
-    # Clipping spoils a step that has been through a Hessian, but not a diagonal one.
-    held = lower is not None and bool(np.any((z == lower) | (z == upper)))
-    precondition = _preconditioner(problem, curvature, ridges, diagonal=held)
-    direction, last_grad, last_gain = np.zeros_like(z), 0, np.zeros_like(loss)
-
+    fits = _RidgeFits(problem, ridges, start)
+    enough = np.maximum(tolerance * fits.loss_scale(), np.finfo(float).tiny)
+    direction, last_grad, last_gain = np.zeros_like(start), 0, np.zeros_like(enough)
     for step in range(most_steps):
-        grad = problem.correlate(slopes) + penalty * z
-        if held:
-            grad *= np.where(grad > 0, z > lower, z < upper)
-        scaled = precondition(grad)
+        grad = fits.gradient()
+        scaled = fits.precondition(grad)
         gain = _dot(grad, scaled)
         if not (running := gain > enough).any():
-            return z, step
-        # Polak and Ribière's rule, which starts afresh where the loss changes shape.
-        beta = _ratio(np.maximum(_dot(scaled, grad - last_grad), 0), last_gain)
-        direction = beta[:, None] * direction - scaled
-        direction = np.where(_dot(grad, direction)[:, None] < 0, direction, -scaled)
+            return fits.z, step
+        direction = _polak_ribiere(direction, grad, scaled, last_grad, last_gain)
         direction *= running[:, None]
-        change, by_free = problem.times(direction), problem.split(direction)[1]
-        bend = _dot(curvature[0] * change, change) + _dot(
-            penalty * direction, direction
-        )
-        bend += _dot(curvature[1] * by_free, by_free)
-        length = _ratio(-_dot(grad, direction), bend)[:, None]
-        move, change = length * direction, length[..., None] * change
+        move, change = fits.newton_step(grad, direction)
         last_grad, last_gain = grad, gain
-        if (
-            lower is not None
-            and (move != (clipped := np.clip(move, lower - z, upper - z))).any()
-        ):
-            last_gain = gain * (clipped == move).all(axis=1) * held
+        if (clipped := fits.clipped(move)) is not None:
+            # A clipped move or a new preconditioner breaks conjugacy, so β becomes 0.
+            last_gain = gain * (clipped == move).all(axis=1) * fits.met_bound
             move = clipped * (_dot(grad, clipped) < 0)[:, None]
             change = problem.times(move)
-            if not held:
-                held, precondition = (
-                    True,
-                    _preconditioner(problem, curvature, ridges, True),
-                )
-        z, eta, slopes = _advance(problem, penalty, (z, eta), (move, change), grad)
-        curvature = problem.curvature(eta, z)
-    return z, most_steps
+            fits.meet_bound()
+        fits.advance(grad, move, change)
+    return fits.z, most_steps
 
 
-def _advance(
-    problem: Regression,
-    penalty: np.ndarray,
-    now: tuple[np.ndarray, np.ndarray],
-    step: tuple[np.ndarray, np.ndarray],
-    grad: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Take the move, or a part of it. Slopes decide, as they cost less than values."""
-    move, change = step
-    downhill = -_dot(grad, move)
-    for _ in range(_SHORTENINGS):
-        z, eta = now[0] + move, now[1] + change
-        slopes = problem.datafit.gradient(eta, problem.split(z)[1])
-        uphill = _dot(slopes[0], change) + _dot(slopes[1], problem.split(move)[1])
-        uphill += _dot(penalty * z, move)
-        if (fine := uphill <= _OVERSHOOT * downhill).all():
-            break
-        part = np.where(fine, 1, np.fmax(_ratio(downhill, downhill + uphill), 0.1))
-        move, change = part[:, None] * move, part[:, None, None] * change
-        downhill = part * downhill
-    return z, eta, slopes
+def _polak_ribiere(
+    last: np.ndarray, grad: np.ndarray, scaled: np.ndarray, last_grad: Any, gain: Any
+) -> np.ndarray:
+    """The direction β `last` − M⁻¹g, or −M⁻¹g where that would lead uphill.
+
+    `scaled` is M⁻¹g, `gain` is the last step's, and β = (g − `last_grad`)ᵀM⁻¹g / `gain`
+    or 0, whichever is larger.
+    """
+    beta = _ratio(np.maximum(_dot(scaled, grad - last_grad), 0), gain)
+    direction = beta[:, None] * last - scaled
+    return np.where(_dot(grad, direction)[:, None] < 0, direction, -scaled)
+
+
+class _RidgeFits:
+    """The parameters `z` under each ridge, with their predictors η and derivatives."""
+
+    def __init__(self, problem: Regression, ridges: np.ndarray, z: np.ndarray) -> None:
+        self._problem, self._ridges = problem, ridges
+        self._penalty = _spread(problem, ridges[:, None], z, 0)
+        self.met_bound = False
+        if problem.bounds is not None:
+            self._lower = _spread(problem, problem.bounds[0], z[:1], -np.inf)
+            self._upper = _spread(problem, problem.bounds[1], z[:1], np.inf)
+            z = np.clip(z, self._lower, self._upper)
+            self.met_bound = bool(np.any((z == self._lower) | (z == self._upper)))
+        self.z, self._eta = z, problem.predictors(z)
+        self._slopes = problem.datafit.gradient(self._eta, problem.split(z)[1])
+        self._bends = problem.curvature(self._eta, z)
+        self.precondition = _preconditioner(
+            problem, self._bends, ridges, self.met_bound
+        )
+
+    def loss_scale(self) -> np.ndarray:
+        """|loss| + Σⱼ ridgeⱼ θⱼ², for each ridge."""
+        losses = self._problem.datafit.losses(self._eta, self._problem.split(self.z)[1])
+        return abs(losses.sum(axis=1)) + _dot(self._penalty * self.z, self.z)
+
+    def gradient(self) -> np.ndarray:
+        """The gradient, with zeros where a bound blocks the way downhill."""
+        grad = self._problem.correlate(self._slopes) + self._penalty * self.z
+        if self.met_bound:
+            grad *= np.where(grad > 0, self.z > self._lower, self.z < self._upper)
+        return grad
+
+    def newton_step(self, grad: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The move −(gᵀd / dᵀHd) d along the direction d, and the change in η."""
+        change, free = self._problem.times(d), self._problem.split(d)[1]
+        bend = _dot(self._bends[0] * change, change) + _dot(self._penalty * d, d)
+        bend += _dot(self._bends[1] * free, free)
+        length = _ratio(-_dot(grad, d), bend)[:, None]
+        return length * d, length[..., None] * change
+
+    def clipped(self, move: np.ndarray) -> np.ndarray | None:
+        """The move cut off at the bounds, or None if it stays within them."""
+        if self._problem.bounds is None:
+            return None
+        clipped = np.clip(move, self._lower - self.z, self._upper - self.z)
+        return clipped if (move != clipped).any() else None
+
+    def meet_bound(self) -> None:
+        """Change to a diagonal preconditioner, whose steps clipping does not spoil."""
+        if not self.met_bound:
+            self.met_bound = True
+            self.precondition = _preconditioner(
+                self._problem, self._bends, self._ridges, True
+            )
+
+    def advance(self, grad: np.ndarray, move: np.ndarray, change: np.ndarray) -> None:
+        """Make the move, shortened by the secant rule while it overshoots.
+
+        The slopes along the move decide, since they cost less than the loss's values.
+        """
+        problem, downhill = self._problem, -_dot(grad, move)
+        for _ in range(_SHORTENINGS):
+            z, eta = self.z + move, self._eta + change
+            slopes = problem.datafit.gradient(eta, problem.split(z)[1])
+            uphill = _dot(slopes[0], change) + _dot(slopes[1], problem.split(move)[1])
+            uphill += _dot(self._penalty * z, move)
+            if (fine := uphill <= _OVERSHOOT * downhill).all():
+                break
+            part = np.where(fine, 1, np.fmax(_ratio(downhill, downhill + uphill), 0.1))
+            move, change = part[:, None] * move, part[:, None, None] * change
+            downhill = part * downhill
+        self.z, self._eta, self._slopes = z, eta, slopes
+        self._bends = problem.curvature(eta, z)
 
 
 def _preconditioner(
