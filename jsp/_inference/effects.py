@@ -4,7 +4,7 @@ import numpy as np
 
 from jsp._fitting.linalg import inverse_root
 from jsp._fitting.problem import Fit, Problem
-from jsp._search.numpy.model import Model, depth
+from jsp._search.numpy.model import QuadraticModel, depth
 
 # Refitting without each part may take this many multiplications in its Hessians, and
 # this many fits. Beyond that the quadratic model stands in.
@@ -35,7 +35,7 @@ def _modelled(problem: Problem, fit: Fit, labels: np.ndarray) -> dict[int, float
     if not labels.size:
         return {}
     model, owners = (
-        Model(problem, fit.point, fit.point.support, fit.ridges),
+        QuadraticModel(problem, fit.point, fit.point.support, fit.ridges),
         labels.repeat(depth(problem)),
     )
     root, values = (

@@ -150,7 +150,7 @@ def best_subset(
     if prove:
         proof = _proof(search, size, limits, count, report)
     else:
-        fit = search.sufficient(size)
+        fit = search.multistart_if_needed(size)
         fit = fit if fit.precise else problem.polished(fit.point)
         proof = proofs.Proof(proofs.neighbours(problem, fit, count), 0)
     if proof.obstacle:
@@ -177,9 +177,9 @@ def _proof(
     """An easy proof ends sooner than the search would, so its other starts wait."""
     problem = search.problem
     try:
-        first = problem.polished(search.descended(size).point)
+        first = problem.polished(search.single_start(size).point)
     except KeyboardInterrupt:
-        return proofs.Proof([proofs.Certified(search.known(size))], 0)
+        return proofs.Proof([proofs.Certified(search.best_known(size))], 0)
     return proofs.prove(
         problem, size, first, limits, count, report, lambda: search.fit(size)
     )

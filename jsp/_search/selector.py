@@ -1,4 +1,4 @@
-"""The Selector protocol."""
+"""The SubsetSelector protocol."""
 
 from collections.abc import Iterator, Sequence
 from typing import Protocol
@@ -6,7 +6,7 @@ from typing import Protocol
 from jsp._fitting.problem import Fit, SparsePoint
 
 
-class Selector(Protocol):
+class SubsetSelector(Protocol):
     """The models of some sizes and ridges on one sample.
 
     The search is one, with the problem's ridge alone, and the ranking is another. A
@@ -16,10 +16,6 @@ class Selector(Protocol):
     @property
     def converged(self) -> bool:
         """Whether every model so far was found within the steps allowed."""
-
-    @property
-    def steps(self) -> int:
-        """The steps taken so far."""
 
     def path(self, sizes: Sequence[int]) -> Iterator[list[SparsePoint]]:
         """For each of the increasing sizes, a model for each ridge, fit for scoring."""

@@ -34,11 +34,11 @@ def best_model(
     fit, criterion = _self_consistent(
         criterion, lambda goal: min(scouts + ends, key=goal.cost)
     )
-    starts = [search.backward(criterion.size, fit)]
+    starts = [search.backward_elimination(criterion.size, fit)]
     if fit not in ends or criterion is not first:
         starts.insert(0, fit)
     if fit.units.size and search.is_cheap(fit.units.size):
-        starts.append(search.proposed(fit.units.size))
+        starts.append(search.polyak_start(fit.units.size))
     usable = [s for s in starts if s is not None and np.isfinite(criterion.cost(s))]
     ends += [search.descend(start, criterion, visited) for start in usable]
     fit = min(ends, key=criterion.cost)
@@ -73,14 +73,14 @@ def path(fit: Fit, criterion: Criterion, search: Search) -> tuple[dict[int, Fit]
         shown = sorted({*sizing.ladder(last, _FINENESS)[:-1], *near})
         for size in shown:
             if tiny:
-                search.searched(size)
+                search.multistart(size)
             elif not (search.is_cheap(best) and abs(size - best) <= 1):
-                search.extended(size)
+                search.warm_start(size)
             elif size == best:
-                search.restarted(size)
+                search.iterated_local_search(size)
             else:
-                search.improved(size)
-        fits = {size: search.known(size) for size in shown}
+                search.local_search(size)
+        fits = {size: search.best_known(size) for size in shown}
         costs = {size: criterion.cost(each) for size, each in fits.items()}
         rival = fits[sizing.cheapest(costs)]
         if problem.units.equally_wide:
@@ -102,12 +102,16 @@ def _scouts(
     most = min(most, problem.design.shape[0])
     fewest = _SCOUTED[problem.design.work > _SMALL_TABLE] + problem.units.forced.size
     # No model fits better than the one with every column, if that can be had.
-    lowest = 0 * problem.null.losses if search.whole is None else search.whole.losses
+    lowest = (
+        0 * problem.null.losses
+        if search.full_model is None
+        else search.full_model.losses
+    )
     fits, costs = [], dict[int, float]()
     for size in sizing.ladder(criterion.size, _FINENESS):
         if costs and criterion.least(size, lowest) > min(costs.values()):
             break
-        fits.append(fit := search.forward(size))
+        fits.append(fit := search.forward_selection(size))
         costs[size], columns = criterion.cost(fit), fit.point.support.size
         shown = size + prepared.settings.forced_units
         report(f"size {shown}: {criterion.name} {costs[size]:.6g}")

@@ -76,12 +76,14 @@ def by_criterion(
         fits, first = automatic.path(fit, criterion, search)
         fit = vetting.vetted(prepared, name, first)
         if (size := fit.units.size) not in fits:
-            lowest = min(search.extended(size), fit, key=lambda each: each.loss)
+            lowest = min(search.warm_start(size), fit, key=lambda each: each.loss)
             fits = dict(sorted((fits | {size: lowest}).items()))
         costs = {size: criterion.cost(each) for size, each in fits.items()}
         costs[size] = criterion.cost(fit)
         return _choice(prepared, search, fits, costs, size, fit, fit is not first)
-    subsets = Subsets(prepared, search, name if len(sizes) > 1 else None, "searched")
+    subsets = Subsets(
+        prepared, search, name if len(sizes) > 1 else None, search.multistart
+    )
     offered, criterion = {}, Criterion(name, prepared, sizes[-1])
     for size in sizes:
         offered[size] = subsets.offered(size)
@@ -105,7 +107,8 @@ def by_folds(folds: Folds, sizes: Sequence[int] | None, report: Report) -> Choic
 
     def selector(prepared: Prepared) -> Subsets:
         search = search_on(prepared, report)
-        return Subsets(prepared, search, criterion, "searched" if sizes else "improved")
+        lowest = search.multistart if sizes else search.local_search
+        return Subsets(prepared, search, criterion, lowest)
 
     def goes_on(batch: Sequence[int]) -> bool:
         scores = folds.scores(selector, batch).scores.mean(axis=0)[:, 0]
@@ -122,7 +125,7 @@ def by_folds(folds: Folds, sizes: Sequence[int] | None, report: Report) -> Choic
     else:
         goes_on(sizes)
     subsets, best = selector(prepared), sizing.cheapest(costs)
-    subsets.search.searched(best)
+    subsets.search.multistart(best)
     fits = {size: subsets.lowest(size) for size in costs}
     scores = {size: -cost for size, cost in costs.items()}
     choice = _choice(

@@ -20,7 +20,7 @@ from jsp._fitting.prepared import Coefficients, Prepared
 from jsp._fitting.problem import SparsePoint
 from jsp._fitting.task import Sample, Settings
 from jsp._matrices import Dense, Factors, Joined, Matrix, Sparse
-from jsp._search.selector import Selector
+from jsp._search.selector import SubsetSelector
 from jsp._sizing import tuning
 
 Split = tuple[np.ndarray, np.ndarray]
@@ -117,7 +117,7 @@ class Folds:
         self._scorer, self._report = scorer, report
 
     def scores(
-        self, selector: Callable[[Prepared], Selector], sizes: Sequence[int]
+        self, selector: Callable[[Prepared], SubsetSelector], sizes: Sequence[int]
     ) -> Scores:
         # Each call prepares the folds anew, so that only one copy of X exists at once.
         results = []
@@ -134,7 +134,7 @@ class Folds:
 
     def _fold(
         self,
-        make: Callable[[Prepared], Selector],
+        make: Callable[[Prepared], SubsetSelector],
         sizes: Sequence[int],
         train: np.ndarray,
         test: np.ndarray,

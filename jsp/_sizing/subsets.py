@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Literal
 
 import numpy as np
 
@@ -10,8 +9,6 @@ from jsp._fitting.prepared import Prepared
 from jsp._fitting.problem import Fit, SparsePoint
 from jsp._search.numpy import Search
 from jsp._sizing.criteria import Criterion
-
-Level = Literal["improved", "descended", "searched"]
 
 
 def search_on(
@@ -30,18 +27,18 @@ class Subsets:
 
     Args:
         criterion: Its name, or None for the lowest loss whatever the widths.
-        level: The method of `search` that finds the lowest loss at a size.
+        lowest: The method of `search` that finds the lowest loss at a size.
     """
 
     def __init__(
-        self, prepared: Prepared, search: Search, criterion: str | None, level: Level
+        self,
+        prepared: Prepared,
+        search: Search,
+        criterion: str | None,
+        lowest: Callable[[int], Fit],
     ) -> None:
-        self._prepared, self.search, self.lowest = (
-            prepared,
-            search,
-            getattr(search, level),
-        )
-        self._alone = level != "improved"
+        self._prepared, self.search, self.lowest = prepared, search, lowest
+        self._starts_afresh = lowest != search.local_search
         self._goal = None
         if criterion is not None and not prepared.units.equally_wide:
             self._goal = Criterion(criterion, prepared, 0)
@@ -50,10 +47,6 @@ class Subsets:
     @property
     def converged(self) -> bool:
         return self.search.converged
-
-    @property
-    def steps(self) -> int:
-        return self.search.steps
 
     def path(self, sizes: Sequence[int]) -> Iterator[list[SparsePoint]]:
         unheld = self._prepared.family.can_separate and not self.search.problem.ridge
@@ -73,7 +66,7 @@ class Subsets:
         if size not in self._offered:
             goal = dataclasses.replace(self._goal, size=size)
             starts = [self._offered[max(s for s in self._offered if s < size)]]
-            if self._alone and np.isfinite(goal.cost(self.lowest(size))):
+            if self._starts_afresh and np.isfinite(goal.cost(self.lowest(size))):
                 starts.append(self.lowest(size))
             ends = [self.search.descend(start, goal) for start in starts]
             self._offered[size] = min(ends, key=goal.cost)

@@ -15,7 +15,7 @@ from jsp._fitting.prepared import Coefficients, Prepared
 from jsp._fitting.task import Task
 from jsp._inference.effects import dropped_losses
 from jsp._matrices import Matrix
-from jsp._search.selector import Selector
+from jsp._search.selector import SubsetSelector
 from jsp._sizing import choice as choosing
 from jsp._sizing import folds, tuning, vetting
 from jsp._sizing import sizes as sizing
@@ -199,7 +199,7 @@ class SparsePolyakModel(Reports, TableReader):
 
     def _selector(
         self, task: Task, prepared: Prepared, alpha: float | None
-    ) -> Selector:
+    ) -> SubsetSelector:
         """How this estimator finds the model of a given size on a part of its rows.
 
         `alpha` is the ridge that was chosen on all the rows, if there was a choice.
@@ -207,7 +207,7 @@ class SparsePolyakModel(Reports, TableReader):
         sizes = self._sizes(task)
         criterion = self._criterion() if sizes is None or len(sizes) > 1 else None
         search = search_on(prepared, self._report, restarts=False)
-        return Subsets(prepared, search, criterion, "descended")
+        return Subsets(prepared, search, criterion, search.single_start)
 
     def _folds(self, task: Task, prepared: Prepared) -> folds.Folds:
         splits = folds.splits(self.cv, task.sample, task.y, task.groups, task.settings)

@@ -7,7 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from jsp._fitting.prepared import Prepared
 from jsp._fitting.task import Task
-from jsp._search.selector import Selector
+from jsp._search.selector import SubsetSelector
 from jsp._sizing import grid
 from jsp._sizing import sizes as sizing
 from jsp._sizing.choice import Choice
@@ -66,7 +66,7 @@ class GridModel(SparsePolyakModel):
 
     def _selector(
         self, task: Task, prepared: Prepared, alpha: float | None
-    ) -> Selector:
+    ) -> SubsetSelector:
         return grid.ranking_on(prepared, np.array([alpha]))
 
     def _publish(self, choice: Choice, task: Task) -> None:

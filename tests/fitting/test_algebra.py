@@ -18,7 +18,7 @@ from jsp._search.numpy.forward import Forward
 from jsp._search.numpy.gram import Gram
 from jsp._search.numpy.pool import Pool
 from jsp._search.numpy.screen import Screen
-from jsp._search.numpy.table import Table
+from jsp._search.numpy.table import SweptHessian
 
 N = 60
 SINGLES, MIXED = np.arange(12), np.repeat(np.arange(7), [1, 3, 1, 2, 1, 3, 1])
@@ -67,7 +67,7 @@ def test_sweeps_keep_the_least_squares_fit_of_the_support():
     A, Y = rng.standard_normal((30, 8)), rng.standard_normal((30, 2))
     values = np.zeros((8, 2))
     values[:3] = rng.standard_normal((3, 2))
-    table = Table(A.T @ A, A.T @ (A @ values - Y), values, np.arange(3))
+    table = SweptHessian(A.T @ A, A.T @ (A @ values - Y), values, np.arange(3))
     steps = (
         (table.add, [5]),
         (table.drop, [0, 2]),

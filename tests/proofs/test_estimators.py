@@ -26,7 +26,7 @@ WIDE = rng.normal(size=(80, 400))
 
 def test_a_better_model_replaces_the_searchs(monkeypatch):
     monkeypatch.setattr(
-        Search, "searched", lambda self, size: self.problem.fit(np.arange(size))
+        Search, "multistart", lambda self, size: self.problem.fit(np.arange(size))
     )
     Z = (X - X.mean(axis=0)) / X.std(axis=0)
     scores = {

@@ -19,7 +19,7 @@ def shared_curvature(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (curvature / totals[:, None]).mean(axis=0), totals
 
 
-class Model:
+class QuadraticModel:
     """Its parameters are the free ones, the intercepts, then each column's in turn.
 
     Outputs that share the Hessian lie side by side, each scaled to fit it.

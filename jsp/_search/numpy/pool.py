@@ -9,8 +9,8 @@ from jsp._fitting.linalg import Blocks, diagonal_blocks, runs
 from jsp._fitting.problem import Fit, Problem, SparsePoint
 from jsp._search.numpy import gains
 from jsp._search.numpy.goals import Goal, Shapes
-from jsp._search.numpy.model import Model, depth
-from jsp._search.numpy.table import Table
+from jsp._search.numpy.model import QuadraticModel, depth
+from jsp._search.numpy.table import SweptHessian
 
 NONE = -1  # In place of a unit, for a move that only adds or only drops.
 
@@ -37,7 +37,7 @@ class Pool:
         self._problem, self._fit, units = problem, fit, problem.units
         self._units = np.union1d(fit.units, candidates)
         optional = units.columns[units.positions(self._units)]
-        self._model = model = Model(
+        self._model = model = QuadraticModel(
             problem, fit.point, np.append(units.forced, optional)
         )
         self._depth = depth(problem)
@@ -61,7 +61,7 @@ class Pool:
             )
             self._penalty[NONE] = 0
         support = np.flatnonzero(member[self._owner])
-        self._start = Table(model.hessian, slope, model.values, support)
+        self._start = SweptHessian(model.hessian, slope, model.values, support)
 
     def point(self, proposal: Proposal) -> SparsePoint:
         return self._model.point(proposal.values)
@@ -91,20 +91,25 @@ class Pool:
         for move in self._moves(self._start, self._fit.loss, goal, True, optimism):
             yield self._make(self._start.copy(), move)
 
-    def _make(self, table: Table, move: Move) -> Proposal:
+    def _make(self, table: SweptHessian, move: Move) -> Proposal:
         if move.leaving != NONE:
             table.drop((self._owner == move.leaving).nonzero()[0])
         if move.entering != NONE:
             table.add((self._owner == move.entering).nonzero()[0])
         return Proposal(self._units[table.swept[self._starts]], table.values)
 
-    def _is_within_bounds(self, table: Table) -> bool:
+    def _is_within_bounds(self, table: SweptHessian) -> bool:
         if (bounds := self._model.bounds) is None:
             return True
         return bool(np.all((table.values >= bounds[0]) & (table.values <= bounds[1])))
 
     def _moves(
-        self, table: Table, loss: float, goal: Goal, swaps: bool, optimism: float = 1
+        self,
+        table: SweptHessian,
+        loss: float,
+        goal: Goal,
+        swaps: bool,
+        optimism: float = 1,
     ) -> Iterator[Move]:
         """The moves that lower the goal's cost, the best first.
 
@@ -145,7 +150,7 @@ class Pool:
         added = _append(others.widths, 0) // self._depth
         return Shapes(members.units.size, columns, dropped, added)
 
-    def _sides(self, table: Table) -> tuple["_Side", ...]:
+    def _sides(self, table: SweptHessian) -> tuple["_Side", ...]:
         """The support's units, and the others."""
         inside, swept = table.swept[self._starts], table.swept[self._first :]
         return tuple(
@@ -156,7 +161,7 @@ class Pool:
         )
 
     def _gains(
-        self, table: Table, members: "_Side", others: "_Side", swaps: bool
+        self, table: SweptHessian, members: "_Side", others: "_Side", swaps: bool
     ) -> gains.Gains:
         """The gains of all moves, from the swept Hessian."""
         rows, bounds = table.entries.take(members.at, axis=0), self._model.bounds
@@ -183,7 +188,7 @@ class _Side(NamedTuple):
     widths: np.ndarray
     at: np.ndarray
 
-    def blocks(self, table: Table) -> Blocks:
+    def blocks(self, table: SweptHessian) -> Blocks:
         if self.at.size == self.units.size:
             return [table.entries.diagonal()[self.at, None, None]]
         return diagonal_blocks(table.entries, [self.at[at] for at in runs(self.widths)])

@@ -1,14 +1,14 @@
-"""The search as a selector: its starts, and the lowest loss known at each size."""
+"""The search's starts, and the lowest loss known at each size."""
 
 import functools
 import itertools
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from jsp._families.arrays import scipy
-from jsp._fitting.problem import Fit, Problem, SparsePoint
+from jsp._fitting.problem import Fit, Problem
 from jsp._search.numpy import beam, control, outlying, screen
 from jsp._search.numpy.exchange import Exchange
 from jsp._search.numpy.forward import Forward
@@ -35,11 +35,9 @@ class _Progress:
 class Search:
     """Best subsets of one problem. A size counts the units that are not forced.
 
-    In order of cost, a size can be `forward`, `extended`, `improved`, `descended`,
-    `restarted` or `searched`.
-
-    Attributes:
-        lowest: For each size, the fit of lowest loss so far.
+    `forward_selection`, `warm_start`, `local_search`, `iterated_local_search` and
+    `multistart` find a model of some size, in order of cost. Each builds on the fits
+    found so far. `single_start` does not.
     """
 
     def __init__(
@@ -50,15 +48,15 @@ class Search:
         max_steps: int = 500,
         report: Callable[[str], None] = lambda message: None,
     ) -> None:
-        self.problem, self.lowest = problem, {0: problem.null}
+        self.problem, self._lowest = problem, {0: problem.null}
         self._effort, self._seed = effort, seed
         self._plain, self._watch = Gram(problem), _Progress(report)
         self._forward = Forward(problem, self._plain)
         self._exchange = Exchange(problem, self._plain, max_steps, self._watch)
         self._beam = beam.supports(problem) if beam.width(problem) else iter([])
-        self._beamed: list[Fit] = []
-        self._improved: dict[int, Fit] = {}
-        self._searched, self._restarted = set[int](), set[int]()
+        self._beam_fits: list[Fit] = []
+        self._local_optima: dict[int, Fit] = {}
+        self._multistarted, self._iterated = set[int](), set[int]()  # Sizes done.
 
     @property
     def converged(self) -> bool:
@@ -74,7 +72,7 @@ class Search:
         return self._exchange.steps
 
     @functools.cached_property
-    def whole(self) -> Fit | None:
+    def full_model(self) -> Fit | None:
         """The fit on all units, if they are few beside the rows."""
         units = np.arange(self.problem.units.count)
         return (
@@ -83,31 +81,28 @@ class Search:
             else None
         )
 
-    def path(self, sizes: Sequence[int]) -> Iterator[list[SparsePoint]]:
-        return ([self.searched(size).point] for size in sizes)
-
     def fit(self, size: int) -> Fit:
-        return self.problem.polished(self.searched(size).point)
+        return self.problem.polished(self.multistart(size).point)
 
-    def proposed(self, size: int) -> Fit:
+    def polyak_start(self, size: int) -> Fit:
         """On the support of a Polyak step from zero: the units of steepest slope."""
         units = np.sort(screen.largest(self._first_scores, size))
         return self.problem.fit(
             units[self._first_scores[units] > 0], self.problem.null.point
         )
 
-    def forward(self, size: int) -> Fit:
+    def forward_selection(self, size: int) -> Fit:
         """No higher than forward selection."""
         fit = self._greedy(size)
         self._watch(fit)
         self._keep(size, fit)
         return fit
 
-    def backward(self, size: int, rival: Fit) -> Fit | None:
+    def backward_elimination(self, size: int, rival: Fit) -> Fit | None:
         """By elimination, which finds columns that help only together."""
-        if self._leaves_only_noise(rival) or self._eliminated is None:
+        if self._leaves_only_noise(rival) or self._elimination is None:
             return None
-        pool, whole, chain = self._eliminated
+        pool, whole, chain = self._elimination
         for proposal in chain if whole.units.size > size else []:
             if proposal.units.size <= size:
                 return self.problem.fit(proposal.units, pool.point(proposal))
@@ -128,70 +123,72 @@ class Search:
         fit = self._exchange.descend(fit, goal, visited=visited)
         self._keep(fit.units.size, fit)
         if not known and self.problem.units.equally_wide:  # No swap helps it either.
-            self._improved.setdefault(fit.units.size, fit)
+            self._local_optima.setdefault(fit.units.size, fit)
         return fit
 
-    def known(self, size: int) -> Fit:
+    def best_known(self, size: int) -> Fit:
         """The best fit so far with at most that many units."""
-        fits = (fit for other, fit in self.lowest.items() if other <= size)
+        fits = (fit for other, fit in self._lowest.items() if other <= size)
         return min(fits, key=lambda fit: fit.loss)
 
-    def extended(self, size: int) -> Fit:
+    def warm_start(self, size: int) -> Fit:
         """No higher than forward selection, and if possible below any smaller size."""
-        self.forward(size)
-        fit = self.known(size)
+        self.forward_selection(size)
+        fit = self.best_known(size)
         if fit.units.size < size:
             scores = screen.quick_scores(self.problem, self._plain, fit)
             candidates = self._exchange.top_candidates(scores, fit)
             fit = self._exchange.round(fit, AtMost(size), candidates, 1) or fit
         return self._keep(size, fit)
 
-    def improved(self, size: int) -> Fit:
+    def local_search(self, size: int) -> Fit:
         """The best fit that is known, after a descent."""
-        self.forward(size)
-        if (fit := self.known(size)) is not self._improved.get(size) and size:
+        self.forward_selection(size)
+        if (fit := self.best_known(size)) is not self._local_optima.get(size) and size:
             self._keep(size, self._exchange.descend(fit, AtMost(size)))
-            self._improved[size] = self.known(size)
-        return self._keep(size, self.known(size))
+            self._local_optima[size] = self.best_known(size)
+        return self._keep(size, self.best_known(size))
 
-    def descended(self, size: int) -> Fit:
+    def single_start(self, size: int) -> Fit:
         """From the Polyak step alone."""
         return (
-            self.descend(self.proposed(size), AtMost(size)) if size else self.lowest[0]
+            self.descend(self.polyak_start(size), AtMost(size))
+            if size
+            else self._lowest[0]
         )
 
-    def searched(self, size: int) -> Fit:
+    def multistart(self, size: int) -> Fit:
         """From every start, whichever sizes came before: never worse than alone."""
         count = self.problem.units.count
-        if size not in self._searched and size:
-            self._searched.add(size)
+        if size not in self._multistarted and size:
+            self._multistarted.add(size)
             if size >= count:
                 return self._keep(size, self.problem.fit(np.arange(count)))
-            alone = self._alone(size)
-            if self._beats(rival := self.known(size), alone):
+            alone = self._from_every_start(size)
+            if self._beats(rival := self.best_known(size), alone):
                 alone = self._verified(
                     self._exchange.descend(rival, AtMost(size)), size
                 )
-            self.lowest[size] = self._improved[size] = alone
-        return self._keep(size, self.known(size))
+            self._lowest[size] = self._local_optima[size] = alone
+        return self._keep(size, self.best_known(size))
 
-    def sufficient(self, size: int) -> Fit:
+    def multistart_if_needed(self, size: int) -> Fit:
         """Searched, unless one descent will do: a large X with distinct columns."""
         is_plain = self.problem.delicate is None
         if is_plain and not (self.is_cheap(size) or self._effort > 1):
-            fit = self.descended(size)
+            fit = self.single_start(size)
             if self._exchange.distinct >= control.COHERENT:
                 return fit
-        return self.searched(size)
+        return self.multistart(size)
 
-    def restarted(self, size: int) -> Fit:
+    def iterated_local_search(self, size: int) -> Fit:
         """The improved fit, after a part of the restarts that a search would make."""
-        if size not in self._restarted and size:
-            self._restarted.add(size)
-            share = 0 if size <= len(self._beamed) else control.BRIEFLY
-            fit = self._restart(self.improved(size), size, share, set())
-            self._improved[size] = self._keep(size, fit)
-        return self.improved(size)
+        if size not in self._iterated and size:
+            self._iterated.add(size)
+            share = 0 if size <= len(self._beam_fits) else control.BRIEFLY
+            fit = self._restart(self.local_search(size), size, share, set())
+            self._local_optima[size] = self._keep(size, fit)
+        return self.local_search(size)
 
     def is_cheap(self, size: int) -> bool:
         """Whether a descent at this size takes milliseconds."""
@@ -201,28 +198,30 @@ class Search:
         """The lower of forward selection and its beam."""
         fit = self._forward.fit(size)
         if size <= control.BEAM_SIZES:
-            for units in itertools.islice(self._beam, max(size - len(self._beamed), 0)):
-                self._beamed.append(self.problem.fit(units))
-        has_rival = 0 < size <= len(self._beamed) and self._beats(
-            self._beamed[size - 1], fit
+            for units in itertools.islice(
+                self._beam, max(size - len(self._beam_fits), 0)
+            ):
+                self._beam_fits.append(self.problem.fit(units))
+        has_rival = 0 < size <= len(self._beam_fits) and self._beats(
+            self._beam_fits[size - 1], fit
         )
-        return self._beamed[size - 1] if has_rival else fit
+        return self._beam_fits[size - 1] if has_rival else fit
 
-    def _alone(self, size: int) -> Fit:
+    def _from_every_start(self, size: int) -> Fit:
         problem, goal, visited = self.problem, AtMost(size), set[bytes]()
 
         def tried(start: Fit, best: Fit | None) -> Fit:
             fit = self._exchange.descend(start, goal, visited=visited)
             return fit if best is None or self._beats(fit, best) else best
 
-        best = tried(self.proposed(size), None)
+        best = tried(self.polyak_start(size), None)
         if size == 1 and problem.exactly_modelled and self.exhaustive:
             return best  # Every other support is one swap away.
         if problem.quadratic or size * problem.design.work <= control.FORWARD_WORK:
             start = self._greedy(size)
             if self.is_cheap(size) or self._beats(start, best):
                 best = tried(start, best)
-        if (eliminated := self.backward(size, best)) is not None:
+        if (eliminated := self.backward_elimination(size, best)) is not None:
             best = tried(eliminated, best)
         if (wider := self.with_outlying(best)) is not None:
             best = tried(wider, best)
@@ -282,9 +281,9 @@ class Search:
         return fit.loss < other.loss - self.problem.noise(other.loss)
 
     def _keep(self, size: int, fit: Fit) -> Fit:
-        if size not in self.lowest or self._beats(fit, self.lowest[size]):
-            self.lowest[size] = fit
-        return self.lowest[size]
+        if size not in self._lowest or self._beats(fit, self._lowest[size]):
+            self._lowest[size] = fit
+        return self._lowest[size]
 
     @functools.cached_property
     def _first_scores(self) -> np.ndarray:
@@ -298,9 +297,9 @@ class Search:
         return np.argsort(np.argsort(plain.additions(), kind="stable"))
 
     @functools.cached_property
-    def _eliminated(self) -> tuple[Pool, Fit, list[Proposal]] | None:
+    def _elimination(self) -> tuple[Pool, Fit, list[Proposal]] | None:
         """Backward elimination from all units if they are few, or the collinear."""
-        problem, start = self.problem, self.whole
+        problem, start = self.problem, self.full_model
         if start is None:
             if problem.collinear is None or not problem.collinear.size:
                 return None
@@ -314,7 +313,7 @@ class Search:
 
     def _leaves_only_noise(self, fit: Fit) -> bool:
         """By the F test against all columns, where they make elimination slow."""
-        rows, whole = self.problem.design.shape[0], self.whole
+        rows, whole = self.problem.design.shape[0], self.full_model
         if whole is None or 2 * whole.point.support.size <= rows or whole.loss <= 0:
             return False
         more = whole.point.support.size - fit.point.support.size

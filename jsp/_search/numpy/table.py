@@ -16,7 +16,7 @@ from jsp._fitting.linalg import RESOLUTION, floors, inverse_root
 _RIDGE_FOR_REPEATS = 1e-8
 
 
-class Table:
+class SweptHessian:
     """A Hessian and a slope, with a support swept in.
 
     Attributes:
@@ -51,7 +51,7 @@ class Table:
     def values(self) -> np.ndarray:
         return np.where(self.swept[:, None], -self.right, 0)
 
-    def copy(self) -> "Table":
+    def copy(self) -> "SweptHessian":
         other = copy.copy(self)
         other.entries, other.swept = self.entries.copy(), self.swept.copy()
         return other

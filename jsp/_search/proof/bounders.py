@@ -65,7 +65,7 @@ class Bounders:
             return (
                 Dual(space, shifts, self.first, self.tick) if _is_held(space) else None
             )
-        if not _is_tall(space) or _is_outweighed(space):
+        if not _can_fit_all(space) or _is_outweighed(space):
             return None
         if kind == "whole":
             return self._whole
@@ -117,7 +117,7 @@ def obstacle(space: Space) -> str | None:
             "this loss has corners, and the bounds need a smooth one, such as Huber's"
         )
     few = _work(space, space.units.size - forced, space.size - forced) <= _FEW
-    if few or _is_held(space) or _is_tall(space):
+    if few or _is_held(space) or _can_fit_all(space):
         return None
     columns, rows = space.columns.size, np.count_nonzero(space.problem.shares)
     reason = f"{columns} columns for {rows} rows"
@@ -135,7 +135,7 @@ def _is_held(space: Space) -> bool:
     return space.problem.ridge > 0 or boxed
 
 
-def _is_tall(space: Space) -> bool:
+def _can_fit_all(space: Space) -> bool:
     problem, columns = space.problem, space.columns.size
     if problem.quadratic:
         return columns < space.spare_rows and columns <= MOST_COLUMNS

@@ -138,7 +138,7 @@ def _times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return (stack.reshape(nodes * outputs, inner) @ matrix).reshape(nodes, outputs, -1)
 
 
-class _Iterate(NamedTuple):
+class _FistaState(NamedTuple):
     x: np.ndarray
     ahead: np.ndarray  # Where the momentum leads.
     slope: np.ndarray  # The gradient there.
@@ -165,7 +165,9 @@ class Relaxation:
         price = best_choice(self._worth(slope), nodes.state, room)[1]
         level = np.where(price > 0, 2 * price, 1) ** -0.5
         curvature = 4 * smooth.curvature(x)
-        at = _Iterate(x, x, slope, curvature, 0 * ones, level, ones, nodes.state, room)
+        at = _FistaState(
+            x, x, slope, curvature, 0 * ones, level, ones, nodes.state, room
+        )
         found, values, active = x.copy(), np.inf * ones, np.arange(len(x))
         for _ in range(_MOST_CHECKS):
             self.tick()
@@ -177,13 +179,13 @@ class Relaxation:
             going = finite & ~is_settled(lower, upper, cutoff)
             if not going.any():
                 break
-            active, at = active[going], _Iterate(*(part[going] for part in at))
+            active, at = active[going], _FistaState(*(part[going] for part in at))
         return found, values
 
     def _worth(self, gradient: np.ndarray) -> np.ndarray:
         return self.penalty.worth(self.smooth.split(gradient)[0])
 
-    def _bracket(self, at: _Iterate) -> tuple[np.ndarray, np.ndarray]:
+    def _bracket(self, at: _FistaState) -> tuple[np.ndarray, np.ndarray]:
         """Roughly the dual and primal values, on these units alone."""
         smooth, coef = self.smooth, self.smooth.split(at.x)[0]
         value, gradient = smooth.value(at.x), smooth.gradient(at.x)
@@ -198,7 +200,7 @@ class Relaxation:
         )
         return lower, value + self.penalty.value(coef, at.shares)
 
-    def _step(self, at: _Iterate) -> _Iterate:
+    def _step(self, at: _FistaState) -> _FistaState:
         smooth, metric = self.smooth, self.smooth.metric
         step = 1 / at.curvature[:, None]
         x = at.ahead - step * at.slope / metric
@@ -217,6 +219,6 @@ class Relaxation:
         along = np.einsum("ij,ij->i", change, ahead - at.ahead)
         seen = np.einsum("ij,ij->i", change, change / metric) / along
         curvature = np.fmax(_LENGTHENING * at.curvature, np.where(along > 0, seen, 0))
-        return _Iterate(
+        return _FistaState(
             x, ahead, slope, curvature, age, level, shares, at.state, at.room
         )
