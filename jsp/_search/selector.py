@@ -1,4 +1,4 @@
-"""The SubsetSelector protocol."""
+"""The protocol by which folds, stability selection and inference fit models."""
 
 from collections.abc import Iterator, Sequence
 from typing import Protocol
@@ -9,7 +9,7 @@ from jsp._fitting.problem import Fit, SparsePoint
 class SubsetSelector(Protocol):
     """The models of some sizes and ridges on one sample.
 
-    The search is one, with the problem's ridge alone, and the ranking is another. A
+    `Subsets` implements it with the problem's ridge alone, and `Ranking` with many. A
     size counts the units that are not forced.
     """
 
@@ -18,7 +18,7 @@ class SubsetSelector(Protocol):
         """Whether every model so far was found within the steps allowed."""
 
     def path(self, sizes: Sequence[int]) -> Iterator[list[SparsePoint]]:
-        """For each of the increasing sizes, a model for each ridge, fit for scoring."""
+        """For each of the increasing sizes, a model for each ridge, to be scored."""
 
     def fit(self, size: int) -> Fit:
-        """The model of one size under the first ridge, fit for publishing."""
+        """The model of one size under the first ridge, to full precision."""

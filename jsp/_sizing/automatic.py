@@ -11,7 +11,7 @@ from jsp._sizing import sizes as sizing
 from jsp._sizing.criteria import Criterion
 
 # Many weak effects make a criterion rise before it falls, so forward selection goes on
-# to this many columns: in a small table, and in one of more than that many entries.
+# to 16 columns, or to 32 in a table of more than `_SMALL_TABLE` entries.
 _SCOUTED, _SMALL_TABLE = (16, 32), 2**19
 _FINENESS = 8  # Past 16, each size is an eighth above the last.
 # In a table of up to this many entries, each size shown is searched as if given alone.
@@ -102,11 +102,8 @@ def _scouts(
     most = min(most, problem.design.shape[0])
     fewest = _SCOUTED[problem.design.work > _SMALL_TABLE] + problem.units.forced.size
     # No model fits better than the one with every column, if that can be had.
-    lowest = (
-        0 * problem.null.losses
-        if search.full_model is None
-        else search.full_model.losses
-    )
+    full = search.full_model
+    lowest = 0 * problem.null.losses if full is None else full.losses
     fits, costs = [], dict[int, float]()
     for size in sizing.ladder(criterion.size, _FINENESS):
         if costs and criterion.least(size, lowest) > min(costs.values()):

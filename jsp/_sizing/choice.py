@@ -15,8 +15,8 @@ from jsp._sizing.criteria import Criterion
 from jsp._sizing.folds import Folds
 from jsp._sizing.subsets import Subsets, search_on
 
-# Cross-validation tries every size up to the first, and then twice as far each time,
-# in steps of one part in the second.
+# Cross-validation tries every size up to `_FIRST_SIZES`, and then twice as far each
+# time, in steps of size / `_FINENESS`.
 _FIRST_SIZES, _FINENESS = 16, 32
 
 Report = Callable[[str], None]
@@ -24,12 +24,12 @@ Report = Callable[[str], None]
 
 @dataclasses.dataclass(frozen=True)
 class Choice:
-    """Models of increasing size. It holds on to the data, so keep only what it gives.
+    """Models of increasing size, and the chosen one. Keeping it keeps the data alive.
 
     Attributes:
-        sizes: In units, without the forced ones.
-        scores: The best criterion (lower is better) or held-out score (higher) at each.
-        fits: The model of lowest loss at each.
+        sizes: The numbers of units, without the forced ones.
+        scores: Each size's criterion (lower is better) or held-out score (higher).
+        fits: The model of lowest loss at each size.
         size: The size chosen.
         fit: The model chosen. It is not one of `fits` if those have a factor that is
             too wide, or a unit whose evidence is not robust.
@@ -50,9 +50,9 @@ class Choice:
     vetoed: bool = False
 
     def polished(self) -> Self:
-        """With every model fitted to the last digits, with the final settings."""
+        """The choice with each model fitted to full precision, under final settings."""
         prepared = tuning.jointly(self.prepared.unguarded(), self.fit)
-        # The largest goes first, since the others share most of its columns.
+        # The largest model goes first, since the others share most of its columns.
         distinct = dict.fromkeys([*self.fits[::-1], self.fit])
         same, polish = prepared is self.prepared, prepared.problem.polished
         exact = {
@@ -81,9 +81,8 @@ def by_criterion(
         costs = {size: criterion.cost(each) for size, each in fits.items()}
         costs[size] = criterion.cost(fit)
         return _choice(prepared, search, fits, costs, size, fit, fit is not first)
-    subsets = Subsets(
-        prepared, search, name if len(sizes) > 1 else None, search.multistart
-    )
+    judge = name if len(sizes) > 1 else None
+    subsets = Subsets(prepared, search, judge, search.multistart)
     offered, criterion = {}, Criterion(name, prepared, sizes[-1])
     for size in sizes:
         offered[size] = subsets.offered(size)
@@ -118,19 +117,16 @@ def by_folds(folds: Folds, sizes: Sequence[int] | None, report: Report) -> Choic
         return sizing.is_near_the_end(costs)
 
     if sizes is None:
-        ladder = sizing.ladder(
-            sizing.largest(prepared, prepared.sample.count, True), _FINENESS
-        )
-        sizing.climb(ladder, _FIRST_SIZES, 2, goes_on)
+        largest = sizing.largest(prepared, prepared.sample.count, cross_validated=True)
+        sizing.climb(sizing.ladder(largest, _FINENESS), _FIRST_SIZES, 2, goes_on)
     else:
         goes_on(sizes)
     subsets, best = selector(prepared), sizing.cheapest(costs)
     subsets.search.multistart(best)
     fits = {size: subsets.lowest(size) for size in costs}
     scores = {size: -cost for size, cost in costs.items()}
-    choice = _choice(
-        prepared, subsets.search, fits, scores, best, subsets.offered(best)
-    )
+    fit = subsets.offered(best)
+    choice = _choice(prepared, subsets.search, fits, scores, best, fit)
     return dataclasses.replace(choice, converged=choice.converged and folds.converged)
 
 

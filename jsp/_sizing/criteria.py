@@ -18,7 +18,7 @@ _TINY = 1e-300
 
 
 def evidence(prepared: Prepared, count: float) -> float:
-    """The n of the criteria: that count of rows, or for survival times of events."""
+    """The n of the criteria: `count` rows, or for survival times their events."""
     sample = prepared.sample
     return max(count * prepared.family.informative(sample.y, sample.shares), 1)
 
@@ -28,13 +28,13 @@ class Criterion:
     """−2 log-likelihood at the best dispersion, up to a constant, plus a penalty.
 
     Attributes:
-        name: One of `CRITERIA`, or "cv". That charges AIC's price for each column of a
+        name: One of `CRITERIA`, or "cv", which charges AIC's price for each column of a
             unit but the first: held-out rows then judge the number of units.
         size: The most units in a model.
         shape_factors: Each output's mean deviance over its dispersion. That is 1 for
             normal noise, and far less for counts that are mostly zero. It changes
             little from one model to the next, so all share the chosen model's.
-        observations: How many there are, if not the effective number.
+        observations: The sample size, if not the effective number of rows.
     """
 
     name: str
@@ -44,7 +44,7 @@ class Criterion:
     observations: float | None = None
 
     def calibrated(self, fit: Fit) -> "Criterion":
-        """With the shape factors of this fit."""
+        """The criterion with the shape factors of this fit."""
         family, y, *_ = self.prepared.response
         if not family.dispersed or self.prepared.problem.quadratic:
             return self
@@ -69,21 +69,14 @@ class Criterion:
 
     def predictor(self, fit: Fit, shapes: Shapes) -> Predictor:
         # The penalty is worked out once for each pair of widths.
-        (dropped, row), (added, column) = (
-            np.unique(widths, return_inverse=True) for widths in shapes[2:]
-        )
-        penalties = np.array(
-            [
-                [
-                    self._penalty(
-                        shapes.units - (less > 0) + (more > 0),
-                        shapes.columns - less + more,
-                    )
-                    for more in added.tolist()
-                ]
-                for less in dropped.tolist()
-            ]
-        )[row][:, column]
+        dropped, row = np.unique(shapes.dropped, return_inverse=True)
+        added, column = np.unique(shapes.added, return_inverse=True)
+        penalties = np.empty((dropped.size, added.size))
+        for i, less in enumerate(dropped.tolist()):
+            for j, more in enumerate(added.tolist()):
+                units = shapes.units - (less > 0) + (more > 0)
+                penalties[i, j] = self._penalty(units, shapes.columns - less + more)
+        penalties = penalties[row][:, column]
         return lambda losses, index: self._misfit_near(fit, losses) + penalties[index]
 
     def to_beat(self, fit: Fit, noise: float) -> float:
@@ -93,14 +86,14 @@ class Criterion:
         return np.inf
 
     def _penalty_of(self, fit: Fit) -> float:
-        """A column that repeats others is charged for, but not one held at zero."""
+        """The fit's penalty. Repeated columns count, but not those held at zero."""
         units = self.prepared.units
         columns = units.forced.size + int(units.widths[fit.units].sum())
         bounded = self.prepared.problem.bounds is not None
         return self._penalty(fit.units.size, fit.columns.size if bounded else columns)
 
     def _misfit_near(self, fit: Fit, loss: Any) -> Any:
-        """The outputs are taken to share a change of the loss in proportion."""
+        """The misfit at `loss`, if the outputs share the change in proportion."""
         shares = (fit.losses + _TINY) / np.sum(fit.losses + _TINY)
         return self._misfit(fit.losses + np.multiply.outer(loss - fit.loss, shares))
 
@@ -122,11 +115,8 @@ class Criterion:
     @functools.cached_property
     def _penalty(self) -> Any:
         prepared, name = self.prepared, self.name
-        n, d, forced = (
-            evidence(prepared, self._count),
-            prepared.units.count,
-            prepared.units.forced.size,
-        )
+        n = evidence(prepared, self._count)
+        d, forced = prepared.units.count, prepared.units.forced.size
         price = {
             "bic": math.log(n),
             "ebic": math.log(n),

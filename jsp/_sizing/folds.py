@@ -24,15 +24,14 @@ from jsp._search.selector import SubsetSelector
 from jsp._sizing import tuning
 
 Split = tuple[np.ndarray, np.ndarray]
-_DENSE_ENTRIES = (
-    2**24
-)  # Up to here, users' splitters and scorers see factors as dummies.
-# Scores a model on some rows, given their indices and their part of X.
+# Users' splitters and scorers see factors as dummies, in an X of up to this size.
+_DENSE_ENTRIES = 2**24
+# A scorer scores a model on some rows, given their indices and their part of X.
 Scorer = Callable[[Coefficients, np.ndarray, Any], float]
 
 
 class Scores(NamedTuple):
-    """Each is (folds, sizes, ridges). A higher score is better."""
+    """Held-out results, each (folds, sizes, ridges). A higher score is better."""
 
     deviances: np.ndarray
     scores: np.ndarray
@@ -50,9 +49,8 @@ def splits(
     if cv is None or isinstance(cv, numbers.Integral):
         folds = _default_folds(splitter.n_splits, rows[weighted], kinds, sample.groups)
         return _trainable(folds, sample, settings)
-    folds = [
-        (rows[a], rows[b]) for a, b in splitter.split(_shown(sample.X), labels, groups)
-    ]
+    pairs = splitter.split(_shown(sample.X), labels, groups)
+    folds = [(rows[a], rows[b]) for a, b in pairs]
     folds = [(a[weighted[a]], b[weighted[b]]) for a, b in folds]
     folds = [(train, test) for train, test in folds if train.size and test.size]
     if not folds:
@@ -96,12 +94,12 @@ def _trainable(folds: list[Split], sample: Sample, settings: Settings) -> list[S
 
 
 class Folds:
-    """Deviances are in the units of y that the whole sample has, so folds compare.
+    """The folds of one sample. All deviances are in the whole sample's units of y.
 
     Args:
         sample: All rows, to which the splits refer.
-        whole: Those of them that have weight.
-        scorer: None for minus the mean deviance.
+        whole: The rows that have weight.
+        scorer: The user's scorer, or None for minus the mean deviance.
     """
 
     def __init__(
@@ -153,9 +151,8 @@ class Folds:
         deviances = self._deviances(fold, whole_path, held_out)
         if self._scorer is None:
             return np.array([deviances, -deviances])
-        X = _shown(
-            _as_seen(sample.X.take(test), fold.sample.X).filled(fold.moments.mean)
-        )
+        X = _as_seen(sample.X.take(test), fold.sample.X)
+        X = _shown(X.filled(fold.moments.mean))
         scores = [
             [self._scorer(fold.in_users_units(p), test, X) for p in row] for row in path
         ]
@@ -177,10 +174,9 @@ class Folds:
                 own = block.subset(np.searchsorted(used, points[0].support))
                 parts.append(fold.predictors(points, own))
             eta = (np.concatenate(parts) - shift) / scale + offset
+            free = np.array([point.free for point in row])
             with np.errstate(over="ignore"):
-                deviances.append(
-                    held_out.deviance(eta, np.array([p.free for p in row]))
-                )
+                deviances.append(held_out.deviance(eta, free))
         return np.array(deviances)
 
 

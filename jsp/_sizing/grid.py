@@ -17,9 +17,9 @@ RULES = "min", "1se"
 # The default ridges, as multiples of the loss's curvature with no column.
 _RIDGES = 10.0 ** np.arange(-3, 1, 0.5)
 # Survival times, and classes on a wide table, say so little that a weak ridge wins only
-# by chance. They get fewer ridges, from these numbers over the rows or the events.
+# by chance. They get fewer ridges, and the weakest is a constant ÷ the rows or events.
 _FEW_RIDGES, _WEAKEST_FOR_CLASSES, _WEAKEST_FOR_TIMES = 5, 4, 2
-_FIRST_BATCH = 1000  # Its largest size, since the exact fits cost the cube of the size.
+_FIRST_BATCH = 1000  # The first batch ends by this size, since a fit costs its cube.
 _FINENESS = 3  # Each size is a third above the last.
 # The grid goes on while doubling the size gains this share of the deviance, and this
 # many standard errors. Scores creep up long after more columns have stopped paying.
@@ -33,7 +33,7 @@ _TIE = 1e-12  # Scores that differ by this share of their range differ by roundi
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GridChoice(Choice):
-    """The models are those of the chosen ridge.
+    """A choice of size and ridge. Its models are fitted under the chosen ridge.
 
     Attributes:
         fold_scores: (folds, sizes, alphas); higher is better.
@@ -44,7 +44,7 @@ class GridChoice(Choice):
 
 
 def standard_errors(fold_scores: np.ndarray) -> np.ndarray:
-    """Of the mean over the first axis. One fold gives 0."""
+    """The standard errors of the mean over the first axis. One fold gives 0."""
     folds = len(fold_scores)
     return fold_scores.std(axis=0) / np.sqrt(max(folds - 1, 1))
 
@@ -72,9 +72,8 @@ class _Grid:
 
     def add(self, sizes: Sequence[int]) -> None:
         found = self._folds.scores(lambda fold: ranking_on(fold, self._alphas), sizes)
-        self._results.update(
-            zip(sizes, np.moveaxis(np.array(found), 2, 0), strict=True)
-        )
+        by_size = np.moveaxis(np.array(found), 2, 0)
+        self._results.update(zip(sizes, by_size, strict=True))
         self.sizes = sorted(self._results)
         results = [self._results[size] for size in self.sizes]
         self.deviances, self.scores = np.stack(results, axis=2)
@@ -100,7 +99,7 @@ class _Grid:
         if rule == "1se":
             slack += standard_errors(self.scores[:, top[0], top[1]])
         size = int((means >= means[top] - slack).any(axis=1).argmax())
-        deviances = self.deviances[:, size].mean(axis=0)  # They break a scorer's ties.
+        deviances = self.deviances[:, size].mean(axis=0)  # These break ties in score.
         return size, int(np.lexsort((deviances, -means[size]))[0])
 
     def still_gains(self) -> bool:
@@ -127,7 +126,7 @@ def choose_on_grid(
     rule: str,
     report: Callable[[str], None],
 ) -> GridChoice:
-    """`sizes` leave out the forced units. They and `alphas` are in increasing order."""
+    """The best size and ridge. `sizes`, without forced units, and `alphas` increase."""
     whole = folds.whole
     ridges = _default_alphas(whole) if alphas is None else alphas
     grid = _Grid(folds, ridges)
@@ -169,10 +168,8 @@ def _default_alphas(whole: Prepared) -> np.ndarray:
         events = sample.count * whole.family.informative(sample.y, sample.shares)
         weakest = min(_WEAKEST_FOR_TIMES / events, 0.1)  # They span at least a decade.
         return curvature_of(whole.problem) * np.geomspace(weakest, 1, _FEW_RIDGES)
-    alphas, tall = (
-        curvature_of(whole.problem) * _RIDGES,
-        is_tall(whole.problem, whole.sample.count),
-    )
+    alphas = curvature_of(whole.problem) * _RIDGES
+    tall = is_tall(whole.problem, whole.sample.count)
     if not whole.family.classifies:
         return np.append(0.0, alphas) if tall else alphas
     if tall:
@@ -183,7 +180,7 @@ def _default_alphas(whole: Prepared) -> np.ndarray:
 
 
 def _default_sizes(whole: Prepared) -> tuple[list[int], int]:
-    """All that may be tried, and the last of those to try first."""
+    """All sizes that may be tried, and the largest size of the first batch."""
     rows, problem = whole.sample.count, whole.problem
     evidence = rows
     if whole.family.classifies:

@@ -71,11 +71,8 @@ def largest(prepared: Prepared, rows: float, cross_validated: bool = False) -> i
     rows. Among more than eⁿ subsets some fit pure noise so well that no criterion,
     unlike held-out data, can tell.
     """
-    n, settings, count = (
-        evidence(prepared, rows),
-        prepared.settings,
-        prepared.units.count,
-    )
+    n = evidence(prepared, rows)
+    settings, count = prepared.settings, prepared.units.count
     left = int(n - settings.forced.sum())
     size = min(count, room(settings, prepared.problem.outputs))
     if prepared.units.widths.sum() + 1 >= left:
@@ -88,7 +85,10 @@ def largest(prepared: Prepared, rows: float, cross_validated: bool = False) -> i
 
 
 def ladder(last: int, fineness: int, first: int = 0) -> list[int]:
-    """From `first` to `last`, in steps of 1 or one part in `fineness`."""
+    """The sizes from `first` to `last`, in steps of max(1, size
+
+    `fineness`).
+    """
     sizes = [first]
     while sizes[-1] < last:
         sizes.append(min(sizes[-1] + max(sizes[-1] // fineness, 1), last))

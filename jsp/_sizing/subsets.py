@@ -26,7 +26,7 @@ class Subsets:
     the units are equally wide, each size offers the model that `criterion` prefers.
 
     Args:
-        criterion: Its name, or None for the lowest loss whatever the widths.
+        criterion: A criterion's name, or None for the lowest loss whatever the widths.
         lowest: The method of `search` that finds the lowest loss at a size.
     """
 
@@ -54,11 +54,8 @@ class Subsets:
 
     def fit(self, size: int) -> Fit:
         fit = self.search.problem.polished(self.offered(size).point)
-        return (
-            self._prepared.finite(fit)[0]
-            if self._prepared.settings.alpha is None
-            else fit
-        )
+        default_ridge = self._prepared.settings.alpha is None
+        return self._prepared.finite(fit)[0] if default_ridge else fit
 
     def offered(self, size: int) -> Fit:
         if self._goal is None:

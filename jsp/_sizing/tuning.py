@@ -15,14 +15,15 @@ from jsp._fitting.task import Sample, Settings
 from jsp._sizing import automatic
 from jsp._sizing.subsets import search_on
 
-_PILOTS, _ROUGHLY = 8, 0.1  # Searches at most, and the change at which they end.
-_ALTERNATIONS, _EXACTLY = 50, 1e-9  # The same, for fits on the chosen support.
+# The most pilot searches, and the change in the parameter at which they end.
+_PILOTS, _ROUGHLY = 8, 0.1
+_ALTERNATIONS, _EXACTLY = 50, 1e-9  # The same limits for fits on the chosen support.
 
 
 def prepare(
     sample: Sample, settings: Settings, report: Callable[[str], None]
 ) -> Prepared:
-    """The whole sample. The noise shows only once a pilot has fitted the signal."""
+    """The whole sample, with the parameter estimated from pilot fits of the signal."""
     prepared = Prepared(sample.take(), settings)
     for _ in range(_PILOTS * settings.family.needs_tuning):
         search = search_on(prepared, report, restarts=False)
@@ -35,12 +36,12 @@ def prepare(
 
 
 def settings_of(prepared: Prepared) -> Settings:
-    """For a part of the same sample."""
+    """The settings for a part of the sample, with the estimated parameter."""
     return dataclasses.replace(prepared.settings, family=prepared.family)
 
 
 def jointly(prepared: Prepared, fit: Fit) -> Prepared:
-    """With the parameter at which it and the fit's coefficients are both likeliest."""
+    """The sample, with the parameter estimated jointly with the fit's coefficients."""
     for _ in range(_ALTERNATIONS * prepared.family.tuned_jointly):
         prepared, change = _retuned(prepared, fit)
         if change < _EXACTLY:

@@ -32,9 +32,8 @@ def read(value: Any) -> tuple[str, float]:
     if isinstance(value, str | bytes):
         return _read_text(_text(value))
     if isinstance(value, np.datetime64 | np.timedelta64):
-        return DATE if value.dtype.kind == "M" else DURATION, float(
-            days(np.asarray(value))
-        )
+        kind = DATE if value.dtype.kind == "M" else DURATION
+        return kind, float(days(np.asarray(value)))
     if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
         return NUMBER, float(value)  # type: ignore[arg-type]
     if isinstance(value, datetime.timedelta):
@@ -95,7 +94,7 @@ def is_code(value: Any) -> bool:
 
 
 def kind_of(dtype: np.dtype) -> str | None:
-    """None if the values themselves must tell."""
+    """The kind of a dtype's values, or None if only the values can tell."""
     kinds = dict.fromkeys("biuf", NUMBER) | {"M": DATE, "m": DURATION}
     return kinds.get(dtype.kind)
 
@@ -115,7 +114,7 @@ def _text(value: Any) -> str:
 
 
 def _read_text(text: str) -> tuple[str, float]:
-    """Only spellings that mean one thing everywhere are read."""
+    """`read` for text. Only spellings that mean one thing everywhere are parsed."""
     if text.lower() in TRUTH:
         return NUMBER, TRUTH[text.lower()]
     with contextlib.suppress(ValueError):
@@ -127,6 +126,6 @@ def _read_text(text: str) -> tuple[str, float]:
 
 
 def _duration_text(span: datetime.timedelta) -> str:
-    """As pandas prints it."""
+    """The duration as pandas prints it."""
     clock = (_EPOCH + span % _DAY).time()
     return f"{span.days} days {'+' * (span.days < 0)}{clock}"

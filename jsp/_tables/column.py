@@ -12,7 +12,7 @@ import numpy as np
 from jsp._tables import cells
 
 FACTOR = "factor"
-FEW_LEVELS = 20  # Up to here, labels such as "18-25" or "3 kg" are taken for classes.
+FEW_LEVELS = 20  # Up to this many labels such as "18-25" or "3 kg" count as classes.
 
 _FORMATTED = re.compile(
     r"""[-+−(]?[$€£¥]?\s?[-+−]?\d[\d\s.,'’]*[$€£¥%)]?    # 1,200   3,5   $4   15%
@@ -50,8 +50,8 @@ class Column:
 
     Attributes:
         values: An array, or `SparseValues`.
-        categories: Those of a category's dtype, in order. Empty if it declares no
-            order, and None for other dtypes.
+        categories: The levels of a category dtype, in order. Empty if the dtype
+            declares no order, and None for other dtypes.
         ordered: Whether that order is a ranking.
         distinct: The distinct values and each row's index among them, if the table's
             library has found them, which it does far sooner than Python.
@@ -64,7 +64,7 @@ class Column:
     distinct: tuple[list[Any], np.ndarray] | None = None
 
     def kind(self) -> str:
-        """A number, a date, a duration or a factor. A mixture is refused."""
+        """The column's kind: number, date, duration or factor. A mixture is refused."""
         if self.categories is not None:
             return FACTOR
         if kind := cells.kind_of(self._typed.dtype):

@@ -25,7 +25,7 @@ class Coding(TypedDict):
 
     Attributes:
         reference: The level that has no coefficient, in a list, or an empty list.
-        levels: Those that have one. None is the level of the missing.
+        levels: The levels that have a coefficient. None stands for a missing value.
         counts: A factor's rows, by weight, in its reference and then in its `levels`.
             A model stored by version 0.2 has none.
     """
@@ -112,19 +112,15 @@ def encode(
     factor_of = np.arange(codes.shape[1]).repeat(sizes[storage == _CODED])
     parts = [Dense(numbers), Factors(codes, factor_of)]
     if any(is_sparse):
-        parts.append(
-            _side_by_side([each.values for each in compress(columns, is_sparse)])
-        )
+        values = [column.values for column in compress(columns, is_sparse)]
+        parts.append(_side_by_side(values))
     by_term = storage.repeat(sizes)
-    return (
-        Joined.of(parts, [np.flatnonzero(by_term == k) for k in range(3)]),
-        gaps,
-        unseen,
-    )
+    places = [np.flatnonzero(by_term == k) for k in range(3)]
+    return Joined.of(parts, places), gaps, unseen
 
 
 def widths(codings: Sequence[Coding]) -> list[int]:
-    """A column that is left out keeps one coefficient, which is zero."""
+    """The number of coefficients of each column. A left-out column has one, of 0."""
     return [len(coding["levels"]) or 1 for coding in codings]
 
 

@@ -19,9 +19,8 @@ _MOST_NAMED = 8  # Columns that an error lists.
 
 def opened(model: Any, X: Any, *, reset: bool) -> Any:
     """X as a matrix of floats or a list of columns, with its names noted or checked."""
-    if isinstance(X, Matrix) or (
-        isinstance(X, list) and X and isinstance(X[0], Column)
-    ):
+    is_columns = isinstance(X, list) and X and isinstance(X[0], Column)
+    if is_columns or isinstance(X, Matrix):
         return X
     X = as_array_or_table(X)
     if tables.is_numeric(X) and (reset or model._codings is None):
@@ -35,8 +34,21 @@ def opened(model: Any, X: Any, *, reset: bool) -> Any:
 
 
 def as_array_or_table(X: Any) -> Any:
-    """Lists of rows and masked arrays as plain arrays, and anything else as it is."""
-    return _unmasked(_array_of_rows(X))
+    """Lists of rows and masked arrays as plain arrays, and anything else as it is.
+
+    Text stays apart from numbers, and a masked entry becomes NaN, NaT or None.
+    """
+    if isinstance(X, list | tuple):
+        if not any(isinstance(row, np.ma.MaskedArray) for row in X):
+            array = np.asarray(X)
+            return np.array(X, object) if array.dtype.kind in "SU" else array
+        X = np.ma.array(X)
+    if not isinstance(X, np.ma.MaskedArray):
+        return X
+    if not np.ma.is_masked(X):
+        return X.data
+    gap = X.dtype.type("NaT") if X.dtype.kind in "mM" else np.nan
+    return np.where(X.mask, gap if X.dtype.kind in "biufcmM" else None, X.data)  # type: ignore[arg-type]
 
 
 def check_names(model: Any, X: Any, *, reset: bool) -> None:
@@ -59,7 +71,7 @@ def check_names(model: Any, X: Any, *, reset: bool) -> None:
 
 
 def names(model: Any) -> list[str]:
-    """Of the user's columns."""
+    """The names of the user's columns."""
     if hasattr(model, "feature_names_in_"):
         return list(model.feature_names_in_)
     if (noted := labels.noted(model)) and not labels.are_positions(noted):
@@ -83,16 +95,14 @@ def learn(
     if not isinstance(X, list):
         return None
     codings = [
-        encoding.learn(
-            column, weights, not has_baseline or (s and not column.ordered), f
-        )
-        for column, s, f in zip(X, signed, forced, strict=True)
+        encoding.learn(c, weights, not has_baseline or (s and not c.ordered), f)
+        for c, s, f in zip(X, signed, forced, strict=True)
     ]
     return None if all(coding == encoding.plain() for coding in codings) else codings
 
 
 def matrix(model: Any, X: Any, *, warn_of_unseen: bool) -> Matrix:
-    """What `opened` gave, in the model's columns. Missing values are NaN."""
+    """The result of `opened` as a matrix of the model's columns, with NaN for gaps."""
     missing = inputs.option("missing", model.missing, ("error", "level", "mean"))
     gaps = np.zeros(model.n_features_in_, bool)
     unseen: encoding.Unseen = {}
@@ -174,26 +184,6 @@ def _numbers(model: Any, X: Any, reset: bool) -> Any:
         return validate_data(model, X, reset=reset, **options)
     check_names(model, X, reset=reset)
     return check_array(frame.to_numpy(), **options)
-
-
-def _array_of_rows(X: Any) -> Any:
-    """A list of rows as an array that keeps masks, and text apart from numbers."""
-    if not isinstance(X, list | tuple):
-        return X
-    if any(isinstance(row, np.ma.MaskedArray) for row in X):
-        return np.ma.array(X)
-    array = np.asarray(X)
-    return np.array(X, object) if array.dtype.kind in "SU" else array
-
-
-def _unmasked(X: Any) -> Any:
-    """With masked entries marked as missing, in the way of their dtype."""
-    if not isinstance(X, np.ma.MaskedArray):
-        return X
-    if not np.ma.is_masked(X):
-        return X.data
-    gap = X.dtype.type("NaT") if X.dtype.kind in "mM" else np.nan
-    return np.where(X.mask, gap if X.dtype.kind in "biufcmM" else None, X.data)  # type: ignore[arg-type]
 
 
 @np.errstate(all="ignore")

@@ -48,7 +48,7 @@ def group_codes(groups: Any, rows: int) -> np.ndarray:
         )
     try:
         return np.unique(labels, return_inverse=True)[1]
-    except TypeError:  # They cannot be sorted.
+    except TypeError:  # The labels cannot be sorted.
         codes: dict[Any, int] = {}
         return np.array([codes.setdefault(label, len(codes)) for label in labels])
 
@@ -84,7 +84,7 @@ def weighted(weights: Any, rows: int, weighting: Any) -> tuple[np.ndarray, bool]
 
 
 def offsets(offset: Any, rows: int, outputs: int) -> np.ndarray:
-    """As (1 or outputs, rows)."""
+    """The checked offset, with shape (1 or outputs, rows)."""
     offset = np.full(rows, offset) if isinstance(offset, numbers.Real) else offset
     offset = check_array(
         complete("offset", offset),

@@ -15,12 +15,12 @@ Labels = list[int | str]
 
 
 def plain(index: Iterable[Any]) -> Labels:
-    """As data that a pickle can hold without pandas."""
+    """The labels as integers and text, which a pickle can hold without pandas."""
     return [int(label) if is_integer(label) else str(label) for label in index]
 
 
 def of_table(X: Any) -> Labels | None:
-    """None if X has names, or is no pandas table."""
+    """X's column labels, or None if all are text or X is no pandas table."""
     if not tables.is_pandas(X) or all(isinstance(name, str) for name in X.columns):
         return None
     return plain(X.columns)
@@ -52,7 +52,7 @@ def check(model: Any, X: Any, *, reset: bool) -> None:
 
 
 def check_position(name: str, item: Any, labels: Labels | None) -> None:
-    """Speak up if an integer in a parameter is also the label of another column."""
+    """Warn or raise if an integer in a parameter is also another column's label."""
     if labels is None or not is_integer(item) or item not in labels:
         return
     advice = (
@@ -73,7 +73,7 @@ def check_position(name: str, item: Any, labels: Labels | None) -> None:
 
 
 def check_index(name: str, value: Any, labels: Labels | None) -> None:
-    """Speak up if a Series has the columns' labels in another order."""
+    """Warn if a Series has the columns' labels in another order."""
     if labels is None or not (hasattr(value, "iloc") and value.ndim == 1):
         return
     if (index := plain(value.index)) != labels and set(index) == set(labels):

@@ -58,7 +58,7 @@ def is_category(y: Any) -> bool:
 
 def ranked(y: Any) -> tuple[np.ndarray, np.ndarray]:
     """The levels from the lowest up, and each row's index among them."""
-    if (declared := _ordered_category(y)) is not None:
+    if (declared := _declared(y)) is not None and declared.ordered:
         inputs.complete("y", declared.values)
         order = declared.categories or []
         index = {level: i for i, level in enumerate(order)}
@@ -73,7 +73,7 @@ def ranked(y: Any) -> tuple[np.ndarray, np.ndarray]:
             "Enum, or pass integers"
         )
     y = np.array(y.tolist()) if y.dtype == object else y
-    y = y.astype(float) if y.dtype == object else y  # Decimals.
+    y = y.astype(float) if y.dtype == object else y  # Decimals are still objects.
     if y.dtype.kind == "f" and not np.isfinite(y).all():
         raise ValueError("y contains NaN or infinity. Drop such rows")
     levels, codes = np.unique(y, return_inverse=True)
@@ -96,7 +96,7 @@ def _are_levels(values: np.ndarray, rows: int) -> bool:
 
 
 def _survival_columns(y: Any) -> list[Column]:
-    """(time, event) or (start, stop, event), named so.
+    """y's columns, named and ordered as (time, event) or (start, stop, event).
 
     A boolean column is the event, and one named "entry" or "start" is the start,
     wherever they stand.
@@ -147,12 +147,6 @@ def _check_intervals(y: np.ndarray) -> None:
             f"with ({first['entry']:g}, {first['time']:g}]. Check the columns' order, "
             "or drop such rows"
         )
-
-
-def _ordered_category(y: Any) -> Column | None:
-    """y, if its dtype ranks its values."""
-    column = _declared(y)
-    return column if column is not None and column.ordered else None
 
 
 def _declared(y: Any) -> Column | None:

@@ -11,7 +11,7 @@ from jsp._tables.inputs import is_integer, listed
 
 
 class Roles(NamedTuple):
-    """One entry for each column. No bound is an infinite one."""
+    """Each column's unit, whether it is forced, and its bounds, which may be ±∞."""
 
     unit_of: np.ndarray
     forced: np.ndarray
@@ -20,7 +20,7 @@ class Roles(NamedTuple):
 
     @classmethod
     def of(cls, model: Any) -> "Roles":
-        """For the user's columns."""
+        """The roles of the user's columns, from an estimator's parameters."""
         names, d = getattr(model, "feature_names_in_", None), model.n_features_in_
         _check_labels(model)
         unit_of = _units(_in_column_order("groups", model.groups, names), d)
@@ -57,7 +57,7 @@ class Roles(NamedTuple):
 
 
 def _check_labels(model: Any) -> None:
-    """Integers are positions, which a table's integer labels may contradict."""
+    """Check that integers meant as positions do not contradict X's integer labels."""
     if (noted := labels.noted(model)) is None:
         return
     for name in "always_select", "groups", "lower", "upper":
@@ -111,7 +111,7 @@ def _forced(always_select: Any, names: Any, unit_of: np.ndarray) -> np.ndarray:
 
 
 def _positions(name: str, items: list[Any], names: Any, d: int) -> list[int]:
-    """Of the columns given by name or by index."""
+    """The positions of the columns given by name or by index."""
     if not items:
         return []
     position = {} if names is None else {label: i for i, label in enumerate(names)}
@@ -128,7 +128,7 @@ def _positions(name: str, items: list[Any], names: Any, d: int) -> list[int]:
 
 
 def _bounds(name: str, given: Any, names: Any, unbounded: np.ndarray) -> np.ndarray:
-    """From one number, one for each column, or a mapping from some columns."""
+    """Each column's bound, from one number, a list, or a mapping of some columns."""
     if given is None:
         return unbounded
     bounds, at = unbounded.copy(), list(range(unbounded.size))

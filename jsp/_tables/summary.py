@@ -52,21 +52,20 @@ def columns(model: Any) -> dict[str, np.ndarray]:
     if "forced" in effects and model.always_select is not None:
         table["forced"] = effects["forced"][:, None]
     if model._notes:
-        table["note"] = np.array(
-            [[model._notes.get(i, "")] for i in terms.tolist()], str
-        )
+        notes = [[model._notes.get(i, "")] for i in terms.tolist()]
+        table["note"] = np.array(notes, str)
     shape = terms.size, len(coef)
     return {name: np.broadcast_to(v, shape).flatten() for name, v in table.items()}
 
 
 def listed(names: Any) -> str:
-    """The first few, for a message."""
+    """The first few names, quoted for a message."""
     more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
     return ", ".join(repr(str(name)) for name in names[:_NAMED]) + more
 
 
 def in_library(table: dict[str, np.ndarray], library: Any) -> Any:
-    """As a table of that library, or as it is if the library is not installed."""
+    """The columns as a table of `library`, or as a dict if that is not installed."""
     if importlib.util.find_spec(library) is None:
         return table
     return nw.from_dict(table, backend=library).to_native()

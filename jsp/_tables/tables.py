@@ -48,7 +48,7 @@ def is_numeric(X: Any) -> bool:
 
 
 def columns(X: Any, names: list[str]) -> list[Column]:
-    """Of a table, or of a two-dimensional array."""
+    """The columns of a table, or of a two-dimensional array."""
     if is_pandas(X):
         return _pandas_columns(X, names)
     if (frame := as_frame(X)) is None:
@@ -77,7 +77,7 @@ def column(name: str, series: nw.Series) -> Column:
 
 
 def loose_column(name: str, values: Any) -> Column:
-    """From a series or an array of any library, a list, or a single value."""
+    """A column from a series or an array of any library, a list, or one value."""
     pandas, arrow = sys.modules.get("pandas"), sys.modules.get("pyarrow")
     if pandas and isinstance(
         values, pandas.api.extensions.ExtensionArray | pandas.Index
@@ -89,7 +89,7 @@ def loose_column(name: str, values: Any) -> Column:
     if isinstance(series, nw.Series):
         return column(name, series)
     if np.ma.is_masked(values):
-        values = values.tolist()  # Which has None for the masked.
+        values = values.tolist()  # Masked entries become None.
     if isinstance(values, list | tuple | range):
         return Column(name, _objects(list(values)))
     if not hasattr(values, "__array__"):
@@ -146,7 +146,7 @@ def _coded(
     categories: list[Any] | None = None,
     ordered: bool = False,
 ) -> Column:
-    """From each row's index among some values, which is -1 if it is missing."""
+    """A column from each row's index in `values`, which is −1 for a missing value."""
     shifted = codes.astype(int) + 1
     is_used = np.bincount(shifted, minlength=len(values) + 1) > 0
     used, codes = _objects([None, *values])[is_used], np.cumsum(is_used)[shifted] - 1

@@ -8,7 +8,7 @@ from scipy import sparse
 
 
 def read(y: Any, weighted: bool) -> tuple[np.ndarray, np.ndarray | None] | None:
-    """The shares of successes, and the trials if y has them. None for labels."""
+    """The shares of successes and any trials in y, or None if y holds labels."""
     values = None if sparse.issparse(y) else np.asarray(y)
     if values is None or values.dtype.kind not in "fiu" or not values.size:
         return None

@@ -17,15 +17,15 @@ from jsp._objectives.work import work_of
 from jsp._utils.trees import PyTree
 
 _STATIC = {"static": True}
-_PRODUCT_COST = 8  # A Hessian product, in evaluations: elementwise work is dearer too.
+_PRODUCT_COST = 8  # A Hessian product costs about this many evaluations.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Autodiff(Datafit):
     function: Callable[[Array, Array], Array]  # A pytree, fixed in shapes and dtype.
-    free: PyTree  # Only for `template`.
-    shape: tuple[int, ...] = dataclasses.field(metadata=_STATIC)  # Of η.
+    free: PyTree  # Only `template` reads the free parameters.
+    shape: tuple[int, ...] = dataclasses.field(metadata=_STATIC)  # The shape of η.
     free_size: int = dataclasses.field(metadata=_STATIC)
     dtype: np.dtype = dataclasses.field(metadata=_STATIC)
 

@@ -47,7 +47,7 @@ class Loss:
         self._model = model if dtype is None else None
         leaves = () if dtype is None else jax.tree.leaves(model)
         if any(isinstance(leaf, Array) for leaf in leaves):
-            # Left for later, the centring might be repeated in each turn of a loop.
+            # Centring later might be repeated in each turn of a traced loop.
             self._model = on_device(model, dtype)
 
     @property
@@ -150,7 +150,7 @@ def beyond_numpy(loss: Loss) -> str | None:
 
 
 def prepared(loss: Loss, packing: Packing) -> Loss:
-    """With any formula of the user's traced afresh, so that `jit` can take it."""
+    """The loss with any user's formula traced afresh, so that `jit` can take it."""
     model = _fitting(loss.model, packing, "theta0")
     if isinstance(model.datafit, UserFormula):
         dtype = np.promote_types(packing.dtype, model.dtype)
@@ -191,7 +191,7 @@ def _has_shapes(tree: PyTree, packing: Packing) -> bool:
 
 
 def _with_outputs_of(model: Model, shape: tuple[int, ...]) -> Model:
-    """Where the number of outputs was a guess, a table of coefficients overrules it."""
+    """The model with the outputs of θ's `shape`, if their number was only a guess."""
     datafit = model.datafit
     if not (isinstance(datafit, UserFormula) and datafit.guessed and len(shape) == 2):
         return model

@@ -85,7 +85,7 @@ def custom(
 
 
 def _stored_data(leaf: Any) -> Any:
-    if type(leaf) in (float, int):  # As a Python number, it widens no dtype.
+    if type(leaf) in (float, int):  # A Python number widens no dtype.
         return leaf
     array = checks.auto_sharded("data", checks.as_array(leaf, "data"))
     if not (checks.is_real(array.dtype) or array.dtype.kind == "c"):
@@ -108,7 +108,7 @@ def _tail(outputs: Any) -> tuple[int, ...]:
 def _likely_tails(data: tuple[Any, ...]) -> Iterator[tuple[int, ...]]:
     """The shapes that a row of η may have, the likeliest first."""
     first: Any = next(iter(jax.tree.leaves(data)), 0.0)
-    if np.shape(first)[1:] == (1,):  # Against a vector, it would broadcast to n × n.
+    if np.shape(first)[1:] == (1,):  # A column and a vector would broadcast to n × n.
         yield (1,)
     yield ()
     if np.ndim(first) == 2 and first.shape[1] > 1:

@@ -28,9 +28,7 @@ def on_device(given: Model, dtype: np.dtype) -> Model:
             design.less(means) if checks.is_traced(means) or means.any() else design
         )
     if has_level and not (given.placement.intercept or datafit.start.size):
-        means = (
-            None  # With no parameter to move, both sets of coordinates are the same.
-        )
+        means = None  # With no parameter to move, the two coordinates are the same.
     design = design.on_device(jax.dtypes.canonicalize_dtype(dtype))
     ridge, offset, means = stored((given.ridge, given.offset, means), dtype)
     if not isinstance(datafit, UserFormula):  # The user's data keep their own dtypes.

@@ -16,14 +16,14 @@ __all__ = ["has_kinks", "objective_for", "prepared", "route"]
 
 
 def objective_for(loss: Loss | Traced, packing: Packing) -> Objective:
-    """A `Loss` has been prepared, and any other function traced on θ's leaves."""
+    """The objective of a prepared `Loss`, or of a function traced on θ's leaves."""
     if isinstance(loss, Loss):
         return LinearObjective(loss.model.promoted(packing.dtype), packing)
     return recognised(loss, packing) or differentiated(loss, packing)
 
 
 def differentiated(loss: Traced, packing: Packing) -> Differentiated:
-    @jax.jit  # So that its derivatives are traced once, however often they are used.
+    @jax.jit  # jit traces the derivatives once, however often they are used.
     def of_vector(x: Array) -> Array:
         return loss(jax.tree.leaves(packing.unpack(x))).astype(x.dtype)
 

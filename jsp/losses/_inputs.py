@@ -41,7 +41,7 @@ def linear_loss(
     intercept: bool = False,
     offset: Any = None,
 ) -> Loss:
-    """`X` has been through `checked_matrix`."""
+    """The loss of any datafit, on an `X` that has passed `checked_matrix`."""
     if offset is not None:
         offset = per_sample("offset", finite("offset", offset), X.shape, outputs).T
     ridge, offset = jax.tree.map(_copy, (checks.nonnegative("ridge", ridge), offset))

@@ -95,7 +95,7 @@ class Model:
         return dataclasses.replace(rest, datafit=self.datafit.promoted(dtype))
 
     def recentred(self, x: Array, sign: int) -> Array:
-        """From the user's coordinates to the solver's, or with a sign of −1 back."""
+        """x moved from the user's coordinates to the solver's; back if `sign` is −1."""
         if self.means is None:
             return x
         coef, intercepts, free = self.placement.split(x.astype(self.dtype))
@@ -111,7 +111,7 @@ class Model:
         return eta if self.offset is None else eta + self.offset
 
     def value(self, eta: Values, coef: Values, free: Values) -> Values:
-        # Grouped so that a ridge of 0 stays 0 however large the coefficients are.
+        # This grouping keeps a ridge of 0 at 0, however large the coefficients are.
         return self.datafit.value(eta, free) + ((self.ridge * coef) * coef).sum() / 2
 
     def in_numpy(self) -> "Model":

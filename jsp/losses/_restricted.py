@@ -19,15 +19,16 @@ _UNCACHED = 2**22  # Columns with more entries are too slow to read in vain.
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """Parameter p multiplies `columns[p]` in the predictor of `output[p]`.
+    """The loss on a few parameters, with their columns of X gathered.
 
-    Or, where `picks[p]` is not all zero, it is the free parameter that this marks.
-    The free parameters are measured from `base`, if that is given. `mostly_zero` says
-    that most parameters are zero, so that predicting need not read their columns.
+    Parameter p multiplies `columns[p]` in the predictor of `output[p]`. Where
+    `picks[p]` is not all zero, p is instead the free parameter that it marks. The free
+    parameters are measured from `base`, if that is given. `mostly_zero` says that most
+    parameters are zero, so that predicting need not read their columns.
     """
 
     model: Model
-    size: int  # Of the flat vector.
+    size: int  # The length of the flat vector.
     indices: Array
     columns: Array
     output: Array
@@ -133,7 +134,7 @@ class Columns:
 
 @dataclasses.dataclass(frozen=True)
 class ManyFree:
-    """z holds all the free parameters, and then the coefficients of `columns`.
+    """The loss on z, which holds all free parameters and then `columns`' coefficients.
 
     Here a free parameter takes no memory for each row, since an ordinal loss can have
     hundreds of them.

@@ -20,14 +20,14 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class UserFormula(Datafit):
-    """It has a value alone: `traced` gives the derivatives."""
+    """A user's datafit. It has only a value: `traced` adds the derivatives."""
 
     data: tuple[Any, ...]
     shares: Array | None  # None if no weights were given.
     free: PyTree  # The free parameters' start, or None.
     formula: Callable[..., Any] = dataclasses.field(metadata=_STATIC)
     as_table: bool = dataclasses.field(metadata=_STATIC)  # η is (n, k), not (n,).
-    guessed: bool = dataclasses.field(metadata=_STATIC)  # The number of outputs was.
+    guessed: bool = dataclasses.field(metadata=_STATIC)  # Whether k was only a guess.
 
     def template(self) -> PyTree:
         return self.free
@@ -36,13 +36,13 @@ class UserFormula(Datafit):
         return self
 
     def value(self, eta: Array, free: Array) -> Array:
-        # Full precision in products, unless the user has chosen one.
+        # Products get full precision, unless the user has chosen a precision.
         chosen = getattr(jax.config, "jax_default_matmul_precision", None)
         with jax.default_matmul_precision(chosen or "highest"):
             return self._function()(eta, free)
 
     def _function(self) -> Callable[[Array, Array], Array]:
-        # `trace` searches what a function closes over, so this holds only the user's.
+        # `trace` searches a function's closure, so only the user's objects go in.
         formula, data, shares, start = self.formula, self.data, self.shares, self.free
         as_table = self.as_table
 
@@ -60,10 +60,11 @@ class UserFormula(Datafit):
     def check(self, predictors: jax.ShapeDtypeStruct) -> None:
         """Raise what a solve would, for predictors shaped as the formula gets them."""
         named = {} if self.free is None else {"free": self.free}
-        if any(type(leaf) is int for leaf in jax.tree.leaves(self.data)):  # Not traced.
+        if any(type(leaf) is int for leaf in jax.tree.leaves(self.data)):
+            # Closing over Python integers keeps them from being traced.
             call = lambda eta: self.formula(eta, *self.data, **named)  # noqa: E731
             losses = jax.eval_shape(call, predictors)
-        else:  # JAX remembers this for a formula that it has seen.
+        else:  # JAX caches the shapes of a formula that it has seen.
             losses = jax.eval_shape(self.formula, predictors, *self.data, **named)
         _check(losses, predictors.shape, weighted=self.shares is not None)
 

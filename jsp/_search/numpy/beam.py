@@ -16,7 +16,7 @@ from jsp._search.numpy.screen import largest
 
 
 def width(problem: Problem) -> int:
-    """How many supports the problem affords; 0 if it is not of the right kind."""
+    """The number of supports in the beam; 0 if the problem cannot have one."""
     units, (n, d) = problem.units, problem.design.shape
     if not (problem.exactly_modelled and units.columns.size == units.count):
         return 0
@@ -31,40 +31,32 @@ def supports(problem: Problem) -> Iterator[np.ndarray]:
     held = np.concatenate([np.full(int(problem.intercept), ONES), units.forced])
     ridge = np.diag(problem.ridge * (held != ONES))
     whitening = inverse_root(problem.gathered.gram(held) + ridge)
-    slopes = problem.datafit.gradient(problem.predictors(null.point), null.point.free)[
-        0
-    ]
+    eta = problem.predictors(null.point)
+    slopes = problem.datafit.gradient(eta, null.point.free)[0]
     diagonal = np.einsum("ij,ij->i", columns, columns) + problem.ridge
 
     # Each array has a first axis over the supports. `white` holds the rows of their
     # Cholesky factors against all columns.
-    white = (
-        whitening @ (np.asarray(problem.gathered.matrix(held)).T * root) @ columns.T
-    )[None]
+    held_rows = np.asarray(problem.gathered.matrix(held)).T * root
+    white = (whitening @ held_rows @ columns.T)[None]
     slope = (slopes / np.where(root > 0, root, 1) @ columns.T)[None]
     left = diagonal - np.sum(white**2, axis=1)
-    losses, chosen, floor = (
-        np.array([null.loss]),
-        np.zeros((1, 0), int),
-        floors(diagonal),
-    )
+    losses, chosen = np.array([null.loss]), np.zeros((1, 0), int)
+    floor, count = floors(diagonal), width(problem)
     for _ in range(units.count):
         gains = np.einsum("bmd,bmd->bd", slope, slope) / np.maximum(left, floor) / 2
         gains[left <= floor] = 0
         if not gains.max() > problem.noise(0):
             return
-        parent, unit, chosen = _best_distinct(
-            gains - losses[:, None], chosen, width(problem)
-        )
+        parent, unit, chosen = _best_distinct(gains - losses[:, None], chosen, count)
         yield chosen[0]
         each, white = np.arange(unit.size), white[parent]
         row = columns[unit] @ columns.T - (white[each, :, unit][:, None] @ white)[:, 0]
         pivot = np.sqrt(np.maximum(left[parent, unit], floor[unit]))[:, None]
         row /= pivot
         losses = losses[parent] - gains[parent, unit]
-        slope = (
-            slope[parent] - row[:, None] * (slope[parent, :, unit] / pivot)[..., None]
-        )
+        white_slope = slope[parent, :, unit] / pivot
+        slope = slope[parent] - row[:, None] * white_slope[..., None]
         left = left[parent] - row * row
         left[each[:, None], chosen] = 0
         white = np.concatenate([white, row[:, None]], axis=1)

@@ -16,7 +16,7 @@ _SHORTER = 4  # A refused chain is tried again, this many times shorter.
 
 
 class Exchange:
-    """Descents on one problem. `watch` is shown the fit at which each round starts.
+    """Descents on one problem. `watch` is called with each round's first fit.
 
     Attributes:
         steps: The starts and rounds so far.
@@ -138,7 +138,7 @@ class Exchange:
         return bool(few and others <= control.POOL_PARAMETERS)
 
     def _within_a_pool(self, ranked: np.ndarray) -> np.ndarray:
-        """The first units, however wide, and those after them that fit."""
+        """The ranked units that fit in a pool. The first two always do."""
         fits = np.cumsum(self._widths[ranked]) <= control.POOL_PARAMETERS
         fits |= self._widths[ranked] == 1
         fits[:2] = True

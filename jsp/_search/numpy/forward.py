@@ -16,8 +16,10 @@ _GROWTH = 1 / 4
 
 
 class Forward:
-    """It is exact for least squares. Otherwise it adds the best of a few true fits, or
-    on a large problem follows the loss's model for a few units at a time.
+    """Forward selection, which is exact for least squares.
+
+    For other losses a step adds the best of a few true fits, or on a large problem
+    follows the loss's model for a few units at a time.
 
     No size's model depends on which sizes were asked for before.
     """
@@ -29,7 +31,7 @@ class Forward:
         self._more = self._path.grow()
 
     def fit(self, size: int) -> Fit:
-        """Smaller if no further unit helps."""
+        """The fit of that size, or a smaller one if no further unit helps."""
         supports = self._path.supports
         for units in itertools.islice(self._more, max(size + 1 - len(supports), 0)):
             supports.append(units)
@@ -83,8 +85,7 @@ class _Path:
         for unit in screen.largest(gains, control.FORWARD_TRIALS):
             if control.OPTIMISM * gains[unit] <= fit.loss - best.loss + noise:
                 break
-            trial = problem.fit(
-                np.sort(np.append(fit.units, unit)), fit.point, best.loss
-            )
+            units = np.sort(np.append(fit.units, unit))
+            trial = problem.fit(units, fit.point, best.loss)
             best = trial if trial.loss < best.loss - noise else best
         return None if best is fit else best

@@ -29,8 +29,8 @@ class Members(NamedTuple):
 
     Attributes:
         values: (P, m).
-        inverse: Their diagonal blocks of the support's inverse Hessian.
-        response: Their rows of that inverse, times the Hessian with the candidates.
+        inverse: The members' diagonal blocks of the support's inverse Hessian.
+        response: (P, Q). That inverse, times the Hessian of members with candidates.
     """
 
     widths: np.ndarray
@@ -44,7 +44,7 @@ class Candidates(NamedTuple):
 
     Attributes:
         slope: (Q, m).
-        left: Their curvature after projecting out the support.
+        left: The candidates' curvature after projecting out the support.
         floor: (Q,). Any less curvature is rounding.
         bounds: The least and greatest values, as (2, Q, m), or None.
     """
@@ -79,7 +79,7 @@ def additions(candidates: Candidates) -> np.ndarray:
 
 
 def of(members: Members, candidates: Candidates, swaps: bool = True) -> Gains:
-    """Without `swaps`, only the gains of adding and the costs of dropping are set."""
+    """The gains of every move. Without `swaps`, only of additions and removals."""
     # A block is singular to rounding if its unit separates the classes.
     diagonal = [np.einsum("uaa->ua", run).ravel() for run in members.inverse]
     floor = floors(np.concatenate(diagonal), _ROUNDING)
@@ -112,7 +112,7 @@ def _curvature(candidates: Candidates) -> np.ndarray:
 
 
 def _entering(candidates: Candidates, slopes: Any, curvature: np.ndarray) -> Any:
-    """The gain of single parameters, from each output's slope."""
+    """The gain Σ slope² / 2 curvature over the outputs, or less within bounds."""
     terms = []
     for output, slope in enumerate(slopes):
         step = slope / curvature
@@ -126,7 +126,11 @@ def _entering(candidates: Candidates, slopes: Any, curvature: np.ndarray) -> Any
 def _single_swaps(
     values: np.ndarray, response: np.ndarray, candidates: Candidates
 ) -> np.ndarray:
-    """Dropping a member gives its share of slope and curvature back to a candidate."""
+    """The entering gains (g − r b)² / 2(h + r²), where all units are one column.
+
+    g and h are the candidate's slope and curvature, and b and r the dropped member's
+    whitened value and response.
+    """
     slope, values = (
         a.astype(response.dtype, copy=False) for a in (candidates.slope, values)
     )
@@ -146,9 +150,9 @@ def _single_swaps(
 def _usable_slope(candidates: Candidates) -> np.ndarray:
     """The slope from which a gain within the bounds is bounded above.
 
-    That holds with or without the entries that push against a bound of zero, so each
-    unit takes the lower. Without them, a factor with every level would seem to gain
-    without limit along the direction that repeats the intercept.
+    The gain is bounded with or without the entries that push against a bound of zero,
+    so each unit takes the lower. Without those entries, a factor with every level would
+    seem to gain without limit along the direction that repeats the intercept.
     """
     _, slope, left, floor, bounds = candidates
     if bounds is None:
@@ -179,7 +183,7 @@ class _BlockSwaps:
         self._values, self._widths = values, (widths, candidates.widths)
 
     def least_costs(self) -> np.ndarray:
-        """Lower bounds by Cauchy and Schwarz, exact for a member of one parameter."""
+        """The lower bounds ‖v‖⁴ / 2(‖v‖² + ‖Mᵀv‖²), exact if v is one number."""
         (own, other), response = self._widths, self._response
         squares: Any = 0
         images: Any = 0

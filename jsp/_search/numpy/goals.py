@@ -8,7 +8,7 @@ import numpy as np
 
 from jsp._fitting.problem import Fit
 
-# From losses, and their index among the moves of `Shapes`, to costs.
+# A function from losses, and their index among the moves of `Shapes`, to costs.
 Predictor = Callable[[Any, Any], Any]
 
 
@@ -16,8 +16,8 @@ class Shapes(NamedTuple):
     """A model's units and columns, and a table of moves from it.
 
     Attributes:
-        dropped: For each row, the columns of the unit that leaves; 0 in the last.
-        added: For each column of the table, those of the unit that enters, likewise.
+        dropped: The width of the unit that leaves in each row; 0 in the last.
+        added: The width of the unit that enters in each column; 0 in the last.
     """
 
     units: int
@@ -34,7 +34,7 @@ class Goal(Protocol):
     def cost(self, fit: Fit) -> float: ...
 
     def predictor(self, fit: Fit, shapes: Shapes) -> Predictor:
-        """For models near `fit`."""
+        """The cost as a function of the loss, for models one move from `fit`."""
 
     def to_beat(self, fit: Fit, noise: float) -> float:
         """The cost of `fit`, were its loss lower by `noise`."""

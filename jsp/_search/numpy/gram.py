@@ -31,7 +31,7 @@ class Gram:
 
     @functools.cached_property
     def blocks(self) -> Blocks:
-        """Within each unit."""
+        """The diagonal blocks, one for each unit."""
         units, design = self._problem.units, self._problem.design
         root, blocks = np.sqrt(self._weights).astype(design.dtype), []
         for at in runs(units.widths):
@@ -45,24 +45,22 @@ class Gram:
                 continue
             step, parts = max(BLOCK // (width * root.size), 1), []
             for first in range(0, count, step):
-                block = design.columns(
-                    units.columns[at[first : first + step].ravel()], root.dtype
-                )
-                block = np.multiply(block, root, out=block).reshape(
-                    -1, width, root.size
-                )
+                columns = units.columns[at[first : first + step].ravel()]
+                block = design.columns(columns, root.dtype)
+                block *= root
+                block = block.reshape(-1, width, root.size)
                 parts.append(block @ block.swapaxes(1, 2))
             blocks.append(np.concatenate(parts, dtype=float))
         return blocks
 
     def among(self, columns: np.ndarray) -> np.ndarray:
-        """For a few columns, in float64."""
+        """XᵀWX on a few columns, in float64."""
         if self._is_plain and self._problem.quadratic:
             return self._problem.gathered.gram(columns)
         return self._problem.gathered.gram(columns, self._weights)
 
     def roughly_among(self, columns: np.ndarray) -> np.ndarray:
-        """The same in X's precision, for columns that may never be fitted."""
+        """XᵀWX in X's precision, on columns that may never be fitted."""
         part = self._problem.design.subset(columns)
         return part.gram(self._weights.astype(part.dtype))
 
@@ -76,7 +74,7 @@ class Gram:
         return np.array(rows, self._problem.design.dtype).reshape(len(rows), size)
 
     def read(self, columns: np.ndarray, slopes: np.ndarray | None = None) -> np.ndarray:
-        """Make the rows that are missing, and Xᵀ times `slopes` in the same pass."""
+        """Compute these columns' missing rows. Returns Xᵀ`slopes`, from that pass."""
         design, order = self._problem.design, self._problem.units.columns
         if (len(self._rows) + columns.size) * order.size > control.SCREEN_ENTRIES:
             self._rows = {c: self._rows[c] for c in columns.tolist() if c in self._rows}

@@ -7,7 +7,7 @@ from jsp._search.numpy import control
 
 
 def depth(problem: Problem) -> int:
-    """The parameters that one column has in a model's Hessian."""
+    """The number of parameters that one column has in a model's Hessian."""
     many = problem.outputs > control.SEPARATE_OUTPUTS
     shared = problem.quadratic or (many and problem.datafit.separable)
     return 1 if shared else problem.outputs
@@ -20,9 +20,10 @@ def shared_curvature(curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class QuadraticModel:
-    """Its parameters are the free ones, the intercepts, then each column's in turn.
+    """The loss's second-order expansion at a point, on some columns.
 
-    Outputs that share the Hessian lie side by side, each scaled to fit it.
+    The parameters are the free ones, the intercepts, and then each column's. Outputs
+    that share the Hessian lie side by side, each scaled to fit it.
 
     Attributes:
         values: (parameters, outputs side by side), as is `slope`.

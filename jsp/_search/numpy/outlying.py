@@ -13,8 +13,8 @@ from jsp._fitting.problem import Fit, Problem
 from jsp._matrices import chunks
 from jsp._search.numpy.goals import Goal
 
-_CLIP = 3  # In median absolute deviations.
-_MOST = 16  # Columns or pairs that are tried.
+_CLIP = 3  # Columns are clipped at this many median absolute deviations.
+_MOST = 16  # The most columns or pairs that are tried.
 _CLEAR_GAIN = 10  # A pair is pursued if it gains the loss of so many rows.
 
 
@@ -41,12 +41,10 @@ def promising(problem: Problem, fit: Fit) -> np.ndarray:
 def with_twins(problem: Problem, fit: Fit, goal: Goal) -> Fit:
     """The fit, or a better one with a pair of twins, as found by true fits alone."""
     for pair in () if problem.twins is None else problem.twins[:_MOST]:
-        trial = problem.fit(
-            np.union1d(fit.units, problem.units.holding(pair)), fit.point
-        )
-        if (fit.loss - trial.loss) * problem.shares.size <= _CLEAR_GAIN * abs(
-            trial.loss
-        ):
+        units = np.union1d(fit.units, problem.units.holding(pair))
+        trial = problem.fit(units, fit.point)
+        gain = fit.loss - trial.loss
+        if gain * problem.shares.size <= _CLEAR_GAIN * abs(trial.loss):
             continue
         while trial.units.size:
             rest = (np.delete(trial.units, i) for i in range(trial.units.size))

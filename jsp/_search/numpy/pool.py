@@ -16,7 +16,7 @@ NONE = -1  # In place of a unit, for a move that only adds or only drops.
 
 
 class Move(NamedTuple):
-    """Units by their place in the pool, and the change in the model's loss."""
+    """Two units by their place in the pool, and the change in the model's loss."""
 
     leaving: int
     entering: int
@@ -43,7 +43,7 @@ class Pool:
         self._depth = depth(problem)
         self._widths = units.widths[self._units] * self._depth
         owners = np.repeat(np.arange(self._units.size), self._widths)
-        self._first = len(model.values) - owners.size  # Earlier ones are in every fit.
+        self._first = len(model.values) - owners.size  # Every fit has this many.
         self._starts = self._first + np.cumsum(self._widths) - self._widths
         self._owner = np.append(np.full(self._first, NONE), owners)
 
@@ -73,7 +73,7 @@ class Pool:
         """
         table, loss, chain = self._start.copy(), self._fit.loss, []
         swaps = self._fit.units.size == goal.size
-        # Rounding builds up along a chain, so after this many a new model takes over.
+        # Rounding builds up along a chain, so a chain's length is limited.
         for _ in range(2 * min(max(goal.size, self._fit.units.size), self._units.size)):
             move = next(self._moves(table, loss, goal, swaps), None)
             if move is None and not swaps:

@@ -16,16 +16,14 @@ from jsp._search.numpy import control, gains
 from jsp._search.numpy.gram import Gram
 from jsp._search.numpy.model import shared_curvature
 
-_ROUNDINGS = 64  # A pass over X gets a curvature right to about this many of its own.
+_ROUNDINGS = 64  # A curvature from a pass over X is off by about this many epsilons.
 
 
 def quick_scores(problem: Problem, plain: Gram, fit: Fit) -> np.ndarray:
     """What each unit would gain if it were orthogonal to the support."""
     units, eta = problem.units, problem.predictors(fit.point)
-    slope = plain.read(
-        units.forced[:0], problem.datafit.gradient(eta, fit.point.free)[0]
-    )
-    slope = slope.astype(float)
+    by_row = problem.datafit.gradient(eta, fit.point.free)[0]
+    slope = plain.read(np.zeros(0, int), by_row).astype(float)
     if problem.bounds is not None:
         slope[np.where(slope > 0, *problem.bounds[..., units.columns]) == 0] = 0
     curvature = plain.diagonal + linalg.floors(problem.ridge + plain.diagonal, 0)
@@ -48,9 +46,8 @@ class Screen:
         self._problem, self._fit, units, point = problem, fit, problem.units, fit.point
         eta = problem.predictors(point)
         weights, totals = shared_curvature(problem.datafit.diagonal(eta, point.free)[0])
-        self._gram = gram = (
-            Gram(problem, weights) if renewed and not problem.quadratic else plain
-        )
+        reweighted = renewed and not problem.quadratic
+        self._gram = gram = Gram(problem, weights) if reweighted else plain
         self._scale, self._ridge = np.sqrt(totals), problem.ridge / totals.mean()
 
         shifts = problem.intercept or problem.datafit.absorbs_shifts
@@ -64,15 +61,13 @@ class Screen:
         self._white = self._root.astype(slope.dtype) @ gram.rows(held)
         self._left = [run + self._ridge * np.eye(run.shape[1]) for run in gram.blocks]
         self._project(self._white)
-        resolution = max(
-            linalg.RESOLUTION, _ROUNDINGS * float(np.finfo(slope.dtype).eps)
-        )
+        rounding = _ROUNDINGS * float(np.finfo(slope.dtype).eps)
+        resolution = max(linalg.RESOLUTION, rounding)
         self._floor = linalg.floors(gram.diagonal + self._ridge, resolution)
         self._bounds = None
         if problem.bounds is not None:
-            self._bounds = (
-                problem.bounds[..., units.columns].swapaxes(1, 2) * self._scale
-            )
+            bounds = problem.bounds[..., units.columns]
+            self._bounds = bounds.swapaxes(1, 2) * self._scale
 
     def additions(self) -> np.ndarray:
         """What each unit gains if it is added; 0 for the members."""
@@ -89,7 +84,7 @@ class Screen:
         return float(np.min(left[outside] / whole[outside], initial=1))
 
     def best_swaps(self) -> np.ndarray:
-        """What each unit gains in its best swap, or at most."""
+        """Each unit's gain in its best swap; an upper bound if units are wide."""
         fit, widths = self._fit, self._problem.units.widths[self._fit.units]
         if not widths.size:
             return self.additions()
@@ -108,7 +103,7 @@ class Screen:
         return entering[:-1].max(axis=0)
 
     def forward(self) -> Iterator[int]:
-        """Forward selection on this model, which it uses up: the units in turn."""
+        """Yield the units of forward selection on this model, which it uses up."""
         units, gram = self._problem.units, self._gram
         taken, noise = list(self._fit.units), self._problem.noise(0)
         white, count = self._white, len(self._white)
@@ -137,7 +132,7 @@ class Screen:
     ) -> np.ndarray:
         """`at`, and on a large X the positions whose rows are best read in one pass.
 
-        They come from forward selection among the columns that now gain most.
+        Forward selection among the columns that now gain most picks those positions.
         """
         units, design = self._problem.units, self._problem.design
         rows = int(np.clip(len(white), *control.ROWS_PER_PASS))
@@ -146,10 +141,8 @@ class Screen:
         if units.columns.size > units.count:
             return np.union1d(at, units.positions(largest(found, rows))[:rows])
         best = largest(found, min(control.LOOK_AHEAD, units.count // rows + 1))
-        gram = (
-            self._gram.roughly_among(units.columns[best])
-            - white[:, best].T @ white[:, best]
-        )
+        gram = self._gram.roughly_among(units.columns[best])
+        gram = gram - white[:, best].T @ white[:, best]
         ahead = _greedy(gram, self._slope[best], self._floor[best] + self._ridge, rows)
         return np.union1d(at, best[ahead])
 

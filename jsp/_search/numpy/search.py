@@ -74,32 +74,30 @@ class Search:
     @functools.cached_property
     def full_model(self) -> Fit | None:
         """The fit on all units, if they are few beside the rows."""
-        units = np.arange(self.problem.units.count)
-        return (
-            self.problem.fit(units, self.problem.null.point)
-            if self._are_few(units)
-            else None
-        )
+        problem, units = self.problem, np.arange(self.problem.units.count)
+        return problem.fit(units, problem.null.point) if self._are_few(units) else None
 
     def fit(self, size: int) -> Fit:
         return self.problem.polished(self.multistart(size).point)
 
     def polyak_start(self, size: int) -> Fit:
-        """On the support of a Polyak step from zero: the units of steepest slope."""
-        units = np.sort(screen.largest(self._first_scores, size))
-        return self.problem.fit(
-            units[self._first_scores[units] > 0], self.problem.null.point
-        )
+        """The fit on the support of a Polyak step from zero: the steepest units."""
+        scores = self._first_scores
+        units = np.sort(screen.largest(scores, size))
+        return self.problem.fit(units[scores[units] > 0], self.problem.null.point)
 
     def forward_selection(self, size: int) -> Fit:
-        """No higher than forward selection."""
+        """The best fit known at this size, once forward selection has reached it."""
         fit = self._greedy(size)
         self._watch(fit)
         self._keep(size, fit)
         return fit
 
     def backward_elimination(self, size: int, rival: Fit) -> Fit | None:
-        """By elimination, which finds columns that help only together."""
+        """A start that finds columns which help only together.
+
+        Returns None if elimination does not apply, or if `rival` leaves only noise.
+        """
         if self._leaves_only_noise(rival) or self._elimination is None:
             return None
         pool, whole, chain = self._elimination
@@ -109,20 +107,20 @@ class Search:
         return whole if whole.units.size <= size else None
 
     def with_outlying(self, fit: Fit) -> Fit | None:
-        """With the units added whose worth a few extreme values hide."""
+        """The fit plus any units whose worth a few extreme values hide, or None."""
         if not (units := outlying.promising(self.problem, fit)).size:
             return None
         return self.problem.fit(np.union1d(fit.units, units), fit.point)
 
     def descend(self, fit: Fit, goal: Goal, visited: set[bytes] | None = None) -> Fit:
-        """From a fit to one that no addition, removal or swap improves.
+        """Improve a fit until no addition, removal or swap lowers the goal's cost.
 
         Descents towards one goal can share the supports `visited`, and stop at those.
         """
         known = visited is not None and len(visited)
         fit = self._exchange.descend(fit, goal, visited=visited)
         self._keep(fit.units.size, fit)
-        if not known and self.problem.units.equally_wide:  # No swap helps it either.
+        if not known and self.problem.units.equally_wide:  # No swap helps this fit.
             self._local_optima.setdefault(fit.units.size, fit)
         return fit
 
@@ -132,7 +130,7 @@ class Search:
         return min(fits, key=lambda fit: fit.loss)
 
     def warm_start(self, size: int) -> Fit:
-        """No higher than forward selection, and if possible below any smaller size."""
+        """Forward selection, and one round of moves if a smaller model is no worse."""
         self.forward_selection(size)
         fit = self.best_known(size)
         if fit.units.size < size:
@@ -142,7 +140,7 @@ class Search:
         return self._keep(size, fit)
 
     def local_search(self, size: int) -> Fit:
-        """The best fit that is known, after a descent."""
+        """A descent from the best fit known, which includes forward selection's."""
         self.forward_selection(size)
         if (fit := self.best_known(size)) is not self._local_optima.get(size) and size:
             self._keep(size, self._exchange.descend(fit, AtMost(size)))
@@ -150,15 +148,13 @@ class Search:
         return self._keep(size, self.best_known(size))
 
     def single_start(self, size: int) -> Fit:
-        """From the Polyak step alone."""
-        return (
-            self.descend(self.polyak_start(size), AtMost(size))
-            if size
-            else self._lowest[0]
-        )
+        """A descent from the Polyak step alone."""
+        if not size:
+            return self._lowest[0]
+        return self.descend(self.polyak_start(size), AtMost(size))
 
     def multistart(self, size: int) -> Fit:
-        """From every start, whichever sizes came before: never worse than alone."""
+        """The best descent from every start. Earlier sizes can only improve on it."""
         count = self.problem.units.count
         if size not in self._multistarted and size:
             self._multistarted.add(size)
@@ -166,14 +162,13 @@ class Search:
                 return self._keep(size, self.problem.fit(np.arange(count)))
             alone = self._from_every_start(size)
             if self._beats(rival := self.best_known(size), alone):
-                alone = self._verified(
-                    self._exchange.descend(rival, AtMost(size)), size
-                )
+                rival = self._exchange.descend(rival, AtMost(size))
+                alone = self._verified(rival, size)
             self._lowest[size] = self._local_optima[size] = alone
         return self._keep(size, self.best_known(size))
 
     def multistart_if_needed(self, size: int) -> Fit:
-        """Searched, unless one descent will do: a large X with distinct columns."""
+        """`single_start` if X is large with distinct columns, or else `multistart`."""
         is_plain = self.problem.delicate is None
         if is_plain and not (self.is_cheap(size) or self._effort > 1):
             fit = self.single_start(size)
@@ -182,7 +177,7 @@ class Search:
         return self.multistart(size)
 
     def iterated_local_search(self, size: int) -> Fit:
-        """The improved fit, after a part of the restarts that a search would make."""
+        """`local_search`, followed by a share of `multistart`'s random restarts."""
         if size not in self._iterated and size:
             self._iterated.add(size)
             share = 0 if size <= len(self._beam_fits) else control.BRIEFLY
@@ -202,12 +197,11 @@ class Search:
                 self._beam, max(size - len(self._beam_fits), 0)
             ):
                 self._beam_fits.append(self.problem.fit(units))
-        has_rival = 0 < size <= len(self._beam_fits) and self._beats(
-            self._beam_fits[size - 1], fit
-        )
-        return self._beam_fits[size - 1] if has_rival else fit
+        rival = self._beam_fits[size - 1] if 0 < size <= len(self._beam_fits) else fit
+        return rival if self._beats(rival, fit) else fit
 
     def _from_every_start(self, size: int) -> Fit:
+        """The best of the descents from each start, using no other size's result."""
         problem, goal, visited = self.problem, AtMost(size), set[bytes]()
 
         def tried(start: Fit, best: Fit | None) -> Fit:
@@ -230,6 +224,7 @@ class Search:
         return self._restart(best, size, 1, visited)
 
     def _restart(self, best: Fit, size: int, share: float, visited: set[bytes]) -> Fit:
+        """The best of `best` and the descents from random changes to it."""
         problem, goal, returns = self.problem, AtMost(size), 0
         restarts = int(share * self._effort * self._affordable_restarts(size))
         rng = np.random.default_rng([self._seed, size])
@@ -246,33 +241,30 @@ class Search:
         return self._verified(best, size)
 
     def _perturbed(self, fit: Fit, goal: Goal, rng: np.random.Generator) -> Fit:
-        """With a random share of the support replaced by the best of random units."""
-        # Drawn by rank, so that the order of the columns does not matter.
+        """The fit with a random share of its units replaced from a random pool."""
+        # The draws go by rank, so that the order of the columns does not matter.
         draws = rng.random(self._ranks.size)[self._ranks]
         own = draws[fit.units]
-        kept = self.problem.fit(
-            fit.units[own > max(rng.random(), own.min())], fit.point
-        )
+        staying = fit.units[own > max(rng.random(), own.min())]
+        kept = self.problem.fit(staying, fit.point)
         candidates = self._exchange.top_candidates(draws, fit)
         return self._exchange.round(kept, goal, candidates, 1) or kept
 
     def _verified(self, fit: Fit, size: int) -> Fit:
-        """Where the model can err, put more of its near misses to the true loss."""
+        """The fit after a last descent that tries more near misses on the true loss."""
         if self.problem.exactly_modelled or not self.is_cheap(size):
             return fit
         trials = max(control.TRIAL_WORK // self.problem.design.work, control.FEW_TRIALS)
-        return self._exchange.descend(
-            fit, AtMost(size), min(trials, control.MANY_TRIALS)
-        )
+        trials = min(trials, control.MANY_TRIALS)
+        return self._exchange.descend(fit, AtMost(size), trials)
 
     def _affordable_restarts(self, size: int) -> float:
-        """At an effort of 1. A large problem gets none until the effort is doubled."""
-        problem, (fewest, most) = self.problem, control.RESTARTS
-        width = (
-            problem.units.columns.size / max(problem.units.count, 1) * depth(problem)
-        )
-        held = (problem.units.forced.size + size) * width
-        pool = held + min(problem.units.count, control.CANDIDATES) * width
+        """The number of restarts at an effort of 1; 0.5 for a large problem."""
+        problem, units = self.problem, self.problem.units
+        fewest, most = control.RESTARTS
+        width = units.columns.size / max(units.count, 1) * depth(problem)
+        held = (units.forced.size + size) * width
+        pool = held + min(units.count, control.CANDIDATES) * width
         work = problem.design.work * problem.outputs * (held + 8) + pool**3
         affordable = control.RESTART_WORK / work
         return min(affordable, most) if affordable >= fewest else 0.5
@@ -291,14 +283,14 @@ class Search:
 
     @functools.cached_property
     def _ranks(self) -> np.ndarray:
-        plain = screen.Screen(
-            self.problem, self._plain, self.problem.null, renewed=False
-        )
+        """Each unit's rank by its gain when added to the null model."""
+        null = self.problem.null
+        plain = screen.Screen(self.problem, self._plain, null, renewed=False)
         return np.argsort(np.argsort(plain.additions(), kind="stable"))
 
     @functools.cached_property
     def _elimination(self) -> tuple[Pool, Fit, list[Proposal]] | None:
-        """Backward elimination from all units if they are few, or the collinear."""
+        """The pool, first fit and chain of removals, from all or collinear units."""
         problem, start = self.problem, self.full_model
         if start is None:
             if problem.collinear is None or not problem.collinear.size:
@@ -312,7 +304,7 @@ class Search:
         return pool, start, pool.chain(AtMost(0))
 
     def _leaves_only_noise(self, fit: Fit) -> bool:
-        """By the F test against all columns, where they make elimination slow."""
+        """Whether an F test accepts `fit` against a full model of over n/2 columns."""
         rows, whole = self.problem.design.shape[0], self.full_model
         if whole is None or 2 * whole.point.support.size <= rows or whole.loss <= 0:
             return False
@@ -322,6 +314,7 @@ class Search:
         return bool(scipy("special").fdtrc(more, left, ratio) > control.NOISE_LEVEL)
 
     def _are_few(self, units: np.ndarray) -> bool:
+        """Whether these units are few enough to start backward elimination from."""
         problem = self.problem
         columns = problem.units.forced.size + problem.units.widths[units].sum()
         few = columns * depth(problem) <= control.BACKWARD_PARAMETERS

@@ -33,7 +33,7 @@ class SweptHessian:
         values: np.ndarray,
         support: np.ndarray,
     ) -> None:
-        """From the slope at `values`, which are zero outside `support`."""
+        """`slope` is the gradient at `values`, which are zero outside `support`."""
         # A parameter with no curvature has no effect, and its slope is rounding.
         diagonal = hessian.diagonal()
         self.entries = np.hstack([hessian, slope * (diagonal > 0)[:, None]])
@@ -82,7 +82,7 @@ class SweptHessian:
         self.swept[at] = sign > 0
 
     def _sweep_one(self, at: int, sign: int, floor: float) -> None:
-        """The same for one parameter, which is most sweeps, in a third of the time."""
+        """`_sweep` for one parameter, the usual case, in a third of the time."""
         row, pivot = self.entries[at].copy(), self.entries[at, at]
         if sign * pivot > floor and pivot:
             row[at] = -sign

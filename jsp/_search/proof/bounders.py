@@ -14,8 +14,8 @@ from jsp._search.proof.nodes import OPEN, Bounder, Bounds, Nodes
 from jsp._search.proof.space import FORCED, Space
 from jsp._search.proof.squares import Dropping, Squares
 
-# In order of cost: the ridge and the box alone; the fit on all allowed columns; and the
-# first again, with the least eigenvalue added to the ridge.
+# The bounds in order of cost: the dual of the ridge and the box; the fit on all allowed
+# columns; and the dual again, with the least eigenvalue added to the ridge.
 KINDS = "dual", "whole", "shifted"
 
 # The most columns whose Gram matrix is decomposed, and the most parameters of any other
@@ -35,7 +35,7 @@ _DUAL_PAYS = 0.25
 
 @dataclasses.dataclass(frozen=True)
 class Unbounded:
-    """Leaves every subset to be tried."""
+    """A bounder that rules out nothing, so that every subset is tried."""
 
     batch: int
 
@@ -45,7 +45,10 @@ class Unbounded:
 
 @dataclasses.dataclass(frozen=True)
 class Bounders:
-    """`first` is where relaxations start, and `tick` raises when the time is up."""
+    """The bounders of one space.
+
+    `first` is where relaxations start, and `tick` raises when the time is up.
+    """
 
     space: Space
     first: SparsePoint
@@ -59,27 +62,25 @@ class Bounders:
         return Squares(self.space)
 
     def of_kind(self, kind: str) -> Bounder | None:
-        """None if it does not apply."""
+        """The bounder of one of `KINDS`, or None if that kind does not apply."""
         space, shifts = self.space, np.zeros(self.space.units.size)
         if kind == "dual":
-            return (
-                Dual(space, shifts, self.first, self.tick) if _is_held(space) else None
-            )
+            is_held = _is_held(space)
+            return Dual(space, shifts, self.first, self.tick) if is_held else None
         if not _can_fit_all(space) or _is_outweighed(space):
             return None
         if kind == "whole":
             return self._whole
         if not (space.problem.quadratic and self.squares.least_eigenvalue):
             return None
-        starts = np.cumsum(space.widths) - space.widths
-        least = np.minimum.reduceat(self.squares.norms**2, starts)
+        least = np.minimum.reduceat(self.squares.norms**2, space.starts)
         return Dual(space, self.squares.least_eigenvalue * least, self.first, self.tick)
 
     def is_trivial(self, root: Nodes) -> bool:
         return self._work(root) <= _TRIVIAL
 
     def best(self, root: Nodes, reached: dict[str, float], loss: float) -> Bounder:
-        """From the bound that each kind reached at the root, and the loss to reach."""
+        """The bounder to use, given how near each kind came to `loss` at the root."""
         every = Unbounded(int(np.clip(self.space.widest_batch // 8, 1, 1024)))
         if not (len(root) and reached) or self.is_trivial(root):
             return every
@@ -150,7 +151,7 @@ def _is_outweighed(space: Space) -> bool:
 
 
 def _work(space: Space, choices: int, room: int) -> float:
-    """Of trying every subset, in fits."""
+    """The work of trying every subset, counted in fits."""
     subsets = min(math.comb(choices, room), 10**18)
     if not space.problem.quadratic:
         return subsets

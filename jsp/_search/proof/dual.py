@@ -22,16 +22,17 @@ from jsp._search.proof.relaxation import Relaxation, Smooth, by_node, is_settled
 from jsp._search.proof.space import Space
 
 _MOST_ROUNDS = 12
-_ENTERING = 32  # Units that each node may add to the working set in a round.
+_ENTERING = 32  # The units that each node may add to the working set in a round.
 _BATCH, _BATCH_ENTRIES = 64, 2**19
 _NEWTON_STEPS = 12
 _FLAT = 1e-14  # A slope of this share of its terms is rounding.
 
 
 class Dual:
-    """`shifts` is curvature that the datafit can spare, for each unit.
+    """The bounder that takes its bound from a dual point.
 
-    It is moved into the ridge, as in OKRidge (Liu, Rosen, Zhong and Rudin).
+    `shifts` is the curvature that the datafit can spare for each unit. That curvature
+    is moved into the ridge, as in OKRidge (Liu, Rosen, Zhong and Rudin).
     """
 
     def __init__(
@@ -122,7 +123,7 @@ class Dual:
         return constant, self._penalty.worth(slopes, error)
 
     def _levelled(self, eta: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, ...]:
-        """At the best intercepts and free parameters, which no ridge holds in.
+        """Minimise over the intercepts and free parameters, which have no ridge.
 
         Returns η, the free parameters, the dual point, and whether Newton's method got
         there.

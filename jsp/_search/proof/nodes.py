@@ -11,12 +11,12 @@ OUT, OPEN, IN = -1, 0, 1
 
 @dataclasses.dataclass(frozen=True)
 class Nodes:
-    """Every array has a first axis over the nodes.
+    """A batch of nodes. Every array has a first axis over them.
 
     Attributes:
         state: Whether each unit is `IN` the node's subsets, `OUT` of them or `OPEN`.
         bound: No subset of the node has a lower loss.
-        start: Objects: a `SparsePoint` near the node's relaxed solution, or None.
+        start: A `SparsePoint` near the node's relaxed solution, or None, as objects.
     """
 
     state: np.ndarray
@@ -31,10 +31,8 @@ class Nodes:
 
     @classmethod
     def joined(cls, parts: Sequence["Nodes"]) -> "Nodes":
-        fields = zip(
-            *((part.state, part.bound, part.start) for part in parts), strict=True
-        )
-        return cls(*map(np.concatenate, fields))
+        fields = ((part.state, part.bound, part.start) for part in parts)
+        return cls(*map(np.concatenate, zip(*fields, strict=True)))
 
     def room(self, size: int) -> np.ndarray:
         """How many of its open units each node has yet to take."""
@@ -42,13 +40,14 @@ class Nodes:
 
 
 class Bounds(NamedTuple):
-    """Attributes:
+    """A bounder's result for a batch of nodes.
 
-    bound: For each node.
-    scores: For each node and unit: how much the unit matters, to branch by.
-    if_out: For each node and open unit, a bound on the subsets that lack it.
-    if_in: Likewise on those that hold it.
-    start: To replace the nodes' own.
+    Attributes:
+        bound: A lower bound on the loss of each node's subsets.
+        scores: For each node and unit: how much the unit matters, to branch by.
+        if_out: For each node and open unit, a bound on the subsets that lack it.
+        if_in: The same bound on the subsets that hold the unit.
+        start: New starting points for the nodes.
     """
 
     bound: np.ndarray
@@ -61,10 +60,10 @@ class Bounds(NamedTuple):
 class Bounder(Protocol):
     @property
     def batch(self) -> int:
-        """How many nodes it is best given at once."""
+        """The number of nodes to bound in one call."""
 
     def __call__(self, nodes: Nodes, cutoff: float) -> Bounds:
-        """A bound of `cutoff` closes a node, so a higher one is not worth any work."""
+        """Bound the nodes. Reaching `cutoff` closes a node, so work stops there."""
 
 
 def objects(items: Sequence[Any]) -> np.ndarray:
@@ -82,7 +81,7 @@ def largest_first(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def fixed(nodes: Nodes, found: Bounds, cutoff: float) -> tuple[Nodes, float]:
-    """With the units decided for which one choice cannot get below `cutoff`.
+    """The nodes with each unit decided whose other choice cannot get below `cutoff`.
 
     Also returns the least bound of the subsets that this rules out.
     """

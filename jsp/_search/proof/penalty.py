@@ -23,13 +23,16 @@ Profile = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 @dataclasses.dataclass(frozen=True)
 class Penalty:
-    """`ridges` has one value for each unit: all positive, or all 0 in a finite box."""
+    """The penalty Σⱼ αⱼ‖θⱼ‖² / 2 within the box, where `ridges` holds each unit's α.
+
+    The ridges are all positive, or all 0 in a finite box.
+    """
 
     space: Space
     ridges: np.ndarray
 
     def worth(self, slopes: np.ndarray, error: np.ndarray | float = 0.0) -> np.ndarray:
-        """The most that each unit can gain, at slopes within `error` of these."""
+        """Each unit's largest −gᵀθ − α‖θ‖² / 2, for g within `error` of `slopes`."""
         space, ridges = self.space, self.space.spread(self.ridges)
         if space.bounds is None:
             gains = np.square(abs(slopes) + error) / (2 * ridges)
@@ -78,15 +81,11 @@ class Penalty:
         shares[roomy] = most[roomy]
         shares += state == IN
         own = space.spread(shares)[:, None]
+        damped = own + space.spread(damping)[:, None]
         if bounds is None:
-            return (
-                target * (own / (own + space.spread(damping)[:, None])),
-                shares,
-                level,
-            )
-        coef = target * own / (own + space.spread(damping)[:, None])
-        coef = np.where(own > 0, np.clip(coef, *(bounds[:, None] * own)), 0)
-        return coef, shares, level
+            return target * (own / damped), shares, level
+        coef = np.clip(target * own / damped, *(bounds[:, None] * own))
+        return np.where(own > 0, coef, 0), shares, level
 
     def _norms(self, values: np.ndarray) -> np.ndarray:
         if self.space.narrow and values.shape[1] == 1:
@@ -99,7 +98,7 @@ def best_choice(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The worth of each node's worthiest subset.
 
-    Also returns that of the last open unit that it takes, and of the first it leaves.
+    Also returns the worths of the last open unit taken and of the first one left.
     """
     offers, most = np.where(state == OPEN, worth, 0), room.max() + 1
     if offers.shape[1] < most:
@@ -124,7 +123,7 @@ def _boxed(
 
     def profile(level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         held = level * roots * radii < 1
-        ratio = np.where(held, radii, 1 / (level * roots))  # Of coefficient to share.
+        ratio = np.where(held, radii, 1 / (level * roots))  # This is ‖θⱼ‖ / zⱼ.
         shares = sizes / ratio - steps * (ridges + (level * ratio) ** -2) / 2
         return shares, np.where(held, steps / (level**3 * radii**2), sizes * roots)
 

@@ -11,7 +11,7 @@ _OVERHEAD = 600  # The bytes of a batch or a point, apart from its numbers.
 
 
 class Queue:
-    """Once the heap is full, new nodes go on a stack, which is served first.
+    """A heap of nodes by bound. Once it is full, new nodes go on a stack, served first.
 
     The nodes that hold the most units go on top. The stack then has about one batch's
     children for each unit of a subset, however many units there are.
@@ -20,7 +20,7 @@ class Queue:
     def __init__(self, memory: int) -> None:
         self._free, self._serial = memory, itertools.count()
         self._heap: list[tuple[float, int, int, Nodes]] = []
-        self._stack: list[tuple[float, Nodes]] = []  # With the least bound so far.
+        self._stack: list[tuple[float, Nodes]] = []  # Each has the least bound so far.
 
     def __bool__(self) -> bool:
         return bool(self._heap or self._stack)
@@ -31,7 +31,7 @@ class Queue:
         return min((top[0] for top in tops), default=np.inf)
 
     def push(self, nodes: Nodes, together: int) -> None:
-        """In batches of `together` similar nodes."""
+        """Add the nodes, in batches of `together` similar ones."""
         if not len(nodes):
             return
         diving = bool(self._stack) or _bytes(nodes) > self._free
@@ -49,7 +49,7 @@ class Queue:
                 self._free -= size
 
     def pop(self, count: int) -> Nodes:
-        """About that many nodes."""
+        """Remove and return about `count` nodes."""
         parts, source = [], self._stack or self._heap
         while source and count > 0:
             if source is self._stack:

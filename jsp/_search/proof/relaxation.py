@@ -24,12 +24,12 @@ _LENGTHENING = 0.85  # Each step assumes this share of the curvature that the la
 
 
 def is_settled(lower: np.ndarray, upper: np.ndarray, cutoff: float) -> np.ndarray:
-    """Whether a relaxation whose minimum lies between these needs no more work."""
+    """Whether a relaxation with its minimum in [lower, upper] needs no more work."""
     return (lower >= cutoff) | (upper - lower <= _ACCURACY * (cutoff - upper))
 
 
 def by_node(datafit: Datafit, method: str, eta: np.ndarray, free: np.ndarray) -> Any:
-    """A method of the datafit that gives a pair, on a first axis over the nodes."""
+    """Call a datafit's method for each node, and stack the two arrays it returns."""
     if isinstance(datafit, Rowwise):
         return getattr(datafit, method)(eta, free)
     pairs = map(getattr(datafit, method), eta, free)
@@ -39,7 +39,7 @@ def by_node(datafit: Datafit, method: str, eta: np.ndarray, free: np.ndarray) ->
 class Smooth:
     """The datafit on some columns, less `shifts` ‖θ‖² / 2.
 
-    Its argument has a row for each node: the coefficients of each output in turn, the
+    The argument x has a row for each node: the coefficients of each output in turn, the
     intercepts for centred columns, and the free parameters.
     """
 
@@ -71,12 +71,8 @@ class Smooth:
         order, found = np.argsort(self._space.columns), []
         for coef, intercept, free in zip(*self.split(x), strict=True):
             used = order[coef.any(axis=0)[order]]
-            moved = intercept - coef @ self._means
-            found.append(
-                SparsePoint(
-                    self._space.columns[used], coef[:, used], moved, free.copy()
-                )
-            )
+            support, moved = self._space.columns[used], intercept - coef @ self._means
+            found.append(SparsePoint(support, coef[:, used], moved, free.copy()))
         return found
 
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -107,16 +103,15 @@ class Smooth:
     def gradient(self, x: np.ndarray) -> np.ndarray:
         coef, intercept, free = self.split(x)
         if self._gram is not None:
-            return (
-                self._joined(_times(coef, self._gram), intercept, free) + self._first[0]
-            )
+            change = self._joined(_times(coef, self._gram), intercept, free)
+            return change + self._first[0]
         datafit = self._problem.datafit
         slopes, by_free = by_node(datafit, "gradient", self.predictors(x), free)
         by_coef = _times(slopes, self._block.T) - self.shifts * coef
         return self._joined(by_coef, slopes.sum(axis=2), by_free)
 
     def curvature(self, x: np.ndarray) -> np.ndarray:
-        """For each node, about that along one column."""
+        """Each node's curvature along a standardised column: about Σᵢ ∂²g/∂ηᵢ²."""
         if self._problem.quadratic:
             return np.ones(len(x))
         eta, free = self.predictors(x), self.split(x)[2]
@@ -140,8 +135,8 @@ def _times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 class _FistaState(NamedTuple):
     x: np.ndarray
-    ahead: np.ndarray  # Where the momentum leads.
-    slope: np.ndarray  # The gradient there.
+    ahead: np.ndarray  # The point to which the momentum leads.
+    slope: np.ndarray  # The gradient at `ahead`.
     curvature: np.ndarray
     age: np.ndarray  # The steps since the momentum was last dropped.
     level: np.ndarray
@@ -186,18 +181,15 @@ class Relaxation:
         return self.penalty.worth(self.smooth.split(gradient)[0])
 
     def _bracket(self, at: _FistaState) -> tuple[np.ndarray, np.ndarray]:
-        """Roughly the dual and primal values, on these units alone."""
+        """Estimates of the dual and primal values, on the working set alone."""
         smooth, coef = self.smooth, self.smooth.split(at.x)[0]
         value, gradient = smooth.value(at.x), smooth.gradient(at.x)
         worth = best_choice(self._worth(gradient), at.state, at.room)[0]
         lower = value - np.einsum("nkj,nkj->n", smooth.split(gradient)[0], coef) - worth
         # What the intercepts could yet gain must not pass for a bound.
         rest = gradient[:, coef[0].size :]
-        lower -= (
-            2 * np.einsum("ij,ij->i", rest, rest) / smooth.curvature(at.x)
-            if rest.size
-            else 0
-        )
+        if rest.size:
+            lower -= 2 * np.einsum("ij,ij->i", rest, rest) / smooth.curvature(at.x)
         return lower, value + self.penalty.value(coef, at.shares)
 
     def _step(self, at: _FistaState) -> _FistaState:

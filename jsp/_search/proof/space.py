@@ -17,13 +17,13 @@ _BATCH_ENTRIES = 2**23
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Space:
-    """Each forced column is a unit too, which every node holds.
+    """The units of a proof. Each forced column is a unit too, which every node holds.
 
     Attributes:
-        size: The units in a subset, with the forced.
-        units: Their numbers in the problem.
-        columns: Those of each unit in turn, by their numbers in the problem.
-        squares: Their mean squares, to a few digits.
+        size: The number of units in a subset, with the forced ones.
+        units: The units' numbers in the problem.
+        columns: Each unit's columns in turn, by their numbers in the problem.
+        squares: The columns' mean squares, to a few digits.
     """
 
     problem: Problem
@@ -48,15 +48,10 @@ class Space:
         )
 
     def subset(self, kept: np.ndarray) -> "Space":
-        """With the units of a mask."""
+        """The space of the units in a mask."""
         own = self.spread(kept)
-        parts = (
-            self.units[kept],
-            self.widths[kept],
-            self.columns[own],
-            self.squares[own],
-        )
-        return Space(self.problem, self.size, *parts)
+        parts = self.units[kept], self.widths[kept], self.columns[own]
+        return Space(self.problem, self.size, *parts, self.squares[own])
 
     def chosen(self, mask: np.ndarray) -> np.ndarray:
         """The problem's units in a mask."""
@@ -66,6 +61,11 @@ class Space:
     def narrow(self) -> bool:
         """Whether each unit is one column."""
         return self.columns.size == self.units.size
+
+    @property
+    def starts(self) -> np.ndarray:
+        """The position of each unit's first column."""
+        return np.cumsum(self.widths) - self.widths
 
     @functools.cached_property
     def spare_rows(self) -> int:
@@ -85,11 +85,11 @@ class Space:
         return _BATCH_ENTRIES // max(self.size * self.columns.size, 1)
 
     def spread(self, per_unit: np.ndarray) -> np.ndarray:
-        """From units to columns, on the last axis."""
+        """Repeat each unit's value for its columns, on the last axis."""
         return per_unit if self.narrow else np.repeat(per_unit, self.widths, axis=-1)
 
     def sums(self, per_column: np.ndarray) -> np.ndarray:
-        """From columns to units, on the last axis."""
+        """Sum over each unit's columns, on the last axis."""
         return block_sums(per_column, self.widths, -1)
 
     @functools.cached_property

@@ -14,7 +14,7 @@ from jsp._search.proof.space import Space
 
 _EPS = float(np.finfo(float).eps)
 _WHOLE_GRAM = 256  # With more columns, only the rows that are asked for are made.
-_WORST_CONDITION = 1e9  # Beyond it, the margin for rounding would hide every gain.
+_WORST_CONDITION = 1e9  # In a worse Gram matrix, the rounding margin hides every gain.
 _BATCH_ENTRIES = 2**20
 
 
@@ -45,7 +45,7 @@ class Squares:
 
     @functools.cached_property
     def least_eigenvalue(self) -> float:
-        """Of `gram`, or a little less."""
+        """A lower bound on the least eigenvalue of `gram`."""
         error = 2 * self.norms.size * self.space.rounding
         return max(float(np.linalg.eigvalsh(self.gram)[0]) - error, 0.0)
 
@@ -57,9 +57,8 @@ class Squares:
         extra = self.ridges * (1 - error) - error
         rows = self._rows(used)
         rows[np.arange(used.size), used] += extra[used]
-        left = eliminate(
-            rows, used, self._diagonal + extra, self.targets, held[:, used]
-        )
+        diagonal = self._diagonal + extra
+        left = eliminate(rows, used, diagonal, self.targets, held[:, used])
         own = np.where(left.definite, self.total * (1 - error) - left.gain, -np.inf)
         return own, own[:, None] - left.gains(np.inf)
 
@@ -83,7 +82,7 @@ class Eliminated(NamedTuple):
 
     Attributes:
         gain: vᵀA⁻¹v / 2 over the pivots.
-        diagonal: Of the Schur complement.
+        diagonal: The diagonal of the Schur complement.
         values: What is left of v, as (nodes, outputs, columns).
         definite: Whether every pivot was positive.
     """
@@ -109,8 +108,7 @@ def eliminate(
 ) -> Eliminated:
     """Cholesky's method on each node's own pivots, for all nodes at once.
 
-    `rows` are those of A for some `columns`, and `pivots` has a mask over them for each
-    node.
+    `rows` is A[`columns`], and `pivots` has a mask over those columns for each node.
     """
     counts, nodes = pivots.sum(axis=1), np.arange(len(pivots))
     order = np.argsort(~pivots, axis=1, kind="stable")[:, : counts.max()]
@@ -158,7 +156,7 @@ class Dropping:
 
     @classmethod
     def of(cls, squares: Squares) -> "Dropping | None":
-        """None if the columns are too nearly dependent."""
+        """The bounder, or None if the columns are too nearly dependent."""
         error = 2 * squares.norms.size * squares.space.rounding
         hessian = squares.gram + np.diag(squares.ridges - error)
         # Under a ridge, a tiny column has a huge diagonal entry.
@@ -174,9 +172,7 @@ class Dropping:
         left = eliminate(inverse, every, inverse.diagonal(), self._coef, out)
         whole, costs = self._whole + left.gain, left.gains(0.0)
         if not space.narrow:
-            costs = np.maximum.reduceat(
-                costs, np.cumsum(space.widths) - space.widths, 1
-            )
+            costs = np.maximum.reduceat(costs, space.starts, 1)
         # All open units but `room` must go. That costs as much as the dearest of them
         # does alone, and as much as the least eigenvalue says of them all.
         going = (is_open.sum(axis=1) - nodes.room(space.size))[:, None]

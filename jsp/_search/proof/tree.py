@@ -32,7 +32,7 @@ from jsp._search.proof.queue import Queue
 from jsp._search.proof.space import FORCED, Space
 
 _SECONDS_BETWEEN_REPORTS = 1.0
-_QUICK_STEPS = 12  # These take about as long as the restarts of a search.
+_QUICK_STEPS = 12  # This many steps take about as long as the restarts of a search.
 _UNRESOLVED = (
     "rounding leaves some subsets without a tight bound, since the data hold extreme "
     "values, or columns that are nearly dependent or that separate y. Look for such "
@@ -41,11 +41,12 @@ _UNRESOLVED = (
 
 
 class Limits(NamedTuple):
-    """Attributes:
+    """When a proof stops, and how much memory it may take.
 
-    gap: A subset is good enough if none is better by more than this share of its loss.
-    deadline: By `time.monotonic`.
-    memory: The bytes that the queue may take.
+    Attributes:
+        gap: The share of its loss by which a subset may miss the best one.
+        deadline: The value of `time.monotonic` at which to stop.
+        memory: The bytes that the queue may take.
     """
 
     gap: float = 1e-4
@@ -54,11 +55,12 @@ class Limits(NamedTuple):
 
 
 class Proof(NamedTuple):
-    """Attributes:
+    """The result of branch and bound.
 
-    best: The best subsets found, the best first.
-    nodes: How many were bounded or fitted.
-    obstacle: Why more time would not close the gap, as a message for the user.
+    Attributes:
+        best: The best subsets found, the best first.
+        nodes: The number of nodes that were bounded or fitted.
+        obstacle: Why more time would not close the gap, as a message for the user.
     """
 
     best: list[Certified]
@@ -96,7 +98,10 @@ def prove(
 
 
 class _Tree:
-    """`_lower` is replaced only between steps, so it is true whenever the run stops."""
+    """One run of branch and bound.
+
+    `_lower` is replaced only between steps, so it is true whenever the run stops.
+    """
 
     def __init__(
         self,
@@ -109,9 +114,8 @@ class _Tree:
     ) -> None:
         self._size, self._limits, self._report = size, limits, report
         self.leaders = Leaders(problem, first, count, limits.gap)
-        self._bounders = bounders.Bounders(
-            Space.of(problem, size), first.point, self._tick
-        )
+        space = Space.of(problem, size)
+        self._bounders = bounders.Bounders(space, first.point, self._tick)
         # Half a deviance is never negative.
         deviance = isinstance(problem.datafit, Rowwise | Flattened)
         self._floor = self._lower = 0.0 if deviance else -np.inf
@@ -130,10 +134,8 @@ class _Tree:
 
     def report(self) -> None:
         if self._report:
-            self._reported, gap = (
-                time.monotonic(),
-                max(c.gap for c in self.proof().best),
-            )
+            self._reported = time.monotonic()
+            gap = max(each.gap for each in self.proof().best)
             seconds = self._reported - self._began
             self._report(
                 f"proving: gap {gap:.3%} after {self._nodes} nodes, {seconds:.1f} s"
@@ -240,9 +242,8 @@ class _Tree:
     def _complete(self, nodes: Nodes) -> None:
         """For least squares, try every choice of a last column at once."""
         held = nodes.state == IN
-        bounds = np.fmax(
-            self._bounders.squares.completed(held)[1], nodes.bound[:, None]
-        )
+        completions = self._bounders.squares.completed(held)[1]
+        bounds = np.fmax(completions, nodes.bound[:, None])
         bounds[nodes.state != OPEN] = np.inf
 
         def subset(position: int) -> np.ndarray:

@@ -14,15 +14,15 @@ from jsp._search.ranking.ridges import Regression, joined, ridge_fits
 # The share of the units that a stage keeps: with far more than rows, and with fewer.
 _KEPT_OF_MANY, _KEPT_OF_FEW = 0.6, 0.7
 _TOLERANCE, _MOST_STEPS = 1e-3, 8  # Only the order matters, and stages start warm.
-_LEAST_IMPORTANCE = 1e-3  # Of the mean, so that no ridge is infinite.
+_LEAST_IMPORTANCE = 1e-3  # A share of the mean is added, so that no ridge is infinite.
 
 
 class Shrinkage(NamedTuple):
     """A unit's importance is coefficient ** `own` × (slope at θ = 0) ** `marginal`.
 
     Attributes:
-        ridge: A stage's, over the loss's curvature, once it has as many columns as
-            rows. With fewer it falls in proportion.
+        ridge: A stage's ridge ÷ the loss's curvature, if the stage has as many columns
+            as rows. With fewer columns the ridge falls in proportion.
     """
 
     own: float
@@ -31,7 +31,7 @@ class Shrinkage(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """Columns, the place of each one's unit (−1 if forced), and its importance."""
+    """A stage's columns, with their units' ranks (−1 if forced) and importance."""
 
     units: int
     columns: np.ndarray

@@ -20,7 +20,7 @@ _FOR_CLASSES = Shrinkage(own=0.5, marginal=0.5, ridge=0.3)
 # needs. Weak ridges win there, so they get a ranking of their own.
 _FOR_DETAIL = _FOR_NUMBERS._replace(ridge=0.1)
 _UNSHRUNK = Shrinkage(own=0.0, marginal=0.0, ridge=0.0)
-_NEGLIGIBLE, _WEAK = 1e-6, 5e-3  # Ridges, over the loss's curvature.
+_NEGLIGIBLE, _WEAK = 1e-6, 5e-3  # These are ridges ÷ the loss's curvature.
 _TOLERANCE, _MOST_STEPS = 2e-4, 30  # The scores' noise is far larger than what is left.
 _COMPRESSED = 512  # Up to this many columns, least squares is fitted from their Gram.
 
@@ -32,7 +32,7 @@ def is_tall(problem: Problem, rows: float) -> bool:
 
 
 def curvature_of(problem: Problem) -> float:
-    """The loss's, with no column: the scale on which a ridge is large or small."""
+    """The null model's curvature, which is the scale for ridges."""
     point = problem.origin
     curvature = problem.datafit.diagonal(problem.predictors(point), point.free)[0]
     return float(curvature.sum(axis=-1).mean())
@@ -57,10 +57,8 @@ class Ranking:
         noisy: bool = False,
     ) -> None:
         self._problem, self._alphas, self._rows = problem, alphas, rows
-        self._max_steps, self._curvature = (
-            min(_MOST_STEPS, max_steps),
-            curvature_of(problem),
-        )
+        self._max_steps = min(_MOST_STEPS, max_steps)
+        self._curvature = curvature_of(problem)
         # Only an order with no ridge can find columns that are of use in a difference.
         bare = (alphas < _NEGLIGIBLE * self._curvature) & is_tall(problem, rows)
         weak = (alphas < _WEAK * self._curvature) & ~bare & (not (classifies or noisy))
@@ -72,9 +70,8 @@ class Ranking:
             if mask.any()
         ]
         # Each size starts from the one before.
-        self._table, self._free = self._regression.split(
-            self._start.repeat(alphas.size, 0)
-        )
+        starts = self._start.repeat(alphas.size, 0)
+        self._table, self._free = self._regression.split(starts)
         self.converged, self.steps = True, 0
 
     def path(self, sizes: Sequence[int]) -> Iterator[list[SparsePoint]]:
@@ -128,9 +125,7 @@ class Ranking:
         if units.columns.size == units.count:
             return None
         members = [units.columns[at] for at in runs(units.widths)]
-        rows = np.concatenate(
-            [at.repeat(at.shape[1], axis=1).ravel() for at in members]
-        )
+        rows = np.concatenate([at.repeat(at.shape[1]) for at in members])
         columns = np.concatenate([np.tile(at, at.shape[1]).ravel() for at in members])
         values = np.concatenate([run.ravel() for run in Gram(problem).blocks])
         return sparse.csr_array((values, (rows, columns)), 2 * problem.design.shape[1:])
@@ -138,10 +133,8 @@ class Ranking:
     @functools.cached_property
     def _start(self) -> np.ndarray:
         origin, d = self._problem.origin, self._problem.design.shape[1]
-        return joined(
-            np.pad(origin.intercept[None, :, None], ((0, 0), (0, 0), (d, 0))),
-            origin.free[None],
-        )
+        table = np.pad(origin.intercept[None, :, None], ((0, 0), (0, 0), (d, 0)))
+        return joined(table, origin.free[None])
 
     @functools.cached_property
     def _regression(self) -> Regression:

@@ -40,22 +40,17 @@ class Regression:
     def on(self, columns: np.ndarray) -> "Regression":
         bounds = None if self.bounds is None else self.bounds[..., columns]
         few = columns.size <= _INVERTED[0]  # Their Hessian needs them dense anyway.
-        design = (
-            Dense(self.design.columns(columns)) if few else self.design.subset(columns)
-        )
-        return dataclasses.replace(self, design=design, bounds=bounds)
+        X = Dense(self.design.columns(columns)) if few else self.design.subset(columns)
+        return dataclasses.replace(self, design=X, bounds=bounds)
 
     def compressed(self) -> "Regression":
-        """For least squares: the same loss, on no more rows than there are columns."""
+        """The same least-squares loss, on about as many rows as it has columns."""
         p, datafit = self.design.shape[1], self.datafit
         y = datafit.y if self.offset is None else datafit.y - self.offset
-        parts = (
-            self.design.subset(np.arange(p), float),
-            Dense(np.vstack([self.ones, y])),
-        )
-        table = Joined(parts, np.arange(p + 1 + len(y)))
+        X, rest = self.design.subset(np.arange(p), float), np.vstack([self.ones, y])
+        table = Joined((X, Dense(rest)), np.arange(p + 1 + len(y)))
         values, vectors = np.linalg.eigh(table.gram(datafit.shares[0]))
-        # Scaled so that the shares still sum to 1.
+        # The root is scaled so that the shares still sum to 1.
         root = vectors * np.sqrt(np.maximum(values, 0) * len(values))
         shares = np.full((1, len(root)), 1 / len(root))
         datafit = dataclasses.replace(datafit, y=root[p + 1 :], shares=shares)
@@ -115,7 +110,8 @@ def ridge_fits(
     """
     fits = _RidgeFits(problem, ridges, start)
     enough = np.maximum(tolerance * fits.loss_scale(), np.finfo(float).tiny)
-    direction, last_grad, last_gain = np.zeros_like(start), 0, np.zeros_like(enough)
+    direction, last_gain = np.zeros_like(fits.z), np.zeros_like(enough)
+    last_grad: Any = 0
     for step in range(most_steps):
         grad = fits.gradient()
         scaled = fits.precondition(grad)
@@ -226,17 +222,17 @@ class _RidgeFits:
 def _preconditioner(
     problem: Regression, curvature: Any, ridges: np.ndarray, diagonal: bool
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """A function that divides by about the Hessian: the same for every output."""
-    (n, p), rows = problem.design.shape, curvature[0].mean(axis=1, keepdims=True)
+    """The function g ↦ M⁻¹g, for a rough Hessian M that all outputs share."""
+    n, p = problem.design.shape
+    rows = curvature[0].mean(axis=1, keepdims=True)
     penalty = np.zeros((len(ridges), 1, p + 1))
     penalty[:, 0, :-1] = ridges
     by_free = _ratio(np.ones(curvature[1].shape), curvature[1])
     costly = p > _INVERTED[1] or (p > _INVERTED[0] and p * p * n > _HESSIAN_WORK)
     if costly or diagonal:
         # The columns are standardised, so each has about the intercept's curvature.
-        inverse = _ratio(
-            np.ones_like(penalty), rows.sum(axis=2, keepdims=True) + penalty
-        )
+        own = rows.sum(axis=2, keepdims=True) + penalty
+        inverse = _ratio(np.ones_like(penalty), own)
         inverse = joined(inverse.repeat(problem.outputs, axis=1), by_free)
         return lambda grad: grad * inverse
     table = np.vstack([problem.design.columns(np.arange(p)), problem.ones])
