@@ -13,7 +13,7 @@ from jsp._inference.overlap import Overlap
 from jsp._inference.refit import refit
 from jsp._inference.splits import Trial
 from jsp._inference.testing import Tests, tested
-from jsp._search.numpy import Search
+from jsp._search.numpy import Search, outlying
 from jsp._sizing import automatic, vetting
 from jsp._sizing.choice import Choice
 from jsp._sizing.criteria import Criterion
@@ -143,22 +143,17 @@ class Study:
         needed = [unit_of[outcome.columns], overlap.confounders()]
         # The likelihood alone would take these, though their evidence is not robust.
         size = outcome.units.size + _RUNNERS_UP // 2
-        likely = [
-            unit_of[
-                _generous(whole, self._search(whole), outcome, size, "ebic").columns
-            ]
-        ]
+        generous = _generous(whole, self._search(whole), outcome, size, "ebic")
+        likely = [unit_of[generous.columns], unit_of[_hidden(whole, outcome)]]
         doubtful = [overlap.rivals()[1], unit_of[self._beyond_bounds(whole)]]
-        hinted, treatments = (
-            [overlap.suspects(True)],
-            screening.Treatments(whole, outcome),
-        )
+        hinted = [overlap.suspects(True)]
+        treatments = screening.Treatments(whole, outcome)
         for column in forced.tolist():
             prepared = Prepared(*treatments.task(column))
             search = self._search(prepared)
             fit = automatic.best_model("ebic", prepared, search, _quiet)[0]
             needed.append(unit_of[vetting.vetted(prepared, "ebic", fit).columns])
-            likely.append(unit_of[fit.columns])
+            likely += unit_of[fit.columns], unit_of[_hidden(prepared, fit)]
             size = fit.units.size + max(_RUNNERS_UP // forced.size, 1)
             own = Overlap(prepared, fit)
             doubtful.append(own.rivals()[1])
@@ -196,6 +191,13 @@ def _generous(
     """A model of up to that size by a criterion that takes the rows as independent."""
     criterion = Criterion(name, prepared, size, observations=prepared.sample.count)
     return search.descend(start, criterion.calibrated(start))
+
+
+def _hidden(prepared: Prepared, fit: Fit) -> np.ndarray:
+    """The columns that explain the fit's residuals once their extremes are clipped."""
+    problem = dataclasses.replace(prepared.problem, bulk=prepared.moments.bulk)
+    units = problem.units
+    return units.columns[units.positions(outlying.promising(problem, fit))]
 
 
 def _quiet(message: str) -> None:

@@ -158,3 +158,27 @@ def test_a_rare_dummy_with_large_skewed_noise_is_covered():
         y = (rng.lognormal(size=300) - np.exp(0.5)) * (1 + 2 * dummy)
         rows.append(first(Regressor(1, always_select=[0]), dummy[:, None], y))
     assert np.mean([row.lower <= 0 <= row.upper for row in rows]) >= 0.9
+
+
+def test_a_confounder_that_one_extreme_value_hides_is_a_control_on_a_wide_table():
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(300, 400))
+        X[:, 0] = X[:, 5] + rng.normal(size=300) > 0
+        y = X[:, 5] / 4 + rng.logistic(size=300) > 0
+        X[7, 5] = 900
+        model = SelectionInference(Classifier(always_select=[0]), n_splits=2)
+        assert "x5" in model.fit(X, y).adjusted_for_["x0"]
+
+
+@pytest.mark.parametrize("value", [1e6, 999_999_999, 1e15])
+def test_a_row_that_a_sentinel_fits_perfectly_changes_no_estimate(value):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(500, 4))
+    X[:, 0] = X[:, 1] + rng.normal(size=500) > 0
+    y = 1.5 * X[:, 1] + rng.logistic(size=500) > 0
+    X[y.argmax(), 1] = value
+    rest = np.arange(500) != y.argmax()
+    peer = sm.Logit(y[rest], sm.add_constant(X[rest])).fit(disp=False)
+    table = SelectionInference(Classifier(always_select=[0, 1])).fit(X, y).summary()
+    np.testing.assert_allclose(table.coefficient[:2], peer.params[1:3], rtol=1e-5)
