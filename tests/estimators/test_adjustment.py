@@ -167,7 +167,9 @@ def test_a_confounder_that_one_extreme_value_hides_is_a_control_on_a_wide_table(
         X[:, 0] = X[:, 5] + rng.normal(size=300) > 0
         y = X[:, 5] / 4 + rng.logistic(size=300) > 0
         X[7, 5] = 900
-        model = SelectionInference(Classifier(always_select=[0]), n_splits=2)
+        model = SelectionInference(
+            SparsePolyakClassifier(always_select=[0]), n_splits=2
+        )
         assert "x5" in model.fit(X, y).adjusted_for_["x0"]
 
 
@@ -180,5 +182,9 @@ def test_a_row_that_a_sentinel_fits_perfectly_changes_no_estimate(value):
     X[y.argmax(), 1] = value
     rest = np.arange(500) != y.argmax()
     peer = sm.Logit(y[rest], sm.add_constant(X[rest])).fit(disp=False)
-    table = SelectionInference(Classifier(always_select=[0, 1])).fit(X, y).summary()
+    table = (
+        SelectionInference(SparsePolyakClassifier(always_select=[0, 1]))
+        .fit(X, y)
+        .summary()
+    )
     np.testing.assert_allclose(table.coefficient[:2], peer.params[1:3], rtol=1e-5)
