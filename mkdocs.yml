@@ -140,9 +140,7 @@ nav:
       - reference/selectors.md
       - reference/experiments.md
       - reference/sharding.md
-  - Benchmarks:
-      - The solver: benchmarks.md
-      - The estimators: estimators.md
+  - Benchmarks: benchmarks.md
   - Extending:
       - extending/index.md
       - extending/loss.md

@@ -1,15 +1,13 @@
-"""The estimators' first fit in a fresh process, beside abess and another checkout.
+"""The estimators' first fit in a fresh process, beside abess.
 
-    python -m benchmarks.first_fits [--quick] [--against CHECKOUT] [--parts PART ...]
+    python -m benchmarks.first_fits [--quick] [--parts PART ...]
 
-Imports are not timed, and no compiled program is loaded from disk. `--against` names a
-checkout of version 0.2.0, which the parts "large" and "stability" compare with.
+Imports are not timed, and no compiled program is loaded from disk.
 """
 
 import argparse
 import importlib
 import os
-import sys
 import tracemalloc
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -23,6 +21,7 @@ from benchmarks.measure import Failure, Target, duration, isolated, markdown, ti
 
 DATA = Path(os.environ.get("JSP_DATA", "data"))
 REAL = "riboflavin", "gasoline", "golub", "alon", "khan", "basehock"
+GIVEN_SIZE = "paper-linear", "paper-logistic", "sparse"
 # Rows, columns, the number of classes and the size, for `StabilitySelector`.
 HALVED = {
     "300 × 60, linear": (300, 60, 0, 8),
@@ -44,7 +43,6 @@ class Fitted(NamedTuple):
 
     first: float
     columns: int
-    second: float = np.nan
     loss: float = np.nan
     memory: float = np.nan
 
@@ -82,10 +80,8 @@ def table(name: str) -> Table:
     )
 
 
-def fit_jsp(name: str, checkout: str | None = None, again: bool = False) -> Fitted:
+def fit_jsp(name: str, again: bool = False) -> Fitted:
     os.environ["JSP_CACHE"] = "0"
-    if checkout:
-        sys.path.insert(0, checkout)
     estimators = importlib.import_module("jsp.estimators")
     X, y, classes, size = table(name)
     model = getattr(
@@ -95,9 +91,6 @@ def fit_jsp(name: str, checkout: str | None = None, again: bool = False) -> Fitt
     fitted = Fitted(timed(lambda: model.fit(X, y))[0], model.support_.size)
     if not again:
         return fitted
-    if checkout:
-        second = timed(lambda: model.fit(X, y))[0]
-        return fitted._replace(second=second, loss=model.path_losses_[0])
     tracemalloc.start()
     model.fit(X, y)
     size = X.data.nbytes + X.indices.nbytes if sparse.issparse(X) else X.nbytes
@@ -128,7 +121,7 @@ def beside_abess(
         yield [name, *times, f"{figure:.2f}", verdict, ours.columns, theirs.columns]
 
 
-def synthetic(against: str | None) -> str:
+def synthetic() -> str:
     rows = beside_abess(
         [name for name in cases.PLAIN_CASES if not name.startswith("paper")],
         lambda ours, theirs: theirs / ours,
@@ -139,7 +132,7 @@ def synthetic(against: str | None) -> str:
     )
 
 
-def real(against: str | None) -> str:
+def real() -> str:
     names = [name for name in REAL if (DATA / f"{name}.npz").exists()]
     rows = beside_abess(
         names, lambda ours, theirs: ours - theirs, lambda _: Target(0.1)
@@ -148,50 +141,25 @@ def real(against: str | None) -> str:
     return markdown(header, rows)
 
 
-def factors(against: str | None) -> str:
+def factors() -> str:
     own, dummies = (isolated(fit_jsp, name).first for name in ("factors", "dummies"))
     row = [duration(own), Target(1).verdict(own), duration(dummies)]
     row += [f"{own / dummies:.2f}", Target(1.5).verdict(own / dummies)]
     return markdown(["35 factors", "under 1 s", "as dummies", "ratio", "≤ 1.5"], [row])
 
 
-def large(against: str | None) -> str:
-    rows = []
-    for name in "paper-linear", "paper-logistic", "sparse":
-        ours = isolated(fit_jsp, name, None, True)
-        rows.append(
-            [name, duration(ours.first), f"{ours.memory:.2f}", f"{ours.loss:.5f}"]
-        )
-        if against:
-            old = isolated(fit_jsp, name, against, True)
-            ratio = ours.first / old.second
-            rows[-1] += [f"{old.loss:.5f}", duration(old.first), duration(old.second)]
-            rows[-1] += [f"{ratio:.2f}", Target(1.3).verdict(ratio)]
-    header = [
-        "case",
-        "jsp",
-        "peak memory over X",
-        "loss",
-        "0.2.0's",
-        "0.2.0, cold",
-        "warm",
+def large() -> str:
+    fits = {name: isolated(fit_jsp, name, True) for name in GIVEN_SIZE}
+    rows = [
+        [name, duration(fit.first), f"{fit.memory:.2f}", f"{fit.loss:.5f}"]
+        for name, fit in fits.items()
     ]
-    return markdown([*header, "ratio to warm", "≤ 1.3"], rows)
+    return markdown(["case", "jsp", "peak memory over X", "loss"], rows)
 
 
-def stability(against: str | None) -> str:
-    rows = []
-    for name in HALVED:
-        ours = isolated(fit_jsp, name).first
-        rows.append([name, duration(ours)])
-        if against:
-            old = isolated(fit_jsp, name, against).first
-            rows[-1] += [
-                duration(old),
-                f"{ours / old:.2f}",
-                Target(1 / 3).verdict(ours / old),
-            ]
-    return markdown(["100 halves of", "jsp", "0.2.0, cold", "ratio", "≤ 1/3"], rows)
+def stability() -> str:
+    rows = [[name, duration(isolated(fit_jsp, name).first)] for name in HALVED]
+    return markdown(["100 halves of", "jsp"], rows)
 
 
 PARTS = {part.__name__: part for part in (synthetic, real, factors, large, stability)}
@@ -200,12 +168,11 @@ PARTS = {part.__name__: part for part in (synthetic, real, factors, large, stabi
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="the factors alone")
-    parser.add_argument("--against", help="a checkout of version 0.2.0")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     options = parser.parse_args(arguments)
     for name in ["factors"] if options.quick else options.parts:
         try:
-            print(PARTS[name](options.against), end="\n\n", flush=True)
+            print(PARTS[name](), end="\n\n", flush=True)
         except Failure as failure:
             print(f"No figures for {name}: {failure}\n")
 

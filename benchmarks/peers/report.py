@@ -176,8 +176,10 @@ def _loss_rows(records: list[Record], case: str) -> Iterator[list[object]]:
 
 
 def _first_call_rows(records: list[Record], case: str) -> Iterator[list[object]]:
-    eager, compiled = (runs(records, case, name) for name in ("best_subset", "jsp"))
-    if pairs := [(eager[seed], compiled[seed]) for seed in eager if seed in compiled]:
+    in_numpy, compiled = (runs(records, case, name) for name in ("best_subset", "jsp"))
+    if pairs := [
+        (in_numpy[seed], compiled[seed]) for seed in in_numpy if seed in compiled
+    ]:
         time = median(ours["cold"] / other["warm"] for ours, other in pairs)
         loss = max(ours["loss"] / other["loss"] for ours, other in pairs)
         gains = speedups(records, case, "best_subset", "abess", "cold")

@@ -24,7 +24,11 @@ _COMPILING = "jaxpr_to_mlir_module_duration", "backend_compile_duration"
 
 
 def _jsp(
-    case: Case, X: np.ndarray, y: np.ndarray, effort: float = 1.0, eager: bool = False
+    case: Case,
+    X: np.ndarray,
+    y: np.ndarray,
+    effort: float = 1.0,
+    in_numpy: bool = False,
 ) -> Fit:
     import jsp
 
@@ -36,7 +40,7 @@ def _jsp(
         elif case.group_size > 1:
             structure = jsp.structures.groups(case.labels)
         options = {"structure": structure, "effort": effort}
-        if eager:
+        if in_numpy:
             theta = jsp.best_subset(loss, case.k, **options).theta
         else:
             theta = jsp.solve(loss, loss.zeros(), case.k, refit=True, **options).theta
@@ -163,7 +167,7 @@ SOLVERS = {
         min_omega=0.9,
     ),
     "best_subset": Solver(
-        functools.partial(_jsp, eager=True), np.float32, "C", _ALL, groups=True
+        functools.partial(_jsp, in_numpy=True), np.float32, "C", _ALL, groups=True
     ),
     "abess": Solver(_abess, np.float64, "F", _ALL, groups=True),
     "scope": Solver(_scope, np.float32, "C", recompiles=True),
