@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jsp._families.datafit import Datafit, Pair
-from jsp._matrices.within import Levels
+from jsp._matrices.within import LevelCodes
 
 _MOST_STEPS, _SETTLED = 200, 1e-13
 _FAR = 40.0  # A predictor of this size stands in for an infinite one.
@@ -24,7 +24,7 @@ class Absorbed(Datafit):
     """min over a of g(η + a[level]), for a smooth g with a term for each entry of η."""
 
     inner: Any  # It is a `Rowwise`.
-    levels: Levels
+    levels: LevelCodes
     # A solver asks for a loss and then for its derivatives, so the last η is kept.
     _last: list[np.ndarray] = dataclasses.field(default_factory=list, init=False)
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from jsp._families import Family
 from jsp._matrices import Matrix
-from jsp._matrices.within import Levels
+from jsp._matrices.within import LevelCodes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,11 +101,11 @@ class Sample:
         return np.ones(self.group_codes.max() + 1)
 
     @functools.cached_property
-    def levels(self) -> Levels | None:
+    def levels(self) -> LevelCodes | None:
         """Those of the absorbed factor's levels that have rows here."""
         if self.absorbed is None:
             return None
-        return Levels(np.unique(self.absorbed, return_inverse=True)[1])
+        return LevelCodes(np.unique(self.absorbed, return_inverse=True)[1])
 
     @property
     def level_count(self) -> int:

@@ -11,7 +11,7 @@ from jsp._matrices.protocol import Matrix
 
 
 @dataclasses.dataclass(frozen=True)
-class Levels:
+class LevelCodes:
     """Each row's level, numbered from 0 with no gaps. Rows are on the last axis."""
 
     codes: np.ndarray
@@ -41,7 +41,7 @@ class Within(Matrix):
     """
 
     inner: Matrix
-    levels: Levels
+    levels: LevelCodes
     shares: np.ndarray
     varied: np.ndarray
 

@@ -69,14 +69,15 @@ class Criterion:
 
     def predictor(self, fit: Fit, shapes: Shapes) -> Predictor:
         # The penalty is worked out once for each pair of widths.
-        dropped, row = np.unique(shapes.dropped, return_inverse=True)
-        added, column = np.unique(shapes.added, return_inverse=True)
+        dropped = np.bincount(shapes.dropped).nonzero()[0]
+        added = np.bincount(shapes.added).nonzero()[0]
         penalties = np.empty((dropped.size, added.size))
         for i, less in enumerate(dropped.tolist()):
             for j, more in enumerate(added.tolist()):
                 units = shapes.units - (less > 0) + (more > 0)
                 penalties[i, j] = self._penalty(units, shapes.columns - less + more)
-        penalties = penalties[row][:, column]
+        penalties = penalties[dropped.searchsorted(shapes.dropped)]
+        penalties = penalties[:, added.searchsorted(shapes.added)]
         return lambda losses, index: self._misfit_near(fit, losses) + penalties[index]
 
     def to_beat(self, fit: Fit, noise: float) -> float:

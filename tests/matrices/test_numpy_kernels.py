@@ -8,7 +8,7 @@ from scipy import sparse
 from jsp._fitting import moments
 from jsp._matrices import Dense, Factors, Joined, Sparse, Standardised
 from jsp._matrices.factors import UNSEEN
-from jsp._matrices.within import Levels, Within
+from jsp._matrices.within import LevelCodes, Within
 
 rng = np.random.default_rng(0)
 N, D = 300, 700
@@ -39,7 +39,7 @@ GROUPS, SHARES = np.arange(N) % 40, rng.dirichlet(np.ones(N))
 MEANS = np.array(
     [np.average(X[g == GROUPS], 0, SHARES[g == GROUPS]) for g in range(40)]
 )
-WITHIN = Within(STORED["sparse"][0], Levels(GROUPS), SHARES, np.arange(D))
+WITHIN = Within(STORED["sparse"][0], LevelCodes(GROUPS), SHARES, np.arange(D))
 EVERY = STORED | WRAPPED | {"within": (WITHIN, X - MEANS[GROUPS])}
 
 

@@ -71,7 +71,9 @@ def _best_distinct(
     # A support can be reached from several parents, so more are looked at than kept.
     for index in largest(scores.ravel(), 3 * count).tolist():
         parent, unit = divmod(index, scores.shape[1])
-        if unit not in parents[parent] and len(found) < count:
+        if unit not in parents[parent]:
             found.setdefault(tuple(sorted([*parents[parent], unit])), (parent, unit))
+        if len(found) == count:
+            break
     parent_of, unit_of = np.array(list(found.values())).T
     return parent_of, unit_of, np.array(list(found))
