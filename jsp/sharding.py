@@ -177,7 +177,7 @@ def _per_row(array: Any, n: int) -> np.ndarray:
 
 
 def _row_counts(X: Any, others: list[np.ndarray]) -> list[int]:
-    """Each process's number of rows, once they agree on everything else."""
+    """Each process's number of rows, after checking that all other sizes agree."""
 
     def agree(what: str, value: int) -> None:
         if len(set(values := _from_all(np.array(value)).tolist())) > 1:

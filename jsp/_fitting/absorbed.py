@@ -23,7 +23,7 @@ _FAR = 40.0  # A predictor of this size stands in for an infinite one.
 class Absorbed(Datafit):
     """min over a of g(η + a[level]), for a smooth g with a term for each entry of η."""
 
-    inner: Any  # It is a `Rowwise`.
+    inner: Any  # g, a `Rowwise` datafit.
     levels: LevelCodes
     # A solver asks for a loss and then for its derivatives, so the last η is kept.
     _last: list[np.ndarray] = dataclasses.field(default_factory=list, init=False)
@@ -36,7 +36,7 @@ class Absorbed(Datafit):
 
     @functools.cached_property
     def unbounded(self) -> np.ndarray:
-        """For each output and level: −1 or 1 if its best effect is that infinity."""
+        """For each output and level, ±1 if the best effect is ±∞, and else 0."""
         formula, y = self.inner.formula, self.inner.y
         if not formula.can_separate:
             return np.zeros((len(y), self.levels.count))
@@ -70,10 +70,8 @@ class Absorbed(Datafit):
             slope = (levels.sums(inner.gradient(moved, free)[0]) - goal) * ~fixed
             step = np.nan_to_num(-slope / levels.sums(inner.diagonal(moved, free)[0]))
             reach = 1 + abs(effects)
-            low, high = (
-                np.where(slope < 0, effects, low),
-                np.where(slope > 0, effects, high),
-            )
+            low = np.where(slope < 0, effects, low)
+            high = np.where(slope > 0, effects, high)
             going = np.minimum(abs(step), high - low) > _SETTLED * reach
             if not going.any():
                 break
@@ -92,7 +90,7 @@ class Absorbed(Datafit):
         return self.inner.gradient(self.completed(eta), free)
 
     def diagonal(self, eta: np.ndarray, free: np.ndarray) -> Pair:
-        """An upper bound, close for a column whose means in the levels are small."""
+        """g's diagonal: an upper bound, close for columns with small level means."""
         return self.inner.diagonal(self.completed(eta), free)
 
     def hessian_times(

@@ -25,10 +25,10 @@ class Minimum(NamedTuple):
 
     Attributes:
         at: The minimum in the parameters of the `original` loss.
-        loss: The loss as it was minimised, in either those or the orthonormal basis.
+        loss: The loss as it was minimised, on the columns or in the orthonormal basis.
         inner: The minimum in the parameters of `loss`.
         blur: The most that the directions left out can gain with modest coefficients.
-            It is infinite if they may be more than rounding.
+            Infinite if those directions may be more than rounding.
     """
 
     original: Restricted
@@ -47,8 +47,9 @@ def minimum(
     rounding: np.ndarray,
     thorough: bool,
 ) -> Minimum:
-    """`rounding` is the share of each column's norm that its dtype may have made.
+    """The minimum from z, in an orthonormal basis if the columns are ill-conditioned.
 
+    `rounding` is the share of each column's norm that its dtype may have made.
     A `thorough` fit goes on past the rows that it can fit perfectly: see `tails`.
     """
     thorough &= loss.datafit.well_behaved and loss.gram is None
@@ -107,10 +108,8 @@ def _resolution(loss: Restricted, weights: np.ndarray) -> tuple[bool, int]:
     gram = loss.with_ridge(block.gram(weights) if loss.gram is None else loss.gram)
     root = inverse_root(gram) if loss.gram is None else loss.constant_root
     inflation = root.diagonal() ** 2 * gram.diagonal()
-    distinct, repeats = (
-        inflation.max(initial=0) <= _INFLATION,
-        np.flatnonzero(inflation == 0),
-    )
+    distinct = inflation.max(initial=0) <= _INFLATION
+    repeats = np.flatnonzero(inflation == 0)
     if not repeats.size:
         return bool(distinct), 0
     left = block.columns(repeats) - block.times(gram[repeats] @ root.T @ root)

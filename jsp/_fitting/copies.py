@@ -17,7 +17,7 @@ _PROBES = 8
 # of which a Hessian keeps half the digits.
 _FINEST, _TWINS = 1e-11, 1e-4
 _CLOSE = 0.03  # In standard deviations: a correlation of 0.9995.
-_CELL = 0.3  # Of the grid on which close pairs meet: wide enough to split few of them.
+_CELL = 0.3  # The width of a grid cell in `close_pairs`, enough to split few pairs.
 _TRIES = 3
 
 
@@ -25,10 +25,10 @@ class Resemblance(NamedTuple):
     """The columns that are close to another.
 
     Attributes:
-        suspects: Their indices.
-        prints: Their products with the probes, as rows.
+        suspects: The indices of the columns.
+        prints: The suspects' products with the probes, as rows.
         tolerance: The difference between two prints that each one's rounding explains.
-        collinear: Those in pairs that are not copies.
+        collinear: The suspects in pairs that are close but not copies.
         twins: The closest of those pairs, as rows.
     """
 
@@ -47,11 +47,11 @@ def resemblance(
     rounding: np.ndarray,
     bulk: np.ndarray,
 ) -> Resemblance:
-    """Among standardised columns. `rounding` and `bulk` are as in `Problem`."""
+    """The close standardised columns. `rounding` and `bulk` are as in `Problem`."""
     # Products with random vectors differ by about as much as the columns do.
     normal = np.random.default_rng(0).standard_normal((_PROBES, shares.size))
     probes = np.sqrt(shares) * normal
-    if centred:  # Sparse columns are not.
+    if centred:  # Sparse columns are stored uncentred, so the probes are centred.
         probes -= probes.sum(axis=1, keepdims=True) * shares
     pairs = close_pairs(design.correlate(probes).T, varied)
     suspects, position = np.unique(pairs, return_inverse=True)
@@ -59,7 +59,7 @@ def resemblance(
     prints = np.empty((suspects.size, _PROBES))
     for at in chunks(suspects.size, shares.size):
         block = design.columns(suspects[at])
-        # Columns that share an extreme row would look alike, so that is compressed.
+        # Columns that share an extreme row would look alike, so arcsinh shrinks it.
         extreme = bulk[suspects[at]] < EXTREME
         block[extreme] = np.arcsinh(block[extreme] / bulk[suspects[at][extreme], None])
         block -= (block @ shares)[:, None] * centred
@@ -73,7 +73,7 @@ def resemblance(
 
 
 def close_pairs(prints: np.ndarray, varied: np.ndarray) -> np.ndarray:
-    """As (2, pairs), from the columns' products with the probes.
+    """The pairs of close columns, as (2, pairs), from their products with the probes.
 
     Sorted along one probe within a grid over two others, such columns are neighbours.
     """
@@ -90,7 +90,7 @@ def close_pairs(prints: np.ndarray, varied: np.ndarray) -> np.ndarray:
 
 
 def originals(close: Resemblance, settings: Settings) -> np.ndarray:
-    """For each column, the first of which it is a copy, or else itself."""
+    """For each column, the lowest index among the column and its copies."""
     among, prints, tolerance, *_ = close
     original = np.arange(settings.unit_of.size)
     if not among.size:

@@ -33,7 +33,7 @@ class Published(NamedTuple):
     Attributes:
         value: The loss of `theta` on the data as given.
         least: The fit's loss before θ was written down, which rounds its intercept.
-        support: The columns of X that it uses.
+        support: The columns of X that have a non-zero coefficient.
     """
 
     theta: PyTree
@@ -164,7 +164,7 @@ def _centred(
 ) -> tuple[Matrix, np.ndarray, np.ndarray]:
     """X less a shift, that shift, and the mean squares of the columns.
 
-    X stays where it lies and in its own precision, if that will do.
+    X stays where it lies and in its own precision, unless float64 is needed.
     """
     every = np.arange(X.shape[1])
     with np.errstate(all="ignore"):

@@ -48,7 +48,7 @@ class Gathered:
         return self._gram.copy() if at is None else self._gram[at][:, at]
 
     def _hold(self, indices: np.ndarray) -> np.ndarray | None:
-        """Their positions among the columns held, or None if they are just those."""
+        """Cache these columns. Returns their positions, or None for the whole cache."""
         at = self._position[indices]
         if at.min(initial=0) >= 0:
             return None if np.array_equal(indices, self._indices) else at

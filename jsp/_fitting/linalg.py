@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 # A parameter repeats others if no more than this share of its curvature is its own.
-# Rounding leaves about a hundredth of that to one that repeats them exactly.
+# Rounding leaves about a hundredth of this share to an exact repeat.
 RESOLUTION = 1e-12
 _SMALL_ORDER = 48  # Above this, matrix products are quicker than LAPACK's inverse.
 _TINY = 1e-150  # Its reciprocal can still be squared.
@@ -43,7 +43,7 @@ def inverse_root(hessian: np.ndarray, floor: np.ndarray | None = None) -> np.nda
 
 
 def _small_root(hessian: np.ndarray, floor: np.ndarray) -> np.ndarray | None:
-    """By LAPACK, or None if it cannot tell the repeats from the rest."""
+    """`inverse_root` by one Cholesky, or None if that cannot isolate the repeats."""
     # A ridge of the order of rounding lets the factorisation go on past a repeat.
     factor = _cholesky(hessian + np.diag(floor / 100))
     repeats = (factor.diagonal() ** 2 <= floor).nonzero()[0]
@@ -58,7 +58,7 @@ def _small_root(hessian: np.ndarray, floor: np.ndarray) -> np.ndarray | None:
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
-    """Zeros if the matrix is not definite."""
+    """The Cholesky factor, or zeros if the matrix is not positive definite."""
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:

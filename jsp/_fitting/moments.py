@@ -16,27 +16,25 @@ SMALL = 2**21
 EXTREME = 1e-4
 _DENSE_SHARE = 1 / 4  # With more of its entries stored, a matrix is quicker dense.
 _APART = 1 / 16  # The share of a dense matrix's columns that may be copied aside.
-# So many rows show a quartile range below this many standard deviations. A normal
-# column has 1.35.
+# The rows sampled for a quartile range, and the range in standard deviations below
+# which a column's bulk counts as narrow. A normal column has 1.35.
 _GLANCE, _NARROW = 24, 0.3
 _ROUNDINGS = 4  # A difference of up to so many units in the last place is rounding.
-_SAFE = {
-    4: 1e12,
-    8: 1e100,
-}  # By item size: spreads whose squares are far from overflow.
+# For each item size, the largest spread whose square is far from overflow.
+_SAFE = {4: 1e12, 8: 1e100}
 
 
 class Moments(NamedTuple):
     """Standardised columns are (X − centre) / scale, and `mean` fills X's gaps."""
 
     centre: np.ndarray
-    scale: np.ndarray  # 0 for a column that says nothing.
+    scale: np.ndarray  # 0 for a constant column, or for one of zeros if not centred.
     mean: np.ndarray
     bulk: np.ndarray  # The quartile range over a scale that outliers set, or else 1.
 
 
 def exactly(X: Matrix, shares: np.ndarray, centred: bool) -> tuple[np.ndarray, Moments]:
-    """All of a few columns, dense and in float64, whatever their magnitudes."""
+    """A narrow X standardised, dense and in float64, whatever its magnitudes."""
     block = X.columns(np.arange(X.shape[1]))
     missing = np.isnan(block)
     if missing.any():
@@ -64,10 +62,10 @@ def exactly(X: Matrix, shares: np.ndarray, centred: bool) -> tuple[np.ndarray, M
 def standardised(
     X: Matrix, shares: np.ndarray, centred: bool
 ) -> tuple[Matrix, Moments]:
-    """All columns, with no copy of X unless it is small, has gaps or is extreme.
+    """X standardised, with no copy unless X is small, has gaps or is extreme.
 
     Sparse columns are centred only if they lie far from zero. The others lie within a
-    standard deviation of it, which the intercept absorbs.
+    standard deviation of zero, which the intercept absorbs.
     """
     n, d = X.shape
     if n * d <= (BLOCK if X.dtype == float and not X.is_sparse else SMALL):
@@ -115,9 +113,9 @@ def _copied(
 def _in_place(
     X: Matrix, shares: np.ndarray, centred: bool, origin: np.ndarray
 ) -> tuple[Matrix, Moments] | None:
-    """X behind the wrapper, beside copies of the columns that would lose digits there.
+    """X in a `Standardised`, beside copies of the columns that would lose digits there.
 
-    None if those are too many, or if X has gaps.
+    None if too many columns need a copy, or if X has gaps.
     """
     (n, d), inner = X.shape, X.less(origin) if origin.any() else X
     with np.errstate(all="ignore"):  # Whatever goes wrong is found below.
@@ -129,7 +127,7 @@ def _in_place(
     mean, centre = origin + rest, rest * (centred and not X.is_sparse)
     moments = np.array([origin + centre, scale, mean, bulk(X, scale)])
 
-    # Centring inside a product cancels digits, which an eighth of them can pay for.
+    # Centring inside a product cancels digits: up to an eighth of them may be lost.
     reach = 1 if X.is_sparse else np.finfo(X.dtype).eps ** (-1 / 8)
     safe = _SAFE[X.dtype.itemsize]
     fine = (abs(rest) <= reach * scale) & ((moments[3] >= EXTREME) | (not centred))

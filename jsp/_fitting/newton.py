@@ -18,12 +18,12 @@ _ARMIJO = 1e-4
 # A step is shortened to a quarter this often at most. On an exponential loss, Newton's
 # step can be too long by a factor of 1e20.
 _SHORTENINGS = 40
-_STALLED_STEPS = 3  # After so many in a row that gain only rounding, none will do more.
+_STALLED_STEPS = 3  # A fit ends after so many steps in a row that gain only rounding.
 # A Hessian costs about one gradient for each dozen parameters. For that many steps,
 # BFGS updates stand in for a new one.
 _PARAMETERS_PER_GRADIENT = 12
 # A fit gains about half of Newton's decrement, and on an exponential tail all of it.
-# One that would need this many decrements to pass its ceiling is given up.
+# A fit that would need this many decrements to pass its ceiling is given up.
 _HOPELESS = 4
 
 
@@ -32,9 +32,9 @@ class Stopping(NamedTuple):
 
     Attributes:
         tolerance: The gain that is not worth a step, as a share of the loss.
-        least_loss: Smaller losses count as this, which ends the decay of a loss that
-            has no minimum.
-        ceiling: The fit is of no use unless it ends below this.
+        least_loss: A floor on the loss in that share, which ends the decay of a loss
+            that has no minimum.
+        ceiling: The loss below which a fit must end to be of any use.
     """
 
     tolerance: float
@@ -182,10 +182,8 @@ class Restricted:
                 return at, bool(np.isfinite(at.loss + decrement))
             if at.loss - _HOPELESS * decrement > stopping.ceiling:
                 return at, False
-            after, noise = (
-                self.line_search(at, direction, decrement),
-                ROUNDING * at.loss,
-            )
+            after = self.line_search(at, direction, decrement)
+            noise = ROUNDING * at.loss
             stalled = 0 if at.loss - after.loss > abs(noise) else stalled + 1
             at = after
             if stalled >= _STALLED_STEPS:
@@ -234,7 +232,7 @@ class Directions:
         return -self._divided(gradient)
 
     def _divided(self, vector: np.ndarray) -> np.ndarray:
-        """By the Hessian with its BFGS updates, in Nocedal's two loops."""
+        """H⁻¹ `vector`, for H with its BFGS updates, by the two-loop recursion."""
         parts = []
         for move, change in reversed(self._pairs):
             parts.append(move @ vector / (move @ change))

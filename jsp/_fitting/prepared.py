@@ -99,7 +99,7 @@ class Prepared:
 
     @functools.cached_property
     def problem(self) -> Problem:
-        """For the search, in which classes that may separate get a default ridge."""
+        """The search's problem, with a default ridge 1 / n if classes may separate."""
         plain = self._plain
         guarded = self.settings.alpha is None and self.family.classifies
         if guarded and not separation.is_ruled_out(plain):
@@ -107,7 +107,7 @@ class Prepared:
         return plain
 
     def unguarded(self) -> "Prepared":
-        """With no ridge but the user's, for the model that is published."""
+        """The same sample with no ridge but the user's, for the published model."""
         if self.problem is self._plain:
             return self
         other = copy.copy(self)
@@ -146,7 +146,7 @@ class Prepared:
 
     @functools.cached_property
     def count(self) -> float:
-        """The effective observations, for a column that is constant in each group."""
+        """The effective sample size for a column that is constant in each group."""
         sample, problem = self.sample, self.problem
         # Each absorbed level uses up one observation.
         count = sample.count * (1 - sample.level_count / (sample.repeats.sum() + 1))
@@ -165,12 +165,12 @@ class Prepared:
 
     @functools.cached_property
     def least_dispersion(self) -> float:
-        """Rates under weights of no known scale may have any."""
+        """The family's least dispersion, or 0 for rates under sampling weights."""
         floor, sample = self.family.least_dispersion, self.sample
         return 0.0 if floor and sample.sampled and (sample.y % 1).any() else floor
 
     def finite(self, fit: Fit) -> tuple[Fit, Separation | None]:
-        """A polished fit under the default ridge's remedy, and what needed that."""
+        """A polished fit with a ridge on any separated terms, and the separation."""
         problem, count = self.problem, self.sample.count
         found = (
             separation.find(problem, fit, count) if self.family.can_separate else None
@@ -189,16 +189,14 @@ class Prepared:
         eta = eta - self._design.subset(point.support, float).times(point.coef)
         present, rows = np.unique(sample.absorbed, return_index=True)
         effects = (eta if offset is None else eta - offset)[:, rows]
-        # Where the reference has no row, the first level that has one stands in.
+        # Where the reference has no row, the first level with a row stands in.
         first = effects[:, :1] * self.settings.intercept
         columns = self.settings.absorbed[present[present > 0] - 1]
         effects = (effects - first)[:, present > 0]
         support = np.append(point.support, columns)
         coef = np.hstack([point.coef, effects * self.moments.scale[columns]])
-        intercept, order = (
-            first[:, 0] + effects @ self.moments.centre[columns],
-            support.argsort(),
-        )
+        intercept = first[:, 0] + effects @ self.moments.centre[columns]
+        order = support.argsort()
         return SparsePoint(support[order], coef[:, order], intercept, point.free)
 
     def unbounded_levels(self) -> np.ndarray:
@@ -238,13 +236,13 @@ class Prepared:
         return eta * scale + shift + (0 if offset is None else offset)
 
     def standardised(self, X: Matrix, columns: np.ndarray) -> Matrix:
-        """Some columns of other rows, as this sample's are scaled and imputed."""
+        """Some columns of new rows, scaled and imputed by this sample's moments."""
         centre, scale, mean, _ = (each[columns] for each in self.moments)
         filled = X.subset(columns, float).filled(mean)
         return Standardised(filled, centre, 1 / scale).subset(np.arange(columns.size))
 
     def predictors(self, points: Sequence[SparsePoint], block: Matrix) -> np.ndarray:
-        """As (models, outputs, rows) in the user's units, without an offset.
+        """η as (models, outputs, rows), in the user's units and without an offset.
 
         The points share one support, whose standardised columns are `block`.
         """
@@ -255,7 +253,7 @@ class Prepared:
 
     @property
     def _bounds(self) -> np.ndarray | None:
-        """For the standardised coefficients, as (2, outputs, columns)."""
+        """The bounds on the standardised coefficients, as (2, outputs, columns)."""
         if self.settings.bounds is None:
             return None
         given = self.settings.bounds[:, None]

@@ -16,8 +16,8 @@ from jsp._matrices import Matrix
 
 MAX_PARAMETERS = 4096  # A fit factorises a matrix of this order, in a few seconds.
 
-# Shares of the loss. The search's fits end within the first of their minimum, and ten
-# times that is the least gain that counts. Published fits go on to the second.
+# Tolerances, as shares of the loss, for the search's fits and for published fits.
+# The least gain that counts in the search is 10 × `_SEARCHED`.
 _SEARCHED, _POLISHED = 1e-9, 1e-20
 # Shares of the loss with no column, below which a loss counts as zero.
 _EXACT_IF_QUADRATIC, _EXACT = 1e-14, 1e-6
@@ -51,11 +51,11 @@ class Fit:
     """The best model on a support.
 
     Attributes:
-        units: Those that have a non-zero coefficient, sorted.
+        units: The sorted units that have a non-zero coefficient.
         losses: The datafit's terms, as in `Datafit.losses`.
-        loss: Their sum, with the ridge.
-        ridges: Each column's, if they are not all the problem's.
-        precise: Whether it is known to be right to the last digits.
+        loss: The sum of `losses`, plus the ridge penalty.
+        ridges: Each column's ridge, or None if the problem's own applies.
+        precise: Whether the fit is known to be right to the last digits.
     """
 
     point: SparsePoint
@@ -68,7 +68,7 @@ class Fit:
 
     @functools.cached_property
     def columns(self) -> np.ndarray:
-        """Those that have a non-zero coefficient."""
+        """The columns that have a non-zero coefficient."""
         return self.point.support[self.point.coef.any(axis=0)]
 
 
@@ -79,13 +79,13 @@ class Problem:
     Attributes:
         datafit: g, with its data in float64 NumPy arrays.
         shares: Row weights that sum to 1. Where g's own curvature costs too much, the
-            columns are compared under these.
+            columns are compared under these weights.
         start: Roughly each output's intercept in a model with no column.
         bounds: The least and greatest coefficients, as (2, outputs, columns), or None.
         squares: Each column's mean square under `shares`, if that is known.
         rounding: The share of each column's spread that its dtype may have made.
         collinear: Columns that are nearly equal to another, and may help only with it.
-        twins: Pairs of those, as rows, whose difference is too small for a Hessian.
+        twins: Collinear pairs, as rows, whose difference is too small for a Hessian.
         bulk: As in `Moments`, if extreme values can mislead the search.
         lenience: A factor on each column's ridge. The screens do not heed it.
     """
@@ -164,10 +164,8 @@ class Problem:
             )
         # Least squares gets the last digits for nothing.
         tolerance = _POLISHED if self.exactly_modelled else _SEARCHED
-        loss, stopping = (
-            self.restricted(support),
-            Stopping(tolerance, self._least_loss, ceiling),
-        )
+        loss = self.restricted(support)
+        stopping = Stopping(tolerance, self._least_loss, ceiling)
         at, reached = loss.minimise(self.flat(start, support), stopping)
         precise = self.exactly_modelled and reached
         precise = precise and conditioning.is_conditioned(loss, self.shares)
@@ -243,7 +241,7 @@ class Problem:
         return self.datafit.completed(eta if self.offset is None else eta + self.offset)
 
     def spread(self, per_column: Any, other: float, columns: int) -> np.ndarray:
-        """Laid out like `flat`, with `other` for the intercepts and free parameters."""
+        """`per_column` in `flat`'s layout, with `other` for the other parameters."""
         width = columns + self.intercept
         values = np.full(self.outputs * width + self.origin.free.size, other)
         table = values[: self.outputs * width].reshape(self.outputs, width)

@@ -14,15 +14,17 @@ from jsp._matrices import Dense
 CONSTANT = 1e-11
 # Along a separating direction the curvature falls below this share of its first value.
 _VANISHED = 1e-8
-# So it does beside one extreme value of X, but there Wald's χ² stays above this.
+# One extreme value of X also flattens the loss, but leaves Wald's χ² above this.
 _LEAST_WALD = 0.1
-# A model of up to so many parameters is well determined if it keeps this share.
+# The most parameters for which the full model is checked, and the share of its first
+# curvature that it must keep in every direction to count as well determined.
 _MOST_CHECKED, _FIRM = 256, 1e-3
 _NEGLIGIBLE = 1e-4  # Rounding may lean a direction this far towards any coefficient.
 # The ridge may cost this much log-likelihood for each direction. A level with no event
-# then expects half of one, as under Firth's correction.
+# then expects half an event, as under Firth's correction.
 _COST = 0.5
-_TUNINGS, _ROUGHLY, _LONGEST_STEP = 30, 0.2, 7  # The last two are in the logarithm.
+_TUNINGS = 30
+_ROUGHLY, _LONGEST_STEP = 0.2, 7  # The least and greatest steps in log(ridge).
 
 
 class Separation(NamedTuple):
@@ -33,9 +35,10 @@ class Separation(NamedTuple):
 
 
 def diverging(curvatures: np.ndarray, moves: np.ndarray, count: float) -> np.ndarray:
-    """For the final Hessian's eigenvalues, and how far the fit went along each.
+    """A mask of the final Hessian's eigenvectors along which the fit diverges.
 
-    Both are in coordinates in which the first Hessian is the identity.
+    `curvatures` are the eigenvalues, and `moves` how far the fit went along each
+    eigenvector, in coordinates in which the first Hessian is the identity.
     """
     return (curvatures < _VANISHED) & (count * curvatures * moves**2 < _LEAST_WALD)
 
@@ -54,7 +57,7 @@ def is_ruled_out(problem: Problem) -> bool:
 
 
 def find(problem: Problem, fit: Fit, count: float) -> Separation | None:
-    """In a fit that has been polished, on a sample of `count` rows."""
+    """The separation in a polished fit on `count` rows, or None if it has none."""
     support = fit.point.support
     if not support.size or (
         problem.ridge if fit.ridges is None else np.any(fit.ridges)
@@ -71,7 +74,7 @@ def find(problem: Problem, fit: Fit, count: float) -> Separation | None:
 def regularised(
     problem: Problem, fit: Fit, found: Separation | None, count: float
 ) -> Fit:
-    """Under a ridge on the separated terms alone."""
+    """The fit made again, with a ridge on the separated terms alone."""
     if found is None:
         return fit
     support = fit.point.support

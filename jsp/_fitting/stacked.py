@@ -65,8 +65,8 @@ class Flattened(Datafit):
     """The mean over the outputs of a datafit, as a function of the stacked predictors.
 
     Attributes:
-        intercepts: Where each output's starts, or empty if there are none. They become
-            the free parameters, since no ridge applies to them.
+        intercepts: Each output's first intercept, or empty if there are none. They
+            become the free parameters, since no ridge applies to them.
     """
 
     inner: Datafit

@@ -24,7 +24,7 @@ def curved(loss: Restricted, at: Iterate) -> np.ndarray:
 
 @np.errstate(all="ignore")  # A step that overflows is not taken.
 def passed(loss: Restricted, at: Iterate) -> Iterate:
-    """From the end of Newton's method to where its steps are short in every row."""
+    """The iterate, continued from `at` until Newton's step is short in every row."""
     for _ in range(_MOST_ROUNDS):
         gradient = loss.gradient(at)
         step = Directions(loss).at(at, gradient)
@@ -48,7 +48,7 @@ def _falls(
 ) -> bool:
     """Whether the loss at z does not yet rise along a step, which moves η by `change`.
 
-    The slope shows that long after the values have stopped differing.
+    The slope shows a fall long after the values have stopped differing.
     """
     if loss.bounds is not None and not np.array_equal(z, np.clip(z, *loss.bounds)):
         return False

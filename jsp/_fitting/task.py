@@ -44,7 +44,7 @@ class Sample:
         return self.sample_weights.size
 
     def take(self, rows: np.ndarray | None = None) -> "Sample":
-        """Those of `rows`, by default of all, that have any weight."""
+        """The sample of these rows, by default all, less the rows of zero weight."""
         every = np.arange(self.rows)
         rows = every if rows is None else rows
         rows = rows[self.shares[rows] > 0]
@@ -88,7 +88,7 @@ class Sample:
 
     @functools.cached_property
     def group_codes(self) -> np.ndarray:
-        """From 0, with no gaps. Without groups, each row is one."""
+        """Each row's group, from 0 with no gaps. By default each row is a group."""
         if self.groups is None:
             return np.arange(self.rows)
         return np.unique(self.groups, return_inverse=True)[1]
@@ -102,7 +102,7 @@ class Sample:
 
     @functools.cached_property
     def levels(self) -> LevelCodes | None:
-        """Those of the absorbed factor's levels that have rows here."""
+        """Each row's absorbed level, renumbered over the levels that have rows."""
         if self.absorbed is None:
             return None
         return LevelCodes(np.unique(self.absorbed, return_inverse=True)[1])
@@ -141,7 +141,7 @@ class Settings:
     """The estimator's parameters. A unit is what a size counts: a column or a group.
 
     Attributes:
-        alpha: The ridge, or None for one that acts only under separation.
+        alpha: The ridge, or None for a default that acts only under separation.
         unit_of: Each column's unit, numbered from 0.
         forced: A mask of the columns that are in every model, as whole units.
         lower: Each column's least coefficient, in the user's units; `upper` likewise.
@@ -193,10 +193,10 @@ class Task(NamedTuple):
     """One call of `fit`, checked.
 
     Attributes:
-        y: As splitters and scorers should see it.
+        y: The response, as splitters and scorers should see it.
         groups: The rows' groups as they came, for a splitter, or None.
         given: The call's keyword arguments, as they came.
-        assumes_frequencies: Whether weights repeat their rows only for being whole.
+        assumes_frequencies: Whether weights count as frequencies only for being whole.
     """
 
     sample: Sample

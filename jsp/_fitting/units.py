@@ -11,8 +11,8 @@ class Units:
     """The units among which to choose, numbered from the narrowest.
 
     Attributes:
-        columns: Those of each unit in turn.
-        widths: How many each has.
+        columns: The columns of each unit in turn.
+        widths: The number of columns in each unit.
         forced: The columns that are in every model.
         original: For each column of X, the first of which it is a copy. None if no two
             of the columns above are copies.
@@ -31,7 +31,7 @@ class Units:
         forced: np.ndarray,
         original: np.ndarray | None = None,
     ) -> "Units":
-        """From each column's label, from 0, and two masks over the columns."""
+        """The units, from each column's label (from 0) and two masks of columns."""
         columns = np.flatnonzero(optional)
         counts = np.bincount(labels[columns])
         if counts.max(initial=0) > 1:

@@ -34,14 +34,10 @@ def dropped_losses(problem: Problem, fit: Fit, labels: np.ndarray) -> dict[int, 
 def _modelled(problem: Problem, fit: Fit, labels: np.ndarray) -> dict[int, float]:
     if not labels.size:
         return {}
-    model, owners = (
-        QuadraticModel(problem, fit.point, fit.point.support, fit.ridges),
-        labels.repeat(depth(problem)),
-    )
-    root, values = (
-        inverse_root(model.hessian)[:, -owners.size :],
-        model.values[-owners.size :],
-    )
+    model = QuadraticModel(problem, fit.point, fit.point.support, fit.ridges)
+    owners = labels.repeat(depth(problem))
+    root = inverse_root(model.hessian)[:, -owners.size :]
+    values = model.values[-owners.size :]
     added = {}
     for part in np.unique(labels).tolist():
         own = root[:, owners == part]

@@ -18,7 +18,7 @@ _SELDOM = "not chosen by a majority of the splits"
 
 
 class Findings:
-    """Its arrays have an entry for each of the fitted model's coefficients."""
+    """An estimate, interval and p-value for each coefficient of the fitted model."""
 
     def __init__(
         self, model: Any, settings: Settings, estimated: np.ndarray, risk: float
@@ -35,7 +35,7 @@ class Findings:
         self.adjusted_for: dict[str, list[str]] = {}
 
     def add_tests(self, tests: Tests, columns: np.ndarray) -> None:
-        """From one fit on these columns, with Bonferroni's correction unless forced."""
+        """Record one fit's tests, with Bonferroni's correction for unforced units."""
         settings, errors = self._settings, np.full(self._names.size, np.nan)
         optional = np.unique(settings.unit_of[~settings.forced]).size
         for unit, (found, p_value, tied) in tests.items():
@@ -66,7 +66,7 @@ class Findings:
         }
 
     def add_splits(self, study: Study, drawn: list[Split], count: int) -> None:
-        """Only the units that may be listed are tested. All others have a p of 1."""
+        """Test the units that may be listed on the splits. Other units keep p = 1."""
         unit_of, optional = self._settings.unit_of, ~self._settings.forced
         hits = np.zeros(unit_of.max() + 1)
         for split in drawn:
@@ -112,7 +112,7 @@ class Findings:
         }
 
     def warn(self) -> None:
-        """Of the forced and chosen coefficients that have no interval."""
+        """Warn of the forced and chosen coefficients that have no interval."""
         terms = self._listed()
         terms = terms[(self._frequency[terms] > 0) | self.chosen[terms]]
         for obstacle in Obstacle:

@@ -19,7 +19,7 @@ _MOST_ENTRIES = 2**26  # The fit keeps about eight dense copies of X.
 def tests(
     sample: Sample, settings: Settings, columns: np.ndarray, chosen: np.ndarray
 ) -> Tests | None:
-    """None if the table is too wide. `chosen` masks the estimator's own columns."""
+    """Each unit's test, or None if X is too wide. `chosen` masks selected columns."""
     forced = settings.forced[columns]
     if not (forced.all() or _has_room(sample, settings, forced)):
         return None
@@ -48,9 +48,7 @@ def _outnumber_the_groups(sample: Sample, wanted: np.ndarray) -> bool:
     if sample.groups is None:
         return False
     block = moments.exactly(sample.X, sample.shares, True)[0]
-    sums, sizes = (
-        sample.by_group((block * sample.shares).T),
-        sample.by_group(sample.shares),
-    )
+    sums = sample.by_group((block * sample.shares).T)
+    sizes = sample.by_group(sample.shares)
     constant = (1 / sizes) @ sums**2 > 1 - 1e-9
     return bool(constant[wanted].any() and constant.sum() > _MOST_USED * sizes.size)

@@ -11,13 +11,13 @@ from jsp._tables import inputs
 
 
 class Selections(NamedTuple):
-    """A unit is a column, a factor or a group, and is counted only if not forced.
+    """What the halves selected. Units (columns, factors, groups) count unless forced.
 
     Attributes:
-        frequencies: For each of the user's columns.
+        frequencies: For each of the user's columns, the share of halves that chose it.
         size: The size asked of each half, the forced units included.
         mean_chosen: The number of units chosen, averaged over the halves.
-        candidates: The number of units that could have been.
+        candidates: The number of units that could have been chosen.
     """
 
     frequencies: np.ndarray
@@ -35,7 +35,7 @@ def selections(
     whole = tuning.prepare(sample, settings, model._report)
     size, alpha = _size_and_ridge(model, task, whole)
     settings, candidates = tuning.settings_of(whole), whole.units.count
-    del whole  # It may hold a copy of X.
+    del whole  # A `Prepared` may hold a copy of X.
     hits, chosen = np.zeros(model.n_features_in_), 0
     for number, mask in enumerate(masks, 1):
         if lack := settings.family.lacks(sample.y[:, mask], settings.classes):
@@ -52,7 +52,7 @@ def selections(
 
 
 def halves_of(task: Task, count: int, rng: np.random.RandomState) -> np.ndarray:
-    """With the classes or events split evenly, and each group of rows kept whole."""
+    """Masks of halves that split classes or events evenly, and keep groups whole."""
     sample = task.sample
     kinds = task.settings.family.kinds(sample.y)
     strata = np.zeros(sample.rows) if kinds is None else kinds
@@ -69,7 +69,7 @@ def halves(
     """Masks of shape (count, rows), in disjoint pairs. A group is drawn whole.
 
     Shuffled within each stratum, the groups are dealt to the two halves in turn. A
-    group of mixed strata counts under that of its first row.
+    group of mixed strata counts under the stratum of its first row.
     """
     rows = np.flatnonzero(usable)
     labels = rows if groups is None else inputs.group_codes(groups, usable.size)[rows]
@@ -87,7 +87,7 @@ def halves(
 def _size_and_ridge(
     model: Any, task: Task, whole: Prepared
 ) -> tuple[int, float | None]:
-    """Less the forced units. A model that would choose does so once, on all rows."""
+    """The size less the forced units, and the ridge, as given or tuned on all rows."""
     if inputs.is_integer(getattr(model, "n_nonzero_coefs", None)):
         return model._sizes(task)[0], None
     choice = model._choose(task, whole)

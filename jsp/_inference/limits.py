@@ -54,7 +54,7 @@ def most_columns(sample: Sample, settings: Settings) -> int:
 
 
 def inflation(sample: Sample, settings: Settings, columns: int) -> float:
-    """About the share by which so many columns overstate log odds or hazards."""
+    """The relative bias of log odds or hazards: columns / (columns + 2 × events)."""
     if settings.family.dispersed:
         return 0.0
     effective = evidence(sample, settings).amount * sample.count / sample.repeats.sum()

@@ -12,7 +12,7 @@ from jsp._inference import limits
 
 _MOST_REPEATED = 2**26  # Entries of X, once its rows have been repeated.
 # The rows of a stratum of m are compared with each other, so treating them as
-# independent misses a share 1/m of the variance. Up to this m, that matters.
+# independent misses a share 1/m of the variance. Up to this m, the share matters.
 _SMALL_STRATUM = 20
 _WHY_SPLIT = (
     ". One fit on all the columns would need more rows, or four events for each of them"
@@ -30,7 +30,7 @@ def observed(task: Task) -> Task:
 
 
 def spelt_out(task: Task) -> Task:
-    """With a row for each observation, so that they can be split, and its group."""
+    """The task with a row and a group code for each observation, for splitting."""
     sample, copies = task.sample, np.ceil(task.sample.repeats)
     if copies.max() > 1:
         if copies.sum() * sample.X.stored / sample.rows > _MOST_REPEATED:
@@ -73,13 +73,14 @@ def check_size(task: Task, parts: int) -> None:
 
 
 def _complete(sample: Sample, forced: np.ndarray) -> Sample:
-    """A filled gap biases its column's estimate, and leaves confounding behind."""
+    """The complete rows, or if too few, the rows with no gap in a forced column.
+
+    A filled gap biases its column's estimate, and leaves confounding behind.
+    """
     rows, columns = sample.X.gaps()
     every = np.arange(sample.rows)
-    needed, whole = (
-        np.setdiff1d(every, rows[forced[columns]]),
-        np.setdiff1d(every, rows),
-    )
+    needed = np.setdiff1d(every, rows[forced[columns]])
+    whole = np.setdiff1d(every, rows)
     if not needed.size:
         raise ValueError("every row has a missing value in a column of always_select")
     if 2 * whole.size >= needed.size:
@@ -94,7 +95,7 @@ def _complete(sample: Sample, forced: np.ndarray) -> Sample:
 
 
 def _by_outcome(sample: Sample) -> Sample:
-    """A row for the successes, and one for the failures."""
+    """The sample with each row split in two: its successes, and its failures."""
     twice = sample.take(np.arange(sample.rows).repeat(2))
     y = np.tile([[1.0, 0.0]], sample.rows)
     weights = twice.sample_weights * np.where(y, twice.y, 1 - twice.y)[0]

@@ -1,6 +1,6 @@
 """The units that resemble a model's columns, and so may have to be adjusted for.
 
-They are judged by the quadratic model of the loss. A wide unit is held to the χ²
+Units are judged by the quadratic model of the loss. A wide unit is held to the χ²
 quantile for its width. A criterion's price for each level would let a factor that
 clearly confounds go unnoticed.
 """
@@ -21,15 +21,15 @@ from jsp._search.numpy.gram import Gram
 # A stand-in beats the true column by this much χ² with a chance of at most Φ(−3),
 # whatever their correlation.
 _CLEAR_LEAD = 9
-_RIVALS = 3  # For each column. Beside so many, a stand-in has little left to show.
+_RIVALS = 3  # Rivals kept per column. Beside so many, a stand-in has little to show.
 _SLACK = 4  # Added to 2 log d, the χ² that the best of d unrelated columns reaches.
 _SUSPECT = 0.05  # A wide unit with a lower p-value than this is worth adjusting for.
 
 
 class Overlap:
-    """Of each column in a fit with each unit outside it.
+    """The partial correlation of each column in a fit with each unit outside the fit.
 
-    Its methods name units by their labels in `unit_of`.
+    The methods name units by their labels in `unit_of`.
     """
 
     def __init__(self, prepared: Prepared, fit: Fit) -> None:

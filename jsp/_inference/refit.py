@@ -15,7 +15,7 @@ from jsp._inference.sandwich import Errors, Sandwich
 from jsp._matrices import Dense
 
 _STOPPING = Stopping(tolerance=1e-15, least_loss=1e-6)
-_NEGLIGIBLE = 1e-4  # A contrast may lean this far into such directions, by rounding.
+_NEGLIGIBLE = 1e-4  # A contrast may lean this far along a flat direction, by rounding.
 _ROUNDING = 1e-20  # The least dispersion of a standardised y, which is an exact fit's.
 
 
@@ -23,8 +23,8 @@ class Contrasts(NamedTuple):
     """Linear combinations of the coefficients, in the user's units.
 
     Attributes:
-        obstacles: For each, why it has no error, or None.
-        values: Those of the contrasts with no obstacle; `errors` likewise.
+        obstacles: For each contrast, why it has no standard error, or None.
+        values: The estimates of the contrasts with no obstacle; `errors` likewise.
         inflation: The share of each value that may be the bias of a small sample.
     """
 
@@ -46,14 +46,14 @@ class Contrasts(NamedTuple):
 
 
 class Refit:
-    """Columns that repeat others, or that separate y, spoil only their own contrasts.
+    """The plain fit. A collinear or separating column spoils only its own contrasts.
 
     Args:
-        sample: Its X holds the model's columns alone, and every row has weight.
+        sample: Rows of positive weight, with only the model's columns in X.
         exact: Whether to allow for bias and skewness. Splits leave room for both.
 
     Attributes:
-        means: The columns', with each row weighted by the information that it holds.
+        means: The columns' means, with each row weighted by its information.
     """
 
     def __init__(self, sample: Sample, settings: Settings, exact: bool = True) -> None:
@@ -115,17 +115,17 @@ class Refit:
 
     @property
     def is_spoilt(self) -> bool:
-        """Whether most of its coefficients are past estimating."""
+        """Whether the fit failed, or most of its directions are separated."""
         return bool(self._obstacle or len(self._separated) > len(self._white))
 
     def tied_to(self, picks: np.ndarray) -> np.ndarray:
-        """A mask of the other columns that determine those which `picks` marks."""
+        """A mask of the other columns that determine the columns in `picks`."""
         constant, own = self._constant[:, self._skipped :], picks.any(axis=0)
         shared = abs(constant[:, own].T @ constant).max(axis=0)
         return (shared > _NEGLIGIBLE) & ~own
 
     def contrasts(self, weights: np.ndarray) -> Contrasts:
-        """Each row of `weights` gives one, with an entry for each column."""
+        """The contrasts `weights` @ coef, for `weights` as (contrasts, columns)."""
         if self._obstacle:
             return Contrasts(
                 [self._obstacle] * len(weights), np.zeros(0), Errors.none()
@@ -153,15 +153,15 @@ def refit(
     columns: np.ndarray,
     half: np.ndarray | None = None,
 ) -> Refit:
-    """On some columns of a sample, and on all its rows or on a half of them."""
+    """The `Refit` on some columns of a sample, and on all its rows or a half."""
     narrow = dataclasses.replace(sample, X=sample.X.subset(columns))
     return Refit(narrow.take(half), settings, exact=half is None)
 
 
 def _without_saturated_rows(sample: Sample, settings: Settings) -> Sample:
-    """Less the rows that an extreme value fits perfectly, whatever its coefficient.
+    """The sample less the rows that an extreme value fits at any coefficient.
 
-    They hold no information, but would leave the other rows no digits in their column.
+    Such rows hold no information, but would leave the others no digits in that column.
     """
     family, shares = settings.family, sample.shares
     if not family.can_separate:
@@ -181,14 +181,12 @@ def _without_saturated_rows(sample: Sample, settings: Settings) -> Sample:
 
 
 def _skewness(family: Any, eta: np.ndarray, y: np.ndarray, shares: np.ndarray) -> float:
-    """Of Pearson's residuals. The errors of labels and events need no help with it."""
+    """The skewness of Pearson's residuals, or 0 for a family with no dispersion."""
     if not family.dispersed:
         return 0.0
     information = family.curvature(eta, family.mean(eta))[0] + _ROUNDING
-    noise, weights = (
-        -family.slope(eta, y)[0] / np.sqrt(information),
-        shares * information,
-    )
+    noise = -family.slope(eta, y)[0] / np.sqrt(information)
+    weights = shares * information
     variance, third = (np.average(noise**k, weights=weights) for k in (2, 3))
     return float(third / variance**1.5) if variance > _ROUNDING else 0.0
 

@@ -14,7 +14,7 @@ from jsp._fitting.task import Sample
 
 _FULL_LEVERAGE = 1 - 1e-8  # A group with more is fitted exactly, and shows no noise.
 _HIDDEN = 0.01  # The share of a contrast's variance that may come from such groups.
-_FEWEST_GROUPS = 1.5  # Effectively. With fewer, one holds four fifths of the variance.
+_FEWEST_GROUPS = 1.5  # Kish's count. With fewer, one group holds 4/5 of the variance.
 _NORMAL_KURTOSIS = 3
 _EXACT_WORK = 2**31  # Past so many multiplications, degrees of freedom are approximate.
 
@@ -24,12 +24,12 @@ class Errors(NamedTuple):
 
     Attributes:
         plain: The sandwich with no correction.
-        corrected: That with the correction for leverage.
-        guarded: For far tails. With groups it is corrected twice, which is CR3.
-        pooled: That of independent rows which share one dispersion.
+        corrected: The sandwich corrected for leverage, which is CR2.
+        guarded: The sandwich for far tails. With groups it is corrected twice (CR3).
+        pooled: The covariance if the rows are independent and share one dispersion.
         terms: For each contrast, the effective number of terms in its sandwich.
-        freedom: Its degrees of freedom.
-        skewness: That of its estimate.
+        freedom: Each contrast's degrees of freedom.
+        skewness: The skewness of each contrast's estimate.
     """
 
     plain: np.ndarray
@@ -49,11 +49,11 @@ class Errors(NamedTuple):
 
 
 class Sandwich:
-    """For parameters in whose coordinates the Hessian is the identity.
+    """The sandwich covariance, in coordinates in which the Hessian is the identity.
 
     Args:
-        block: The columns of those parameters, as rows.
-        skewness: That of the noise in one row.
+        block: The columns in those coordinates, as rows.
+        skewness: The skewness of the noise in one row.
     """
 
     def __init__(
@@ -66,10 +66,8 @@ class Sandwich:
         skewness: float,
     ) -> None:
         free, self._sample, repeats = np.zeros(0), sample, sample.repeats
-        slope, curvature = (
-            datafit.gradient(eta, free)[0],
-            datafit.diagonal(eta, free)[0],
-        )
+        slope = datafit.gradient(eta, free)[0]
+        curvature = datafit.diagonal(eta, free)[0]
         # The rows of the equivalent least squares. Dividing the Hessian's product by
         # its diagonal also centres a column wherever the model compares rows.
         root = np.sqrt(np.maximum(curvature, np.finfo(float).tiny))
@@ -103,7 +101,7 @@ class Sandwich:
             self._guarded_scores = again[1]
 
     def isolated(self, contrasts: np.ndarray) -> np.ndarray:
-        """Whether each rests on one group, whose noise nothing can then measure."""
+        """Whether each contrast rests on one group, whose noise cannot be measured."""
         contrasts = self._padded(contrasts)
         hidden = np.square(self._hidden @ contrasts).sum(axis=0)
         spread = self._count(self._sample.by_group(np.square(self._design @ contrasts)))
@@ -159,7 +157,7 @@ class Sandwich:
         return 1 / (self._copies @ np.square(terms / (self._copies @ terms)))
 
     def _padded(self, contrasts: np.ndarray) -> np.ndarray:
-        """As columns, with a zero for the baseline if there is one."""
+        """The contrasts as columns, with a zero for the baseline if there is one."""
         missing = self._design.shape[1] - contrasts.shape[1]
         return np.vstack([contrasts.T, np.zeros((missing, len(contrasts)))])
 
@@ -167,7 +165,7 @@ class Sandwich:
 def _inflated(
     design: np.ndarray, scores: np.ndarray, codes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Both times (I − DᵀD)^(−1/2), where D is the group's own rows of the design.
+    """`design` and `scores` times (I − DᵀD)^(−1/2), for each group's rows D of design.
 
     Also returns the directions that some group alone determines.
     """

@@ -1,7 +1,7 @@
 """The columns to adjust for, beyond those that a search has chosen.
 
-A test is valid if its model holds every column that matters. A useless one only costs
-power, so the model is widened wherever the data leave doubt.
+A test is valid if its model holds every column that matters. A useless column only
+costs power, so the model is widened wherever the data leave doubt.
 """
 
 import dataclasses
@@ -18,7 +18,7 @@ from jsp._fitting.task import Sample, Settings
 from jsp._inference import limits
 from jsp._matrices import Dense, Joined, Matrix
 
-_DEVIANCE_PER_CONTROL = 20  # That of about fifteen rows whose class is a toss-up.
+_DEVIANCE_PER_CONTROL = 20  # The deviance of about 15 rows whose class is a toss-up.
 _DENSE_ENTRIES = 2**24  # A table of up to this size may be copied in float64.
 
 
@@ -41,7 +41,7 @@ def widened(
 ) -> np.ndarray:
     """`units` and the forced ones, with each candidate that fits in so many columns.
 
-    All are labels of `unit_of`.
+    Units and candidates are labels of `unit_of`.
     """
     held = {*units.tolist(), *settings.unit_of[settings.forced].tolist()}
     widths = np.bincount(settings.unit_of)
@@ -58,7 +58,8 @@ class Treatments:
     """The second step of double selection: predicting each forced column.
 
     Rows are weighted by the curvature of the outcome's loss, as in Belloni,
-    Chernozhukov and Wei (2016). Where that compares rows in risk sets, so does this.
+    Chernozhukov and Wei (2016). Where that loss compares rows in risk sets, the
+    columns are centred in the same risk sets.
     """
 
     def __init__(self, prepared: Prepared, fit: Fit) -> None:
@@ -73,7 +74,7 @@ class Treatments:
         """Least squares for one forced column, with the other forced ones held in."""
         sample, settings = self._prepared.sample, self._prepared.settings
         y = self._compared(sample.X.subset(np.array([column])))
-        # The search passes over the column of zeros that takes this one's place.
+        # The search passes over the column of zeros that takes `column`'s place.
         others = np.delete(np.arange(self._X.shape[1]), column)
         X = Joined.of(
             [self._X.subset(others), Dense(0 * y)], [others, np.array([column])]

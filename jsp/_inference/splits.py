@@ -38,7 +38,7 @@ class Verdict:
     """What is known of one unit. The arrays have an entry for each coefficient.
 
     Attributes:
-        p_value: For the whole unit.
+        p_value: The p-value of the whole unit.
         obstacles: Why a coefficient's interval is NaN, or None.
     """
 
@@ -55,7 +55,7 @@ def majority(splits: int) -> int:
 
 
 def joined(trials: list[Trial], splits: int, width: int, risk: float) -> Verdict:
-    """A split that did not test the unit gives a p-value of 1, and bounds nothing."""
+    """One unit's verdict. A split that did not test it gives p = 1, and no bounds."""
     needed = majority(splits)
     multiplicity = np.array([trial.multiplicity for trial in trials]) * splits / needed
     table = np.reshape(

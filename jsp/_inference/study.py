@@ -32,7 +32,7 @@ class Split(NamedTuple):
 
     Attributes:
         rest: A mask of the other half's rows.
-        chosen: The units to test on those.
+        chosen: The units to test on the other half.
         held: All the units in the model, with the forced ones and the rivals.
         crowded: The chosen units that have rivals, for none of which there was room.
     """
@@ -47,9 +47,9 @@ class Study:
     """One estimator on one table.
 
     Args:
-        model: It has read the task.
-        task: With a row for each observation.
-        choice: The estimator's own, on the rows as they were given.
+        model: The estimator, which has read the task.
+        task: The task, with a row for each observation.
+        choice: The estimator's own choice, made on the rows as they were given.
         estimated: A mask of the columns that the refits may have.
     """
 
@@ -114,7 +114,7 @@ class Study:
 
     def _split(self, first: np.ndarray) -> Split:
         settings, unit_of = self._settings, self._settings.unit_of
-        # The other half does the testing, so this one may take its rows as independent.
+        # The other half does the testing, so this half's rows may count as independent.
         half = self._task.sample.take(np.flatnonzero(first))
         prepared = Prepared(dataclasses.replace(half, groups=None), settings)
         room = screening.room(prepared)
@@ -124,7 +124,7 @@ class Study:
         if self._by_criterion or extra:
             size = max(self._size + extra, 1)
             fit = generous = _generous(prepared, self._search(prepared), fit, size)
-        if not self._by_criterion:  # The others are adjusted for, but not tested.
+        if not self._by_criterion:  # Runners-up are adjusted for, but not tested.
             fit = self._of_given_size(prepared)
         chosen = np.unique(unit_of[fit.columns[~settings.forced[fit.columns]]])
         overlap = Overlap(prepared, fit)
@@ -141,7 +141,7 @@ class Study:
         whole, outcome, unit_of = self._whole, self._fit, self._settings.unit_of
         overlap, forced = Overlap(whole, outcome), whole.units.forced
         needed = [unit_of[outcome.columns], overlap.confounders()]
-        # The likelihood alone would take these, though their evidence is not robust.
+        # The likelihood alone would take these units, on evidence that is not robust.
         size = outcome.units.size + _RUNNERS_UP // 2
         generous = _generous(whole, self._search(whole), outcome, size, "ebic")
         likely = [unit_of[generous.columns], unit_of[_hidden(whole, outcome)]]

@@ -23,7 +23,7 @@ Tests = dict[int, Test]
 def tested(
     fit: Refit, settings: Settings, columns: np.ndarray, units: np.ndarray
 ) -> Tests:
-    """`columns` are those of the fit, and `units` are labels of `unit_of`."""
+    """The tests of `units`, which are labels of `unit_of`, in a fit on `columns`."""
     labels, tests = settings.unit_of[columns], {}
     wanted = np.isin(labels, units)
     picks = np.eye(columns.size)[wanted]

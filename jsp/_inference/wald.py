@@ -10,9 +10,9 @@ from jsp._inference.refit import Contrasts
 # A sandwich of few terms is often far too small, as when a rare level has had no
 # outlier yet. The pooled variance then makes up for it, and counts as this many terms.
 _POOLED_TERMS = 10
-# Contrasts are tested jointly while each has this many degrees of freedom for each.
+# k contrasts are tested jointly if each has k times this many degrees of freedom.
 _FREEDOM_PER_CONTRAST = 2
-# The joint test has the fewest of them, so each also needs this share of their median.
+# The joint test takes the least freedom, so each also needs this share of the median.
 _SHARE_OF_MEDIAN = 1 / 4
 # A sample that misses the long tail has too low an estimate and too small an error. By
 # Cornish and Fisher, the quantile z then grows by (2z² + 1) / 6z times the skewness.
@@ -23,8 +23,8 @@ class Estimates(NamedTuple):
     """Student's t for each of some coefficients, with NaN where there is none.
 
     Attributes:
-        skewness: The estimate's. It lengthens one side of the interval.
-        unbiased: The value less its bias. The interval is that of either.
+        skewness: The estimate's skewness, which lengthens one side of the interval.
+        unbiased: The value less its bias. The interval spans those around both values.
     """
 
     value: np.ndarray
@@ -54,10 +54,10 @@ class Estimates(NamedTuple):
 
 
 def estimates(found: Contrasts, far_tails: bool) -> Estimates:
-    """`far_tails` is for p-values that must bear a correction for multiplicity.
+    """Each contrast's estimate, standard error and degrees of freedom.
 
-    The sandwich's own noise matters most there, so it is never taken below the pooled
-    variance.
+    `far_tails` is for p-values that must bear a correction for multiplicity. The
+    sandwich's own noise matters most there, so the pooled variance is then a floor.
     """
     errors = found.errors
     robust = (errors.guarded if far_tails else errors.corrected).diagonal()
@@ -78,8 +78,8 @@ def estimates(found: Contrasts, far_tails: bool) -> Estimates:
 def whole(found: Contrasts) -> float:
     """The p-value for all the contrasts being zero, or NaN if none can be tested.
 
-    Those that are well determined share Hotelling's test. A rare level would leave that
-    no degrees of freedom, so each is tested alone, and Bonferroni's bound joins them.
+    Well-determined contrasts share Hotelling's test. A rare level would leave that test
+    no degrees of freedom, so it is tested alone. Bonferroni's bound joins the tests.
     """
     errors, count = found.errors, found.values.size
     if not count:
@@ -111,8 +111,8 @@ def whole(found: Contrasts) -> float:
 def spanning(factors: list[np.ndarray], means: np.ndarray) -> np.ndarray:
     """Contrasts that are all zero just when the coefficients of some columns are.
 
-    `factors` holds masks of each factor's indicators. Its levels are compared with the
-    one of greatest mean, since its reference may be rare or have few events.
+    `factors` holds masks of each factor's indicators. Levels are compared with the
+    level of greatest mean, since the reference may be rare or have few events.
     """
     contrasts = np.eye(means.size)
     for at in map(np.flatnonzero, factors):

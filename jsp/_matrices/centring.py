@@ -1,7 +1,7 @@
 """The one rule for which columns are centred, and by how much.
 
 A column that lies far from zero can hardly be told from an intercept. Any shift
-near its mean cures that, so a sample of the rows decides it. Other columns get a shift
+near its mean cures that, so sampled rows decide the shift. Other columns get a shift
 of exactly zero.
 """
 

@@ -21,9 +21,9 @@ def is_on_host(array: Any) -> bool:
 
 
 def suits_features(matrix: np.ndarray) -> bool:
-    """Whether to store Xᵀ. That doubles the time to copy a row-major X.
+    """Whether to store Xᵀ, which doubles the time to copy a row-major X.
 
-    It pays wherever a solve gathers a fair share of the columns, so unless X is wide.
+    Xᵀ pays if a solve gathers a fair share of the columns, as it does unless X is wide.
     """
     n, d = matrix.shape
     return not _is_row_major(matrix) or d < max(_WIDE, _WIDE_RATIO * n)

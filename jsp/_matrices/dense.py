@@ -19,7 +19,7 @@ from jsp._utils.numerics import matmul
 from jsp._utils.trees import take
 
 _FEW = 64  # Columns of a row-major X that are gathered afresh for a product.
-_COLUMN_COST = 32  # Gathering one takes as long as reading this many in a pass.
+_COLUMN_COST = 32  # Gathering a column takes as long as reading this many in a pass.
 _FUSED, _GATHERED = 8, 32  # Features summed at a time, for one vector and for several.
 
 
@@ -206,7 +206,7 @@ def _far_means_on_device(matrix: Dense) -> Array:
 
 
 def _times_whole(matrix: Dense, coef: Array) -> Array:
-    """Unlike `times`, this subtracts the shift entry by entry, so nothing cancels."""
+    """`times`, with the shift subtracted entry by entry so that nothing cancels."""
     return (down if matrix.by_feature else across)(matrix.table(), coef)
 
 

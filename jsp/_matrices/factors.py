@@ -13,7 +13,7 @@ REFERENCE, UNSEEN = -1, -2  # The codes of the levels that have no column.
 
 @dataclasses.dataclass(frozen=True)
 class Factors(Matrix):
-    """It has kernels for NumPy. Only `times` and `columns` take unseen levels.
+    """Indicator columns, in NumPy only. Only `times` and `columns` take unseen levels.
 
     Attributes:
         codes: (rows, factors): the column that is 1, `REFERENCE` or `UNSEEN`.
@@ -41,7 +41,7 @@ class Factors(Matrix):
 
     def _indicators(self) -> Any:
         """X as a SciPy CSR array, after a column for each of the two other codes."""
-        import scipy.sparse  # It would be a third of `import jsp`.
+        import scipy.sparse  # At the top, this would be a third of `import jsp`.
 
         (n, d), count = self.shape, self.codes.shape[1]
         entries = np.ones(n * count), self.codes.ravel() + 2, np.arange(n + 1) * count
@@ -88,7 +88,7 @@ class Factors(Matrix):
         return dataclasses.replace(self, fill=values)
 
     def as_seen_in(self, other: "Factors") -> "Factors":
-        """With each level that the other's rows lack marked as unseen."""
+        """The matrix with each level that `other` lacks marked as unseen."""
         seen = np.zeros(self.shape[1] + 2, bool)
         seen[other.codes] = True
         has_reference = (other.codes == REFERENCE).any(axis=0)

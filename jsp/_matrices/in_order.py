@@ -28,7 +28,7 @@ def in_order(design: Sharded) -> Matrix:
 @dataclasses.dataclass(frozen=True)
 class _InOrder(Matrix):
     padded: Any
-    sample: Array  # In each padded row; out of range for padding.
+    sample: Array  # Each padded row's sample; out of range for padding.
     slot: Array  # Each sample's padded row.
 
     @property

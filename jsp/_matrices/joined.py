@@ -12,7 +12,7 @@ from jsp._matrices.protocol import Matrix
 
 @dataclasses.dataclass(frozen=True)
 class Joined(Matrix):
-    """It has kernels for NumPy.
+    """The columns of several matrices as one matrix, in NumPy only.
 
     Attributes:
         order: Each column's position among those of all the parts in turn. A part may
@@ -24,7 +24,7 @@ class Joined(Matrix):
 
     @classmethod
     def of(cls, parts: Sequence[Matrix], places: Sequence[np.ndarray]) -> Matrix:
-        """From the columns that each part takes in the whole."""
+        """The matrix in which `parts[i]` fills the columns `places[i]`."""
         order = np.argsort(np.concatenate(places))
         used = tuple(part for part in parts if part.shape[1]) or (parts[0],)
         is_plain = len(used) == 1 and np.array_equal(order, np.arange(order.size))
@@ -40,7 +40,7 @@ class Joined(Matrix):
 
     @property
     def dtype(self) -> np.dtype:
-        """The narrowest, since that sets the precision of a product."""
+        """The parts' narrowest dtype, which sets the precision of a product."""
         return min((part.dtype for part in self.parts), key=lambda each: each.itemsize)
 
     @property
@@ -85,7 +85,7 @@ class Joined(Matrix):
         return self.mapped(lambda part, own: part.filled(own), self.by_part(values))
 
     def mapped(self, change: Callable[..., Matrix], *others: Sequence[Any]) -> "Joined":
-        """With each part changed, given its own item of each of `others`."""
+        """The matrix of `change(part, *items)`, with one item of each of `others`."""
         return Joined(tuple(map(change, self.parts, *others)), self.order)
 
     def by_part(self, values: np.ndarray) -> list[np.ndarray]:
@@ -103,7 +103,7 @@ class Joined(Matrix):
         return np.cumsum([0, *(part.shape[1] for part in self.parts)])
 
     def _located(self, indices: np.ndarray) -> Iterator[tuple[Matrix, Any, Any]]:
-        """Each part that holds any, their positions in `indices`, and those in it."""
+        """Each part with any of these columns, their places in `indices` and in it."""
         places = self.order[indices]
         for part, first in zip(self.parts, self._edges, strict=False):
             at = np.flatnonzero((places >= first) & (places < first + part.shape[1]))

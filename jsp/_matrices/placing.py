@@ -23,7 +23,7 @@ def assemble(X: Any, first: int, tiling: Tiling) -> Sharded:
         left, number = index[0].start or 0, (index[1].start or 0) // height
         start = tiling.starts[number] - first
         end = start + tiling.counts[number]
-        # An empty block repeats the row before it.
+        # An empty block repeats the last row before its start.
         block = checks.as_stored(X[min(start, end - 1) : end, left : left + width], "X")
         block = np.asarray(block)
         if len(block) < height:

@@ -18,10 +18,10 @@ from jsp._utils import lanes
 from jsp._utils.numerics import matmul
 
 SMALL = 2**16  # Up to this many entries, no form is faster than the plainest.
-_CACHED = 2**22  # Up to this many, a plain product of one vector is as fast as any.
-_LONG_ROW = 2**14  # So it is from this many in a row.
+_CACHED = 2**22  # Up to this many entries, a plain product with one vector is best.
+_LONG_ROW = 2**14  # The plain product is also best for rows of this many or more.
 _BLOCK = 2**18  # Entries that stay in a CPU's cache, and that XLA still splits in two.
-_BLOCKS = 8  # At least, so that a block takes little memory beside the array.
+_BLOCKS = 8  # The fewest blocks, so that each takes little memory beside the array.
 _FOLDED = 8  # Blocks that one fused kernel adds up.
 _TRANSPOSED = 256  # Rows from which columns are gathered at a time.
 _VECTOR = 16  # XLA's CPU products are up to twice as fast in multiples of this.
@@ -42,7 +42,7 @@ class Table:
 
     @property
     def sliceable(self) -> bool:
-        """To slice an array that it may have sharded, XLA would first gather it all."""
+        """Whether the array is large and unsharded: XLA gathers shards to slice."""
         sharded = bool(jax.typeof(self.array).sharding.mesh.auto_axes)
         return self.array.size > SMALL and not sharded
 
@@ -57,7 +57,7 @@ class Table:
         return Table(part(self.array, start, count), shift, self.squared).whole()
 
     def gathered(self, indices: Array) -> Array:
-        """Those rows of a table whose shift is a column. Indices are clipped."""
+        """The rows at `indices`, which are clipped. Any shift must be a column."""
         shift = None if self.shift is None else self.shift.at[indices].get(mode="clip")
         rows = self.array.at[indices].get(mode="clip")
         return Table(rows, shift, self.squared).whole()
@@ -110,7 +110,7 @@ def across(table: Table, vectors: Array) -> Array:
 
 
 def columns(table: Table, indices: Array) -> Array:
-    """Those columns of a plain table, as rows. An index out of range gives zeros."""
+    """A plain table's columns at `indices`, as rows; zeros for one out of range."""
 
     def gather(table: Table, indices: Array) -> Array:
         return table.array.at[:, indices].get(mode="fill", fill_value=0).T
@@ -164,7 +164,7 @@ def _height(table: Table, vectors: int) -> int:
 
 
 def _down_folded(table: Table, weights: Array) -> Array:
-    """One vector. Adding blocks entry by entry is a third faster than XLA's product."""
+    """`down` for one vector, as a sum of blocks: a third faster than XLA's product."""
     length, width = table.array.shape
     turns = -(-length // (_FOLDED * _height(table, 1)))
     height = -(-length // (_FOLDED * turns))

@@ -50,7 +50,7 @@ class Matrix:
         raise NotImplementedError
 
     def columns(self, indices: Values, dtype: Any = float) -> Values:
-        """A dense copy. JAX keeps X's dtype, and reads zeros past the last column."""
+        """Columns, copied dense. JAX keeps X's dtype, and reads zeros past the end."""
         raise NotImplementedError
 
     # A loss centres its matrix, and moves it to a device, by the next three methods.

@@ -29,7 +29,7 @@ class Sparse(Matrix):
 
     data: Values
     sample: Values
-    feature: Values  # Only the kernels for JAX need it, so in NumPy it may be None.
+    feature: Values  # May be None in NumPy: only the kernels for JAX read it.
     starts: Values  # Where each feature's entries begin, and the last one's end.
     shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
 
@@ -37,7 +37,7 @@ class Sparse(Matrix):
 
     @classmethod
     def of(cls, matrix: Any) -> "Sparse":
-        """From a SciPy matrix with no duplicates, whose arrays it may share."""
+        """A SciPy matrix with no duplicates as a `Sparse`, which may share arrays."""
         csc, (n, d) = matrix.tocsc(), matrix.shape
         return cls(csc.data, csc.indices, None, csc.indptr, (int(n), int(d)))
 
@@ -52,7 +52,7 @@ class Sparse(Matrix):
     @property
     def features(self) -> Any:
         """Xᵀ as a SciPy CSR array, on the same memory."""
-        import scipy.sparse  # It would be a third of `import jsp`.
+        import scipy.sparse  # At the top, this would be a third of `import jsp`.
 
         end = self.starts[self.shape[1]]
         entries = self.data[:end], self.sample[:end], self.starts
@@ -94,7 +94,7 @@ class Sparse(Matrix):
         n, d = self.shape
         if not self._in_numpy:
             return _far_means_of_full_columns(self)
-        # Such a column is more than half full, so to fill it at most doubles it.
+        # A column far from zero is over half full, so filling it at most doubles it.
         full, shift = np.flatnonzero(np.diff(self.starts) > n / 2), np.zeros(d)
         sampled = self.features[full][:, centring.sampled(n)]
         shift[full] = centring.host_shift(sampled.toarray().T)
@@ -161,13 +161,13 @@ class Sparse(Matrix):
 
 
 def _is_first_in_its_place(matrix: Sparse) -> Array:
-    """A mask of the entries, since a traced matrix may hold several in one place."""
+    """A mask of the first entry in each place. A traced matrix may hold duplicates."""
     moves = (jnp.diff(a, prepend=-1) != 0 for a in (matrix.feature, matrix.sample))
     return next(moves) | next(moves)
 
 
 def _far_means_of_full_columns(matrix: Sparse) -> Array:
-    """In JAX no entry can be added, so only columns without zeros are centred.
+    """`far_means` in JAX, which can add no entry and so centres only full columns.
 
     A column that holds a zero never lies very far from zero.
     """
@@ -213,7 +213,7 @@ def _times_used(matrix: Sparse, coef: Array) -> Array:
 
 @lanes.share_matrix
 def _correlate(matrix: Sparse, rows: Array) -> Array:
-    """The entries go in chunks, so that their terms for all rows take little memory."""
+    """Xᵀ times each row, over chunks of entries so that terms take little memory."""
     if len(rows) == 1:  # Scalar terms are quicker than vectors of one.
         terms = matrix.data * rows[0].at[matrix.sample].get(mode="promise_in_bounds")
         totals = jax.ops.segment_sum(

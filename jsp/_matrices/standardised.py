@@ -15,8 +15,8 @@ class Standardised(Matrix):
     """(`inner` − `centre`) × `factor`, column by column.
 
     Products are centred afterwards, which cancels the digits of a column that lies far
-    from zero. `inner.less` must first bring such a column near it. A `centre` of zeros
-    keeps a sparse matrix sparse.
+    from zero. `inner.less` must first bring such a column near zero. A `centre` of
+    zeros keeps a sparse matrix sparse.
     """
 
     inner: Matrix
@@ -43,7 +43,7 @@ class Standardised(Matrix):
         coef = coef * self.factor
         return self.inner.times(coef) - (coef @ self.centre)[:, None]
 
-    @np.errstate(over="ignore", invalid="ignore")  # Only in columns that go unused.
+    @np.errstate(over="ignore", invalid="ignore")  # Only unused columns overflow.
     def correlate(self, rows: Any) -> np.ndarray:
         products, dtype = self.inner.correlate(rows), self.dtype
         if self.centre.any():

@@ -33,11 +33,11 @@ class LevelCodes:
 
 @dataclasses.dataclass(frozen=True)
 class Within(Matrix):
-    """It has kernels for NumPy.
+    """`inner` less each column's weighted mean in the row's level, in NumPy only.
 
     Attributes:
         shares: The rows' weights in the means.
-        varied: The columns that may differ within a level. The others have no square.
+        varied: The columns that may differ within a level. The others' squares are 0.
     """
 
     inner: Matrix

@@ -13,7 +13,7 @@ from jsp.losses._device import stored
 
 
 def levels_from_version_2(fields: Mapping[str, Any]) -> levels.Levels:
-    """From `sides`, which marked the cut points of every row, and from `shares`."""
+    """`Levels` from `sides`, which marked every row's cut points, and `shares`."""
     upper, shares = np.asarray(fields["sides"])[..., 0, :], np.asarray(fields["shares"])
     *lanes, cuts, rows = upper.shape  # A loss that came out of a `vmap` has lanes.
     codes = np.where(upper.any(axis=-2), upper.argmax(axis=-2), cuts).reshape(-1, rows)
@@ -26,7 +26,7 @@ def levels_from_version_2(fields: Mapping[str, Any]) -> levels.Levels:
 
 
 def risk_sets_from_version_3(fields: Mapping[str, Any]) -> RiskSets:
-    """From Efron's `fraction` l / m of each event. Version 2 had no `span`."""
+    """`RiskSets` from each event's Efron `fraction` l / m. Version 2 had no `span`."""
     kept = {"span": None, "multiplicity": None, **fields}
     if (fraction := kept.pop("fraction")) is not None:
         rows = np.asarray(fields["last"]) - np.asarray(fields["first"]) + 1

@@ -24,7 +24,7 @@ _RISK_SETS = (
 
 
 def _tuple(names: str, finish: Callable[[Any], Any] = dict) -> type:
-    """Stands in for a named tuple. It unpickles as `finish` of its fields."""
+    """A stand-in for a named tuple, which unpickles as `finish(fields)`."""
 
     def new(cls: type, *values: Any) -> Any:
         return finish(dict(zip(names.split(), values, strict=True)))
@@ -33,7 +33,7 @@ def _tuple(names: str, finish: Callable[[Any], Any] = dict) -> type:
 
 
 def _object(rebuild: Callable[[Any], Any]) -> type:
-    """Stands in for a dataclass. It turns into `rebuild` of its fields."""
+    """A stand-in for a dataclass, which unpickles as `rebuild(fields)`."""
 
     def become(self: Any, fields: Mapping[str, Any]) -> None:
         new = rebuild(fields)

@@ -18,8 +18,8 @@ from jsp._utils.trees import PyTree
 from jsp.losses import Loss
 from jsp.structures import Structure
 
-# A share of the loss that is more than rounding, and a loss on the engine's scale
-# below which that share is not taken.
+# The share of the loss that writing θ down may lose before the gap counts it, and a
+# floor, on the engine's scale, for the loss in that share.
 _NOTICEABLE, _SMALL_LOSS = 1e-5, 1e-8
 
 
@@ -174,7 +174,7 @@ def _proof(
     count: int,
     report: Callable[[str], None],
 ) -> proofs.Proof:
-    """An easy proof ends sooner than the search would, so its other starts wait."""
+    """The proof from one start. Other starts wait, since an easy proof ends sooner."""
     problem = search.problem
     try:
         first = problem.polished(search.single_start(size).point)

@@ -18,7 +18,7 @@ from jsp._sizing.evidence.worth import Worth, is_in_doubt
 
 # A unit stays if it is significant at this false discovery rate among all the units.
 _RISK = 0.05
-# It needs at most the criterion's price less this χ², which doubles the p-value.
+# A unit needs at most the criterion's price less this χ², which doubles the p-value.
 # So the robust figure's own noise seldom overrules a likelihood that is right.
 _SLACK = 1.5
 _NEARLY_ALL = 0.99  # A criterion that counts this share of the rows is strict for none.
@@ -27,7 +27,7 @@ _PROBES = 16  # Random signs that estimate every column's sandwich in one pass.
 
 
 def vetted(prepared: Prepared, name: str, fit: Fit, most: int | None = None) -> Fit:
-    """Every unit that is left has evidence that holds without the likelihood.
+    """The fit less the units whose evidence holds only under the likelihood.
 
     Under weights or clusters the criterion allows for the worst column, so units that
     pay their own price are also added, up to `most`.
@@ -128,7 +128,7 @@ def _pays(prepared: Prepared, prices: _Prices, fit: Fit, unit: int) -> bool:
 
 
 def _candidates(prepared: Prepared, plain: Gram, fit: Fit) -> Iterator[np.ndarray]:
-    """The units by what they gain, and then by that over their sandwich."""
+    """Two rankings of the units: by gain / width, and by gain / sandwich variance."""
     problem, sample, units = prepared.problem, prepared.sample, prepared.units
     if screen.is_affordable(problem, fit.point.support.size + 2):
         gains = screen.Screen(problem, plain, fit, renewed=False).additions()

@@ -49,7 +49,7 @@ def auto_sharded(name: str, value: Any) -> Any:
 
 
 def refuse_explicit_axes(name: str, tree: Any) -> None:
-    """For arrays that `auto_sharded` would part from the caller's mesh."""
+    """Refuse arrays that `auto_sharded` would part from the caller's mesh."""
     if any(auto_sharded(name, leaf) is not leaf for leaf in jax.tree.leaves(tree)):
         raise ValueError(f"{name} lie on Explicit mesh axes: {_USE_AUTO_AXES}")
 

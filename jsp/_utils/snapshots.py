@@ -18,7 +18,7 @@ from jax import Array
 from jsp._utils import checks
 
 _ALIGNMENT = 64  # JAX on a CPU adopts a buffer aligned like this, with no copy.
-_BYTES_PER_THREAD = 2**22  # A smaller share takes less than starting a thread.
+_BYTES_PER_THREAD = 2**22  # Copying fewer bytes is quicker than starting a thread.
 _MOST_THREADS = 8  # More threads would only wait for memory.
 
 

@@ -1,6 +1,6 @@
 """The fit on some units, with a bound on how far it is from their least loss.
 
-Let H be the Hessian at the fit, and λ² = gᵀH⁻¹g Newton's decrement. By itself that says
+Let H be the Hessian at the fit, and λ² = gᵀH⁻¹g Newton's decrement. By itself λ² says
 nothing: the curvature may vanish a step away. But each family gives a radius in the
 predictors within which its Hessian stays above H / 2. If that radius covers the steps d
 with dᵀHd ≤ (4λ)², the loss rises on their boundary. By convexity the minimum is then
@@ -28,7 +28,7 @@ _NO_SLOPE = 1e-100
 
 
 class Checked(NamedTuple):
-    """A fit, and how far below its loss the least may lie. That can be infinite."""
+    """A fit, and a bound on its loss less the least loss. The bound may be ∞."""
 
     fit: Fit
     margin: float
@@ -73,7 +73,7 @@ def _lower_bound(found: Minimum, problem: Problem) -> float:
 
 
 def _whole_hessian(loss: Restricted, at: Iterate) -> np.ndarray:
-    """Over all parameters, even where the outputs share one block."""
+    """The Hessian over all parameters, even where the outputs share one block."""
     hessian = loss.hessian(at)
     is_whole = len(hessian) == at.z.size
     return hessian if is_whole else np.kron(np.eye(loss.outputs), hessian)

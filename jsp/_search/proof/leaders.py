@@ -17,8 +17,8 @@ from jsp._search.proof.fits import checked_fit
 # Losses count as tied within this share. The margins are smaller, so a gap of 0 closes.
 _RESOLUTION = 1e-10
 _COARSEST = 1e-6  # The resolution is never more than this share of the loss.
-# A loss below this share of the loss of no column is a perfect fit's. The second holds
-# for least squares in float64.
+# A loss below this share of the loss of no column is a perfect fit's. The second share
+# is for least squares in float64.
 _PERFECT, _PERFECT_IN_FLOAT64 = 1e-13, 1e-20
 _FLOAT32_ROUNDING = 1e-7
 _EXTREME_ROW = 1e6  # The loss of no column counts as at most so many median rows'.
@@ -28,8 +28,8 @@ class Certified(NamedTuple):
     """One of the best subsets.
 
     Attributes:
-        lower: If this is the i-th, fewer than i subsets have a loss below it.
-        gap: The distance from there to the loss, as a share of the loss.
+        lower: For the i-th best subset, fewer than i subsets have a loss below `lower`.
+        gap: (loss − `lower`) / |loss|.
     """
 
     fit: Fit
@@ -38,7 +38,7 @@ class Certified(NamedTuple):
 
 
 class Leaders:
-    """Subsets count as one if the same units have non-zero coefficients in them."""
+    """The `count` best fits so far. Fits with the same non-zero units count as one."""
 
     def __init__(self, problem: Problem, first: Fit, count: int, gap: float) -> None:
         self.fits, self._problem, self._count, self._gap = [first], problem, count, gap
@@ -53,7 +53,7 @@ class Leaders:
 
     @property
     def cutoff(self) -> float:
-        """Subsets with no lower loss than this can be passed over."""
+        """The loss at or above which a subset can be passed over."""
         last = self._last
         # A little is kept back, so that rounding cannot leave the gap above its goal.
         leeway = 0.999 * max(self._gap * abs(last), self._resolution(last))
@@ -68,7 +68,7 @@ class Leaders:
         return margin < np.inf
 
     def guess(self, units: np.ndarray) -> bool:
-        """Try a subset that may be good, and say whether it is new and is not."""
+        """Try a subset, and say whether it was new and too poor to join the leaders."""
         problem, units = self._problem, np.sort(units)
         if (key := units.tobytes()) in self._tried:
             return False
@@ -80,7 +80,7 @@ class Leaders:
         return False
 
     def certified(self, lower: float, floor: float) -> list[Certified]:
-        """Given a bound on the subsets that were not examined, and one on all."""
+        """The leaders' gaps, if `lower` bounds unexamined subsets and `floor` all."""
         found = []
         for fit in self.fits:
             margin = max(self._margin, self._resolution(fit.loss) / 16)

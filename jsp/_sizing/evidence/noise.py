@@ -13,14 +13,14 @@ _TINY = 1e-150
 
 
 class Noise:
-    """Arrays are (outputs, rows), and hold the sum over each row's observations.
+    """The noise at one η. Arrays are (outputs, rows), summed over a row's observations.
 
     Args:
-        sample: The prepared one, or the same rows with their weights read otherwise.
+        sample: The prepared sample, or its rows with their weights read otherwise.
 
     Attributes:
-        slope: The loss's, by the predictors.
-        curvature: Its expected derivative.
+        slope: The derivative of the loss by η.
+        curvature: The expected derivative of `slope` by η.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class Noise:
 
     @functools.cached_property
     def dispersion(self) -> Any:
-        """Pearson's for each output, with the rows weighted by their information."""
+        """Pearson's dispersion for each output, with rows weighted by information."""
         if not self._family.dispersed:
             return 1.0
         single = self._sample.single_shares
@@ -80,7 +80,7 @@ class Noise:
         return seen, information
 
     def by_row(self, direction: np.ndarray) -> list[Pairs]:
-        """For each output of a family whose law of y is not known."""
+        """Each output's pairs, one for each row, where the law of y is not known."""
         repeats = self._sample.repeats
         spread = np.sqrt(self.loads * self.curvature / repeats)
         raw = self._sample.single_shares * self._family.residuals(self.eta, self._y)
@@ -88,7 +88,7 @@ class Noise:
         return [Pairs(*own, repeats) for own in zip(*parts, strict=True)]  # type: ignore[misc]
 
     def by_group(self, direction: np.ndarray) -> list[Pairs]:
-        """For each output. The direction's part within the groups counts as normal."""
+        """Each output's pairs, one per group. The within-group sum counts as normal."""
         variances = self.dispersion * self.loads * self.curvature
         parts = self.slope, self.curvature, variances, direction
         # A trend that all the rows at risk share is no part of a column's variance.

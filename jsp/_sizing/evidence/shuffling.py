@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-_GROWTH = (
-    1.25  # From either end of the sorted values, each bin reaches so much further.
-)
+# The ratio of consecutive bin edges, as ranks from either end of the sorted values.
+_GROWTH = 1.25
 _CERTAIN = 700  # An exponent beyond any threshold.
 _DOUBLINGS = 40
 
@@ -23,8 +22,8 @@ class Pairs(NamedTuple):
     """The sum of `counts` × `residuals` × `direction`, plus a normal term.
 
     Attributes:
-        residuals: They are exchangeable if the direction explains nothing.
-        raw: The same, before a robust loss has clipped them.
+        residuals: Values that are exchangeable if the direction explains nothing.
+        raw: The residuals before a robust loss has clipped them.
         counts: How often each pair occurs.
         extra: The normal term's value, and then its variance.
     """
@@ -37,9 +36,9 @@ class Pairs(NamedTuple):
 
 
 def statistics(pairs: Pairs) -> Iterator[float]:
-    """Each is a χ² that the pairs can claim. The cheapest come first.
+    """The χ² statistics that the pairs can claim, cheapest first.
 
-    One extreme row hides what all the others say, so their ranks are heard too.
+    One extreme row hides what all the others say, so the ranks are tested too.
     """
     residuals, raw, direction, counts, extra = pairs
     yield _statistic(residuals, direction, counts, extra, roughly=True)
@@ -66,7 +65,7 @@ def _statistic(
     extra: tuple[float, float] = (0.0, 0.0),
     roughly: bool = False,
 ) -> float:
-    """`roughly` gives Bernstein's lower bound, which settles most cases."""
+    """The χ² with the shuffled sum's tail, or if `roughly` Bernstein's lower bound."""
     n = counts.sum()
     e, c = (values - counts @ values / n for values in (residuals, direction))
     total = counts @ (e * c) + extra[0]
@@ -80,7 +79,7 @@ def _statistic(
 
 
 def _deviance(square: float, n: float) -> float:
-    """From the score statistic of normal residuals, which is n R², and so at most n."""
+    """The deviance −n log(1 − R²), from the score statistic n R² of normal noise."""
     return -n * math.log1p(-square / n) if square < n else math.inf
 
 
@@ -104,7 +103,7 @@ def _saddlepoint(
     direction: tuple[np.ndarray, np.ndarray],
     normal_variance: float,
 ) -> float:
-    """For a sum that has the variance 1, and was seen to be z."""
+    """The χ² with the saddlepoint tail beyond z of a shuffled sum of variance 1."""
     terms, counts = np.outer(direction[0], residuals[0]), direction[1]
     chances, top = residuals[1] / residuals[1].sum(), terms.max(axis=1)
     terms -= top[:, None]

@@ -20,7 +20,7 @@ from jsp._sizing.evidence.noise import Noise
 
 # A sandwich that agrees with the pooled variance counts as at least so many terms.
 _POOLED_TERMS = 10
-_LEAST_LEFT = 0.25  # HC3 adds at most the reciprocal of this to HC2.
+_LEAST_LEFT = 0.25  # HC3's terms are at most HC2's divided by this.
 _MOST_LEVERAGE = 0.99  # A row with more has only rounding for a residual.
 # The quadratic model is believed for a unit that has this many times what it needs.
 _MARGIN = 2
@@ -29,17 +29,17 @@ _TINY = 1e-150
 
 
 def is_in_doubt(prepared: Prepared) -> bool:
-    """Independent labels or events of equal weight can only follow the likelihood."""
+    """Whether a dispersion, unequal weights or groups may make the likelihood wrong."""
     sample = prepared.sample
     tilted = np.ptp(sample.single_shares) > 1e-9 * sample.single_shares.max()
     return bool(prepared.family.dispersed or tilted or sample.groups is not None)
 
 
 class Worth:
-    """Of the units in one fit.
+    """The robust χ² of each unit in one fit.
 
     Args:
-        sample: The prepared one, or the same rows with their weights read otherwise.
+        sample: The prepared sample, or its rows with their weights read otherwise.
     """
 
     def __init__(self, prepared: Prepared, sample: Sample, fit: Fit) -> None:
@@ -67,7 +67,7 @@ class Worth:
         return self._statistic(change, without.point.free, gains, needed) / needed
 
     def _is_clear(self, unit: int, needed: float) -> bool:
-        """Without a refit: the other columns make up for the unit by least squares."""
+        """Whether the unit's χ² reaches `needed` by the quadratic model alone."""
         units, point = self._prepared.units, self._fit.point
         own = np.isin(point.support, units.columns[units.positions(np.array([unit]))])
         root = self._root[:, len(self._root) - own.size + np.flatnonzero(own)]
@@ -86,7 +86,7 @@ class Worth:
         needed: float,
         roughly: bool = False,
     ) -> float:
-        """For a change of η, which lowers the losses by `gains`."""
+        """The robust χ² of a change of η that lowers the losses by `gains`."""
         prepared, sample = self._prepared, self._sample
         before = Noise(prepared, sample, self._noise.eta - change, free)
         direction, information = before.compared(change)
@@ -98,8 +98,8 @@ class Worth:
         plain = 2 * np.sum(gains / np.ravel(self._dispersion)) / (load + _TINY)
         ratio, freedom = self._sandwich(change)
         found = plain if ratio <= 1 else _from_t(max(plain, 0) / ratio, freedom)
-        # A few large rows leave the sandwich no degrees of freedom. If it is close,
-        # the ranks of all the rows may settle the matter.
+        # A few large rows leave the sandwich no degrees of freedom. If the χ² is near
+        # `needed`, the ranks of all the rows may settle the matter.
         if found < needed <= _MARGIN * plain / max(ratio, 1) and not roughly:
             found = max(found, min(plain, self._ranked(before, direction)))
         levels = [before.by_row] * prepared.family.dispersed
@@ -109,7 +109,7 @@ class Worth:
         return found
 
     def _sandwich(self, change: np.ndarray) -> tuple[float, float]:
-        """Its ratio to the pooled variance, and the degrees of freedom."""
+        """The sandwich over the pooled variance, and its degrees of freedom."""
         noise, sample = self._noise, self._sample
         direction, information = noise.compared(change)
         datafit = self._prepared.problem.datafit
@@ -154,11 +154,8 @@ class Worth:
 
     def _ranked(self, before: Noise, direction: np.ndarray) -> float:
         """The robust test of the residuals' ranks on those of the direction."""
-        sample, copies, weights = (
-            self._sample,
-            self._sample.group_repeats,
-            self._sample.shares,
-        )
+        sample = self._sample
+        copies, weights = sample.group_repeats, sample.shares
         left, right = (
             np.array([shuffling.normal_scores(row, sample.repeats) for row in rows])
             for rows in (before.slope / sample.shares, direction)
@@ -187,7 +184,7 @@ class Worth:
 
 
 def _from_t(square: float, freedom: float) -> float:
-    """The χ² that has about the tail of this t²."""
+    """The χ² with about the tail of this t²: (ν − 1/2) log(1 + t² / ν)."""
     return (freedom - 0.5) * math.log1p(square / freedom)
 
 
