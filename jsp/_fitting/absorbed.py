@@ -16,6 +16,7 @@ from jsp._families.datafit import Datafit, Pair
 from jsp._matrices.within import LevelCodes
 
 _MOST_STEPS, _SETTLED = 200, 1e-13
+_SLOW = 0.5  # On an exponential, Newton's steps stay near 1 however far they must go.
 _FAR = 40.0  # A predictor of this size stands in for an infinite one.
 
 
@@ -51,20 +52,18 @@ class Absorbed(Datafit):
         return self._last[1]
 
     @np.errstate(all="ignore")  # A step that is not finite gives way to bisection.
-    def levelled(self, eta: np.ndarray, half: np.ndarray | None = None) -> np.ndarray:
+    def levelled(self, eta: np.ndarray, expected: Any = None) -> np.ndarray:
         """η with the levels' effects, by Newton's method within a bracket.
 
-        With `half`, the share of half an observation in each level, a level that has no
-        finite effect expects that much of what it lacks, as under Firth's correction.
+        A level with no finite effect gets a slope of the size `expected`, or else none.
         """
         levels, inner, free = self.levels, self.inner, np.zeros(0)
-        eta = eta - levels.means(eta, inner.shares)
-        goal = 0 if half is None else -self.unbounded * half
-        fixed = (self.unbounded != 0) & (half is None)
-        effects = (
-            np.zeros((*eta.shape[:-1], levels.count)) + _FAR * fixed * self.unbounded
-        )
-        low, high = effects - np.inf, effects + np.inf
+        goal = 0 if expected is None else -self.unbounded * expected
+        # Such a level starts where even its worst row is fitted perfectly.
+        worst = levels.maxima(-self.unbounded.take(levels.codes, axis=-1) * eta)
+        effects = self.unbounded * (_FAR + worst)
+        fixed = (self.unbounded != 0) & (expected is None)
+        low, high, move = effects - np.inf, effects + np.inf, np.inf + effects
         for _ in range(_MOST_STEPS):
             moved = eta + effects.take(levels.codes, axis=-1)
             slope = (levels.sums(inner.gradient(moved, free)[0]) - goal) * ~fixed
@@ -75,9 +74,18 @@ class Absorbed(Datafit):
             going = np.minimum(abs(step), high - low) > _SETTLED * reach
             if not going.any():
                 break
+            # Where Newton's steps do not shrink, the bracket is halved, or sought by
+            # steps that grow.
             guess = effects + np.clip(step, -2 * reach, 2 * reach)
-            guess = np.where((guess > low) & (guess < high), guess, (low + high) / 2)
-            effects = np.where(going, guess, effects)
+            slow = (
+                (abs(step) > np.maximum(move / 2, _SLOW))
+                | (guess <= low)
+                | (guess >= high)
+            )
+            sought = effects + np.sign(step) * 2 * reach
+            other = np.where(high - low < np.inf, (low + high) / 2, sought)
+            guess = np.where(going, np.where(slow, other, guess), effects)
+            effects, move = guess, abs(guess - effects)
         return moved
 
     def value(self, eta: np.ndarray, free: np.ndarray) -> np.ndarray:

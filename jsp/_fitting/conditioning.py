@@ -61,31 +61,42 @@ def minimum(
     at, reached = solved(loss, z)
     weights = shares * tails.curved(loss, at).any(axis=0) if thorough else shares
     conditioned, repeats = _resolution(loss, weights)
-    if conditioned or loss.bounds is not None or loss.block.is_sparse:
-        trusted = repeats == 0 or (repeats > 0 and not _has_extremes(loss, weights))
-        return Minimum(loss, at, reached, loss, at, 0.0 if trusted else np.inf)
+    trusted = repeats == 0 or (repeats > 0 and not _has_extremes(loss, weights))
+    plain = Minimum(loss, at, reached, loss, at, 0.0 if trusted else np.inf)
+    if conditioned or loss.block.is_sparse:
+        return plain
 
-    count = loss.block.shape[1]
-    block = loss.block.columns(np.arange(count))
-    roots = np.hstack([block * np.sqrt(weights), np.diag(np.sqrt(loss.ridge[:count]))])
+    # A basis cannot heed bounds. So a column that is on one stays there, and the result
+    # counts only if it keeps to the others.
+    coef, free = loss.split(at.z)
+    on_bound = np.zeros(at.z.size, bool)
+    if loss.bounds is not None:
+        on_bound = (at.z == loss.bounds).any(axis=0)
+    moving = np.flatnonzero(~loss.split(on_bound)[0].any(axis=0))
+    held, ridges = coef.copy(), loss.ridge[moving]
+    held[:, moving] = 0
+    block = loss.block.columns(moving)
+    roots = np.hstack([block * np.sqrt(weights), np.diag(np.sqrt(ridges))])
     norms = np.linalg.norm(roots, axis=1) + np.finfo(float).tiny ** 0.5
-    noise = norms * np.maximum(rounding, RANK_TOLERANCE)
+    noise = norms * np.maximum(rounding[moving], RANK_TOLERANCE)
     vectors, values, _ = np.linalg.svd(roots / noise[:, None], full_matrices=False)
     kept = values > 1
     change = (vectors[:, kept] / values[kept]).T / noise
     # This rotation keeps the basis orthonormal, and makes the ridge diagonal in it.
-    ridge, rotation = np.linalg.eigh((change * loss.ridge[:count]) @ change.T)
+    ridge, rotation = np.linalg.eigh((change * ridges) @ change.T)
     change = rotation.T @ change
 
-    coef, free = loss.split(at.z)
     basis = Dense(change @ block)
     stage = dataclasses.replace(
         loss,
         block=basis,
+        offset=loss.at(np.append(held, free)).eta,
+        bounds=None,
         ridge=np.append(np.tile(np.maximum(ridge, 0), loss.outputs), 0 * free),
         gram=None if loss.gram is None else basis.gram(shares),
     )
-    inner, reached = solved(stage, np.append(coef @ roots @ (change @ roots).T, free))
+    start = coef[:, moving] @ roots @ (change @ roots).T
+    inner, reached = solved(stage, np.append(start, free))
     coef, free = stage.split(inner.z)
     coef = coef @ change
     slope = loss.datafit.gradient(inner.eta, free)[0]
@@ -93,7 +104,13 @@ def minimum(
     blur = 2 * steepness * values[~kept].max(initial=0) * np.linalg.norm(coef * noise)
     if not kept.all() and _has_extremes(loss, weights):
         blur = np.inf
-    at = loss.at(np.append(coef, free))
+    held[:, moving] = coef
+    at = loss.at(np.append(held, free))
+    if loss.bounds is not None and not np.array_equal(at.z, at.z.clip(*loss.bounds)):
+        return plain
+    if on_bound.any():  # The basis says nothing of whether those columns should stay.
+        is_lower = at.loss < plain.at.loss and not trusted
+        return Minimum(loss, at, reached, loss, at, np.inf) if is_lower else plain
     return Minimum(loss, at, reached, stage, inner, float(blur))
 
 

@@ -76,8 +76,7 @@ class LossProblem:
         if given.means is not None:
             self._means = self._means + given.means
         scale = np.sqrt(squares)
-        eps = np.finfo(given.design.dtype).eps
-        rounding = moments.rounding(eps, self._means, scale)
+        rounding = moments.rounding(given.design, self._means, scale)
         is_plain = datafit.quadratic and design.work > moments.SMALL
         bulk = np.ones(scale.size) if is_plain else moments.bulk(given.design, scale)
         whole = Problem(

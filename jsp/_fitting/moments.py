@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jsp._families.scales import root_mean_square
-from jsp._matrices import BLOCK, Dense, Joined, Matrix, Standardised, chunks
+from jsp._matrices import BLOCK, Dense, Joined, Matrix, Sparse, Standardised, chunks
 
 # A table of up to this many entries is searched in float64, at no cost to speak of.
 SMALL = 2**21
@@ -91,11 +91,29 @@ def bulk(X: Matrix, scale: np.ndarray) -> np.ndarray:
     return np.ones(scale.size) if X.is_sparse else _bulk(_glance(X), scale)
 
 
-def rounding(eps: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The share of each column's spread that rounding to `eps` may have made.
+def extreme_rows(design: Matrix, bulk: np.ndarray) -> np.ndarray:
+    """A mask of the rows that hold an extreme value of a standardised matrix."""
+    far, extreme = np.zeros(design.shape[0], bool), np.flatnonzero(bulk < EXTREME)
+    for at in chunks(extreme.size, far.size):
+        limits = bulk[extreme[at], None] / EXTREME
+        far |= (abs(design.columns(extreme[at])) > limits).any(axis=0)
+    return far
 
-    It stays small, since rounding never makes a single column vary.
+
+def rounding(X: Matrix, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The share of each column's spread that its rounding may have made.
+
+    The share is capped, since rounding never makes a single column vary.
     """
+    single: Any = X.dtype == np.float32
+    if not (single or isinstance(X, Sparse)):
+        # In a table of mixed dtypes, float32 has become float64 with the same digits:
+        # fractions that fill more than 16 bits, and no more than 24.
+        values = np.nan_to_num(np.asarray(X.take(_glanced(X))))
+        bits = np.frexp(values)[0] * 2**16
+        single = ((bits != bits.round()) & (values != values.round())).any(axis=0)
+        single &= (bits * 2**8 == (bits * 2**8).round()).all(axis=0)
+    eps = np.where(single, np.finfo(np.float32).eps, np.finfo(float).eps)
     size = np.hypot(1, centre * _reciprocal(scale))
     return np.minimum(_ROUNDINGS * eps * size, EXTREME)
 
@@ -157,10 +175,13 @@ def _imputed(X: Matrix, shares: np.ndarray) -> Matrix:
     return X.filled(sums * _reciprocal(1 - np.bincount(columns, shares[rows], d)))
 
 
+def _glanced(X: Matrix) -> np.ndarray:
+    return np.arange(0, X.shape[0], max(X.shape[0] // _GLANCE, 1))
+
+
 def _glance(X: Matrix) -> np.ndarray:
     """A few rows of X, with each column sorted."""
-    rows = np.arange(0, X.shape[0], max(X.shape[0] // _GLANCE, 1))
-    return np.sort(np.asarray(X.take(rows)), axis=0)
+    return np.sort(np.asarray(X.take(_glanced(X))), axis=0)
 
 
 def _bulk(glance: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -173,7 +173,7 @@ class Restricted:
         at, stalled = self.at(z), 0
         if not z.size:
             return at, True
-        directions = Directions(self)
+        directions = _Directions(self)
         for _ in range(_MOST_STEPS):
             gradient = self.gradient(at)
             direction = directions.at(at, gradient)
@@ -205,7 +205,7 @@ class Restricted:
         return at
 
 
-class Directions:
+class _Directions:
     """Newton's directions, from a Hessian that is renewed as often as that pays."""
 
     def __init__(self, loss: Restricted) -> None:

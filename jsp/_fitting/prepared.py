@@ -20,6 +20,7 @@ from jsp._fitting.units import Units
 from jsp._matrices import Matrix, Standardised
 from jsp._matrices.within import Within
 
+_IGNORED = 1e-60  # A weight that counts only where a level has no other.
 _NEAR_COPY = 1e-6  # The default ridge's factor for a column that nearly equals another.
 
 
@@ -59,7 +60,7 @@ class Prepared:
         shares, centred = sample.shares, settings.centred
         self._design, self.moments = moments.standardised(sample.X, shares, centred)
         centre, scale, *_ = self.moments
-        self._rounding = moments.rounding(settings.eps, centre, scale)
+        self._rounding = moments.rounding(sample.X, centre, scale)
         varied = scale > 0
         varied[settings.absorbed] = False
         close = copies.resemblance(
@@ -71,11 +72,15 @@ class Prepared:
         excess = (self.moments.mean - centre) / or_one(scale)
         self._searched, self._squares = self._design, varied * (1 + centred * excess**2)
         if sample.levels is not None:
+            # Outside least squares any means will do, so they leave out extreme values.
+            far = moments.extreme_rows(self._design, self.moments.bulk)
+            weights = shares * np.where(far & (not self.family.quadratic), _IGNORED, 1)
             self._searched = Within(
-                self._design, sample.levels, shares, np.flatnonzero(usable)
+                self._design, sample.levels, weights, np.flatnonzero(usable)
             )
             self._squares = self._searched.squares(shares)
-            usable = self._squares > np.maximum(self._rounding, RANK_TOLERANCE) ** 2
+            noise = np.maximum(self._rounding, RANK_TOLERANCE)
+            usable = self._squares > noise**2
         self.units = Units.of(
             settings.unit_of, usable & ~forced, usable & forced, original
         )
@@ -184,8 +189,11 @@ class Prepared:
             return point
         eta, offset = problem.predictors(point), self.response.offset
         if isinstance(problem.datafit, Absorbed):
-            half = levels.sums(sample.shares) / levels.sums(sample.repeats) / 2
-            eta = problem.datafit.levelled(eta, half)
+            # The levels with no event share half of the least event. Their effects are
+            # then finite, and the predicted total is still the observed one.
+            y, count = self.response.y, np.count_nonzero(problem.datafit.unbounded)
+            least = min(y[y > 0].min(initial=1), 1) * sample.single_shares.min()
+            eta = problem.datafit.levelled(eta, least / 2 / max(count, 1))
         eta = eta - self._design.subset(point.support, float).times(point.coef)
         present, rows = np.unique(sample.absorbed, return_index=True)
         effects = (eta if offset is None else eta - offset)[:, rows]

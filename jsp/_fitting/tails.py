@@ -7,7 +7,10 @@ what the other rows could gain. Longer steps go on until its curvature is exactl
 
 import numpy as np
 
-from jsp._fitting.newton import Directions, Iterate, Restricted
+from jsp._families.datafit import Rowwise
+from jsp._fitting.box import bounded_step
+from jsp._fitting.linalg import inverse_root
+from jsp._fitting.newton import Iterate, Restricted
 
 _MOST_ROUNDS = 100
 _SETTLED = 1e-7  # A Newton step that moves no predictor further is the last.
@@ -22,12 +25,33 @@ def curved(loss: Restricted, at: Iterate) -> np.ndarray:
     return found | (found.any(axis=0) & (at.eta == at.eta.max(axis=0)))
 
 
+def pinned_hessian(loss: Restricted, at: Iterate) -> np.ndarray:
+    """The Hessian over all parameters, made definite along a softmax's common shifts.
+
+    Such a shift changes no probability, and rounding would give it a little curvature.
+    """
+    hessian, outputs = loss.hessian(at), loss.outputs
+    if len(hessian) < at.z.size:  # The outputs share one block.
+        return np.kron(np.eye(outputs), hessian)
+    if not isinstance(loss.datafit, Rowwise) or loss.datafit.separable:
+        return hessian
+    is_free = loss.ridge == 0
+    if loss.bounds is not None:
+        is_free &= np.isinf(loss.bounds).all(axis=0)
+    least = loss.split(hessian.diagonal() * is_free)[0].min(axis=0)
+    return hessian + np.kron(np.ones((outputs, outputs)), np.diag(least))
+
+
 @np.errstate(all="ignore")  # A step that overflows is not taken.
 def passed(loss: Restricted, at: Iterate) -> Iterate:
     """The iterate, continued from `at` until Newton's step is short in every row."""
     for _ in range(_MOST_ROUNDS):
         gradient = loss.gradient(at)
-        step = Directions(loss).at(at, gradient)
+        if loss.bounds is None:
+            root = inverse_root(pinned_hessian(loss, at))
+            step = -(root @ gradient) @ root
+        else:
+            step = bounded_step(loss.hessian(at), gradient, *(loss.bounds - at.z))
         change = loss.block.times(loss.split(step)[0])
         if not abs(change[curved(loss, at)]).max(initial=0) > _SETTLED:
             return loss.line_search(at, step, 0.0)

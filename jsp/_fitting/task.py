@@ -5,9 +5,9 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from jsp._families import Family
+from jsp._families.arrays import scipy
 from jsp._matrices import Matrix
 from jsp._matrices.within import LevelCodes
 
@@ -133,7 +133,7 @@ class Sample:
     @functools.cached_property
     def _members(self) -> Any:
         rows = np.arange(self.rows)
-        return sparse.csr_array((np.ones(self.rows), (self.group_codes, rows)))
+        return scipy("sparse").csr_array((np.ones(self.rows), (self.group_codes, rows)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,7 +147,6 @@ class Settings:
         lower: Each column's least coefficient, in the user's units; `upper` likewise.
         factors: For each factor, the indices of its indicators.
         classes: The labels, for messages.
-        eps: The precision in which each column was given.
         absorbed: The columns of a forced factor that has too many to fit as columns.
     """
 
@@ -164,7 +163,6 @@ class Settings:
     upper: np.ndarray | None = None
     factors: tuple[np.ndarray, ...] = ()
     classes: tuple[Any, ...] | None = None
-    eps: Any = np.finfo(float).eps
     absorbed: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
 
     @property

@@ -167,9 +167,8 @@ def _without_saturated_rows(sample: Sample, settings: Settings) -> Sample:
     if not family.can_separate:
         return sample
     block, found = moments.exactly(sample.X, shares, settings.centred)
-    if not (extreme := found.bulk < moments.EXTREME).any():
+    if not (is_far := moments.extreme_rows(Dense(block), found.bulk)).any():
         return sample
-    is_far = (found.bulk[extreme] / moments.EXTREME < abs(block[extreme]).T).any(axis=1)
     block = np.vstack([np.ones((int(settings.intercept), shares.size)), block])
     family, y, offset, *_ = family.standardised(
         sample.y, sample.offset, shares, settings.intercept

@@ -25,6 +25,15 @@ class LevelCodes:
         sums = np.array([np.bincount(self.codes, row) for row in rows])
         return sums.reshape(*values.shape[:-1], self.count)
 
+    def maxima(self, values: np.ndarray) -> np.ndarray:
+        order, firsts = self._runs
+        return np.maximum.reduceat(values.take(order, axis=-1), firsts, axis=-1)
+
+    @functools.cached_property
+    def _runs(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.codes)
+        return order, self.codes[order].searchsorted(np.arange(self.count))
+
     def means(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The weighted mean in each row's level."""
         totals = self.sums(weights) + np.finfo(float).tiny
@@ -62,8 +71,10 @@ class Within(Matrix):
         return eta - self.levels.means(eta, self.shares)
 
     def correlate(self, rows: np.ndarray) -> np.ndarray:
-        means = self.levels.means(rows / self.shares, self.shares)
-        return self.inner.correlate(rows - self.shares * means)
+        sums = self.levels.sums(rows) / self.levels.sums(self.shares)
+        return self.inner.correlate(
+            rows - self.shares * sums.take(self.levels.codes, -1)
+        )
 
     def correlate_squares(self, rows: np.ndarray) -> np.ndarray:
         squares = np.zeros((len(rows), self.shape[1]))

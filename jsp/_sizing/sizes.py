@@ -73,7 +73,7 @@ def largest(prepared: Prepared, rows: float, cross_validated: bool = False) -> i
     """
     n = evidence(prepared, rows)
     settings, count = prepared.settings, prepared.units.count
-    left = int(n - settings.forced.sum())
+    left = int(n - settings.forced.sum() + settings.absorbed.size)
     size = min(count, room(settings, prepared.problem.outputs))
     if prepared.units.widths.sum() + 1 >= left:
         size = min(size, max(left // 2, 1))

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jsp._families.scales import or_one
 from jsp._fitting.prepared import Prepared
 from jsp._fitting.problem import Fit
 from jsp._fitting.task import Sample, Settings
@@ -52,6 +53,12 @@ def jointly(prepared: Prepared, fit: Fit) -> Prepared:
 
 def _retuned(prepared: Prepared, fit: Fit) -> tuple[Prepared, float]:
     sample, eta = prepared.sample, prepared.fitted_values(fit.point)
+    shares, levels = sample.shares, sample.levels
+    if levels is not None and not prepared.family.nonnegative:
+        # An absorbed level of m rows takes up 1 / m of their residuals' variance.
+        left = 1 - 1 / levels.sums(sample.repeats)[levels.codes].clip(1)
+        eta = sample.y + (eta - sample.y) / np.sqrt(or_one(left))
+        shares = shares * (left > 0) / (shares @ (left > 0)) if left.any() else shares
     with np.errstate(under="ignore"):
-        family, change = prepared.family.tuned(eta, sample.y, sample.shares)
+        family, change = prepared.family.tuned(eta, sample.y, shares)
     return prepared.with_family(family), change

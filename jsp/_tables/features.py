@@ -145,19 +145,6 @@ def imputed(X: Matrix, fill: np.ndarray) -> Matrix:
     return X.filled(fill)
 
 
-def precisions(X: Any, count: int) -> np.ndarray:
-    """The machine epsilon of each of the user's columns, in its own dtype."""
-    if tables.is_pandas(X):
-        dtypes = X.dtypes.to_numpy()
-    elif (frame := tables.as_frame(X)) is not None:
-        dtypes = frame.schema.dtypes()
-    else:
-        dtypes = [getattr(X, "dtype", None)]
-    is_single = {each: "float32" in str(each).lower() for each in set(dtypes)}
-    single = np.broadcast_to([is_single[each] for each in dtypes], count)
-    return np.where(single, np.finfo(np.float32).eps, np.finfo(float).eps)
-
-
 def _check_gaps(model: Any, columns: np.ndarray, missing: str) -> None:
     """Refuse the gaps in these columns, unless `missing` makes them a level."""
     codings = model._codings

@@ -138,6 +138,7 @@ class SparsePolyakModel(Reports, TableReader):
         self.optimality_gap_ = float(gap)
         self._question_frequencies(choice, task)
         _separated.warn_of_eventless(self, choice.prepared)
+        _separated.warn_of_short_levels(choice.prepared)
         return self
 
     def _conclude(self, choice: Choice, task: Task) -> None:

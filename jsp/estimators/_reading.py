@@ -125,7 +125,7 @@ class TableReader(BaseEstimator):
         `fit_intercept` is None where the family has a baseline of its own.
         """
         self._library = tables.library_of(X)
-        given, X = X, features.opened(self, X, reset=True)
+        X = features.opened(self, X, reset=True)
         check_consistent_length(X[0].values if isinstance(X, list) else X, weights)
         roles = Roles.of(self)
         positive = inputs.flag("positive", self.positive)
@@ -152,7 +152,6 @@ class TableReader(BaseEstimator):
             factors=(factors := self._factors()),
             absorbed=_absorbed(factors, family, np.isinf(lower) & np.isinf(upper)),
             classes=classes,
-            eps=features.precisions(given, self.n_features_in_)[self._sources()],
         )
 
     def _read_again(self, X: Any) -> Any:

@@ -11,6 +11,7 @@ from jsp._sizing.choice import Choice
 from jsp._tables import encoding, features
 
 _MOST_NAMED = 5
+_FEW_ROWS = 20  # With more in each level, the bias of log odds ratios is about 5%.
 _REFERENCE = -1  # The key of a factor's reference level, which has no coefficient.
 
 
@@ -44,9 +45,23 @@ def notes(model: Any, choice: Choice, terms: np.ndarray) -> dict[int, str]:
         for term in terms[sources == column].tolist():
             level = pure.get(term, pure.get(_REFERENCE))
             cause = f"{lack} in {level}" if level else "separation"
-            held = "it expects half of what it lacks" if column in absorbed else remedy
+            held = "it is set near the limit" if column in absorbed else remedy
             found[term] = f"{cause}: no finite estimate, {held}"
     return found
+
+
+def warn_of_short_levels(prepared: Prepared) -> None:
+    """Warn that an effect for each of many small levels biases the odds ratios."""
+    sample = prepared.sample
+    if not (sample.level_count and prepared.family.classifies):
+        return
+    if (rows := sample.repeats.sum() / sample.level_count) < _FEW_ROWS:
+        warnings.warn(
+            f"The forced factor has {rows:.1f} rows for each level, so the log odds "
+            f"ratios are overstated, by about {1 / max(rows - 1, 1):.0%}. To avoid "
+            "that, give the factor to SparsePolyakCox as strata, with equal times.",
+            stacklevel=4,
+        )
 
 
 def warn_of_eventless(model: Any, prepared: Prepared) -> None:
@@ -66,7 +81,7 @@ def warn_of_eventless(model: Any, prepared: Prepared) -> None:
         warnings.warn(
             f"There is no event in {', or in '.join(named[:_MOST_NAMED])}"
             f"{f', or in {more} more' * (more > 0)}. The data put no bound on such a "
-            "ratio, so its size comes from the ridge. Pool the level with another.",
+            "ratio, so its size says nothing. Pool the level with another.",
             stacklevel=4,
         )
 

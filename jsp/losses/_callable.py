@@ -108,12 +108,12 @@ class Loss:
         return jax.tree.map(lambda leaf: snapshots.snapshot(leaf, dtype), zeros)
 
     def _would_round(self, leaves: list[Any]) -> bool:
-        """Whether JAX would lose digits of θ that NumPy can keep."""
+        """Whether JAX would lose digits of θ or of the data that NumPy can keep."""
         is_double = (
             isinstance(leaf, np.ndarray | np.generic) and leaf.dtype == np.float64
             for leaf in leaves
         )
-        rounds = jax.dtypes.canonicalize_dtype(float) != np.float64
+        rounds = jax.dtypes.canonicalize_dtype(self._dtype or float) != np.float64
         return rounds and all(is_double) and not beyond_numpy(self)
 
     def _exact_value(self, leaves: list[np.ndarray], packing: Packing) -> Array:
@@ -122,7 +122,7 @@ class Loss:
         coef = leaves[0].reshape(placement.features, -1).T
         value = model.exact_value(coef, *np.split(rest, [placement.intercepts]))
         with np.errstate(over="ignore"):
-            return snapshots.snapshot(value, np.float32)
+            return snapshots.snapshot(value, packing.dtype)
 
 
 jax.tree_util.register_pytree_with_keys(

@@ -176,8 +176,10 @@ def test_a_loss_through_a_callback_solves_but_cannot_be_refitted(custom):
 def test_large_seeds_stay_distinct(monkeypatch):
     seen = []
     module = inspect.getmodule(jsp.solve)
-    run = module._Call
-    monkeypatch.setattr(module, "_Call", lambda p, *a: seen.append(p) or run(p, *a))
+    run = module._Arguments
+    monkeypatch.setattr(
+        module, "_Arguments", lambda p, *a: seen.append(p) or run(p, *a)
+    )
     seeds = [0, 2**31 - 1, 2**31, 2**31 + 1, 2**32, 2**32 + 1, 2**70, np.uint64(2**63)]
     for seed in seeds:
         solve(scaled(1.0), seed=seed)

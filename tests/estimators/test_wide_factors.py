@@ -179,17 +179,39 @@ def test_pure_noise_stays_out_beside_many_small_levels():
     assert chosen <= 2
 
 
-def test_an_absorbed_level_with_no_event_expects_half_of_one():
+@pytest.mark.parametrize("unit", [1, 1e-3])
+def test_absorbed_levels_with_no_event_keep_the_total(unit):
     X, eta, rng = panel(1200, 3)
     y = rng.poisson(np.exp(eta - 0.5))
     with pytest.warns(UserWarning, match="no event in level"):
-        model = Regressor(family="poisson", always_select=["firm"]).fit(X, y)
-    totals = (
-        pd.DataFrame({"y": y, "mean": model.predict(X)}).groupby(X.firm.cat.codes).sum()
-    )
-    assert_allclose(totals["mean"], np.maximum(totals.y, 0.5))
+        model = Regressor(3, family="poisson", always_select=["firm"]).fit(X, unit * y)
+    table = pd.DataFrame({"y": y, "mean": model.predict(X) / unit})
+    totals = table.groupby(X.firm.cat.codes).sum()
+    assert_allclose(totals["mean"], np.maximum(totals.y, 0.5 / sum(totals.y == 0)))
     assert model.separated_.size == (totals.y[1:] == 0).sum()
     assert_allclose(model.coef_[:2], [0.5, -0.4], atol=0.1)
+
+
+def test_two_periods_leave_room_for_every_true_column():
+    X, _, rng = panel(2000, 2)
+    y = X.iloc[:, :5].sum(axis=1) + rng.normal(size=len(X))
+    model = Regressor(always_select=["firm"]).fit(X, y)
+    assert model.support_.tolist() == [0, 1, 2, 3, 4, 6]
+    robust = Regressor(family="huber", always_select=["firm"]).fit(X[:3000], y[:3000])
+    assert robust.huber_delta_ == pytest.approx(1.345, rel=0.15)
+
+
+@pytest.mark.parametrize("sentinel", [-999_999_999, -1e15])
+def test_a_sentinel_beside_absorbed_levels_changes_no_slope(sentinel):
+    X, eta, rng = panel(1100, 6)
+    y = rng.poisson(np.exp(2.5 + eta))
+    row, model = (
+        np.flatnonzero(y == 0)[0],
+        Regressor(3, family="poisson", always_select=["firm"]),
+    )
+    wanted = model.fit(X.drop(row), np.delete(y, row)).coef_[:2]
+    X.loc[row, "x0"] = sentinel
+    assert_allclose(model.fit(X, y).coef_[:2], wanted, rtol=1e-6)
 
 
 def test_odds_ratios_beside_too_many_levels_get_no_interval():
@@ -198,6 +220,8 @@ def test_odds_ratios_beside_too_many_levels_get_no_interval():
     model = SelectionInference(Classifier(always_select=["x0", "firm"]), n_splits=2)
     with pytest.warns(UserWarning, match="too few rows or events"):
         assert np.isnan(model.fit(X, y).summary().lower[0])
+    with pytest.warns(UserWarning, match="overstated, by about 50%"):
+        assert 0.6 < Classifier(3, always_select=["firm"]).fit(X, y).coef_[0, 0] < 0.9
 
 
 def test_a_family_that_cannot_absorb_names_its_limit():

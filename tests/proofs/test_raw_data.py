@@ -165,17 +165,19 @@ def test_the_rounding_of_a_derived_column_is_not_fitted(dtype, mean):
         X[:, 6] = X[:, :3].sum(axis=1)
         y = X[:, :3] @ [0.5, -0.4, 0.3] + rng.normal(size=40)
         X = X.astype(dtype)
-        best = jsp.best_subset(losses.squared(X, y, intercept=True), 4, prove=True)
         mixed = pd.DataFrame(X).add_prefix("x").assign(constant=1)
-        models = [Regressor(4, prove=True).fit(table, y) for table in (X, mixed)]
-        assert best.optimal
-        assert (
-            max(abs(c).max() for c in [best.theta.coef, *(m.coef_ for m in models)]) < 2
-        )
+        for table in X, mixed:
+            loss = losses.squared(table, y, intercept=True)
+            best = jsp.best_subset(loss, 4, prove=True)
+            assert best.optimal
+            assert abs(best.theta.coef).max() < 2
+            assert abs(Regressor(4, prove=True).fit(table, y).coef_).max() < 2
 
 
 @pytest.mark.parametrize("d", [6, 400])
-@pytest.mark.parametrize("options", [{}, {"n_nonzero_coefs": 3}])
+@pytest.mark.parametrize(
+    "options", [{}, {"n_nonzero_coefs": 3}, {"lower": -9, "upper": 9}]
+)
 def test_the_difference_of_two_timestamps_is_found(d, options):
     for seed in range(5):
         rng = np.random.default_rng(seed)
@@ -207,6 +209,22 @@ def test_one_extreme_cell_does_not_hide_its_column(family, value):
         for model in kind(1, prove=d < 10), kind():
             coef = model.fit(X, y).coef_.ravel()
             assert coef[3] == pytest.approx(best.theta.coef[3], rel=0.05)
+
+
+@pytest.mark.parametrize("weight", [0, 1])
+def test_an_extreme_predictor_rounds_no_other_risk_set(weight):
+    X, (time, event) = draw("cox", "plain", 0)
+    event[first := time.argmin()] = 1
+    rest = np.arange(N) != first
+    wanted = jsp.best_subset(losses.cox(X[rest], time[rest], event[rest]), 2)
+    X[first, 0] = 1e15
+    loss = losses.cox(X, time, event, weights=np.where(rest, 1, weight))
+    value = float(loss(wanted.theta))
+    assert value * (N - 1 + weight) == pytest.approx(wanted.value * (N - 1))
+    if not weight:
+        best = jsp.best_subset(loss, 2, prove=True)
+        np.testing.assert_allclose(best.theta, wanted.theta, rtol=1e-6)
+        assert best.optimal
 
 
 def test_a_gap_that_time_cannot_close_gives_its_cause():

@@ -89,9 +89,13 @@ class NumpySums:
         least = _LEAST_SHARE if line.leaving is None else _LEAST_SHARE_OF_DIFFERENCE
         self._in_logs = (totals <= least * risks.sum(axis=1, keepdims=True)).any()
         if self._in_logs:  # The risks and the totals are then held as logarithms.
-            risks = spans.log_risks(self.lowered, line.weights)
-            scaled = self._spread(Scaled(risks, np.ones_like(risks)))
-            totals = scaled.level + np.log(scaled.values)
+            # Each risk set gets the unit of its own largest η, so that an extreme η
+            # elsewhere rounds none of the others away.
+            largest = spans.log_risks(eta, np.sign(line.weights))
+            level, sums = self._spread(Scaled(largest, line.weights + 0 * risks))
+            self.lowered = eta - level.take(line.start, 1, mode="clip")
+            self._logs, risks = np.log(sums), spans.log_risks(eta, line.weights)
+            totals = level + self._logs
         self._risks, self._totals = risks, totals
         if line.efron:
             own = risks.take(line.tied, 1)
@@ -100,7 +104,7 @@ class NumpySums:
             self._q = np.minimum(np.add.reduceat(self._shares, line.tie_starts, 1), 1)
 
     def log_totals(self) -> np.ndarray:
-        logs = self._totals.copy() if self._in_logs else np.log(self._totals)
+        logs = self._logs.copy() if self._in_logs else np.log(self._totals)
         if self._line.efron:
             logs[:, self._line.corrected] += self._line.efron.value(self._q)
         return logs

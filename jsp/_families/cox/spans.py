@@ -44,7 +44,7 @@ class Scaled(NamedTuple):
         return Scaled(where(mask, self.level, LOG_OF_ZERO), where(mask, self.values, 0))
 
     def zeros(self, size: int) -> "Scaled":
-        level, values = (namespace(a).zeros((len(a), size), a.dtype) for a in self)
+        level, values = (namespace(a).zeros_like(a, shape=(len(a), size)) for a in self)
         return Scaled(level + LOG_OF_ZERO, values)
 
 

@@ -24,7 +24,7 @@ from jsp._search.proof.space import Space
 
 # Along a direction with no curvature, a slope of this share of its terms counts as 0.
 _FLAT = 1e-11
-_NO_SLOPE = 1e-100
+_LEAST_TERMS = 1e-50
 
 
 class Checked(NamedTuple):
@@ -56,27 +56,21 @@ def _lower_bound(found: Minimum, problem: Problem) -> float:
     loss = dataclasses.replace(found.loss, datafit=datafit)
     if loss.bounds is not None:  # A bound's multiplier takes up the slope against it.
         gradient = gradient * (at.z != np.where(gradient > 0, *loss.bounds))
-    hessian = _whole_hessian(loss, at)
+    hessian = tails.pinned_hessian(loss, at)
     root = inverse_root(hessian)
     white = root @ gradient
     decrement = float(white @ white)
 
     # The root leaves out the directions with no curvature, so they must have no slope.
     left = abs(gradient - hessian @ (white @ root)) * (root.diagonal() == 0)
-    if left.any() and (left > _FLAT * _terms(found.loss, at) + _NO_SLOPE).any():
+    terms = _terms(found.loss, at) + _LEAST_TERMS if left.any() else 1
+    if (left > _FLAT * terms).any():
         return -np.inf
     if radius < np.inf and not 4 * decrement**0.5 * _reach(loss, at, root) <= radius:
         return -np.inf
-    lower = at.loss - decrement - left @ (1 + abs(at.z)) - found.blur
+    lower = at.loss - decrement - left @ (1 / terms + abs(at.z)) - found.blur
     lower -= _rounding(problem, found)
     return float(lower) if np.isfinite(lower) else -np.inf
-
-
-def _whole_hessian(loss: Restricted, at: Iterate) -> np.ndarray:
-    """The Hessian over all parameters, even where the outputs share one block."""
-    hessian = loss.hessian(at)
-    is_whole = len(hessian) == at.z.size
-    return hessian if is_whole else np.kron(np.eye(loss.outputs), hessian)
 
 
 def _terms(loss: Restricted, at: Iterate) -> np.ndarray:
@@ -135,7 +129,9 @@ def _wald(problem: Problem, fit: Fit) -> SparsePoint:
     """Wald's statistic for each parameter: about what dropping it would cost."""
     support = fit.point.support
     loss, z = problem.restricted(support), problem.flat(fit.point, support)
-    variances = np.square(inverse_root(_whole_hessian(loss, loss.at(z)))).sum(axis=0)
+    variances = np.square(inverse_root(tails.pinned_hessian(loss, loss.at(z)))).sum(
+        axis=0
+    )
     return problem.point(
         np.divide(z**2, variances, 0 * z, where=variances > 0), support
     )
