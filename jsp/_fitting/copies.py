@@ -54,6 +54,8 @@ def resemblance(
     if centred:  # Sparse columns are stored uncentred, so the probes are centred.
         probes -= probes.sum(axis=1, keepdims=True) * shares
     pairs = close_pairs(design.correlate(probes).T, varied)
+    if not pairs.size:
+        return Resemblance(pairs[0], pairs.T, pairs[0], pairs[0], pairs.T)
     suspects, position = np.unique(pairs, return_inverse=True)
     # A pass over X has too few digits, so the suspects are measured again in float64.
     prints = np.empty((suspects.size, _PROBES))

@@ -42,7 +42,7 @@ def exactly(X: Matrix, shares: np.ndarray, centred: bool) -> tuple[np.ndarray, M
         gaps = np.where(missing, 0, block - first[:, None])
         fill = first + gaps @ shares * _reciprocal(~missing @ shares)
         block = np.where(missing, fill[:, None], block)
-    glance = _glance(Dense(block))
+    glance = np.sort(block[:, _glanced(X)]).T
     # Measured from one of its values, a constant column is exactly zero.
     median = glance[len(glance) // 2]
     moved = block - median[:, None]
@@ -53,8 +53,8 @@ def exactly(X: Matrix, shares: np.ndarray, centred: bool) -> tuple[np.ndarray, M
     scale[scale <= _ROUNDINGS * np.finfo(float).eps * np.abs(mean) * centred] = 0
     bulk = _bulk(glance, scale)
     # A mean that extreme values have dragged away would round off all the others.
-    extreme = (bulk < EXTREME) & centred
-    result[extreme] = block[extreme] - median[extreme, None]
+    if (extreme := (bulk < EXTREME) & centred).any():
+        result[extreme] = block[extreme] - median[extreme, None]
     result *= _reciprocal(scale)[:, None]
     return result, Moments(np.where(extreme, median, mean) * centred, scale, mean, bulk)
 
@@ -88,7 +88,9 @@ def standardised(
 
 def bulk(X: Matrix, scale: np.ndarray) -> np.ndarray:
     """`Moments.bulk`. The rows of a sparse matrix are not looked at."""
-    return np.ones(scale.size) if X.is_sparse else _bulk(_glance(X), scale)
+    if X.is_sparse:
+        return np.ones(scale.size)
+    return _bulk(np.sort(np.asarray(X.take(_glanced(X))), axis=0), scale)
 
 
 def extreme_rows(design: Matrix, bulk: np.ndarray) -> np.ndarray:
@@ -105,16 +107,18 @@ def rounding(X: Matrix, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
     The share is capped, since rounding never makes a single column vary.
     """
-    single: Any = X.dtype == np.float32
-    if not (single or isinstance(X, Sparse)):
+    single = np.full(scale.size, X.dtype == np.float32)
+    if X.dtype != np.float32 and not isinstance(X, Sparse):
         # In a table of mixed dtypes, float32 has become float64 with the same digits:
         # fractions that fill more than 16 bits, and no more than 24.
-        values = np.nan_to_num(np.asarray(X.take(_glanced(X))))
-        bits = np.frexp(values)[0] * 2**16
-        single = ((bits != bits.round()) & (values != values.round())).any(axis=0)
-        single &= (bits * 2**8 == (bits * 2**8).round()).all(axis=0)
+        values = np.asarray(X.take(_glanced(X)))
+        with np.errstate(over="ignore"):
+            fits = (values.astype(np.float32) == values) | np.isnan(values)
+        short = np.flatnonzero(fits.all(axis=0))
+        bits = np.frexp(values := values[:, short])[0] * 2**16
+        single[short] = ((bits > np.floor(bits)) & (values > np.floor(values))).any(0)
     eps = np.where(single, np.finfo(np.float32).eps, np.finfo(float).eps)
-    size = np.hypot(1, centre * _reciprocal(scale))
+    size = 1 + abs(centre) * _reciprocal(scale)
     return np.minimum(_ROUNDINGS * eps * size, EXTREME)
 
 
@@ -122,6 +126,9 @@ def _copied(
     X: Matrix, shares: np.ndarray, centred: bool, dtype: Any
 ) -> tuple[Dense, Moments]:
     n, d = X.shape
+    if n * d <= BLOCK:
+        block, found = exactly(X, shares, centred)
+        return Dense(block), found
     features, moments = np.empty((d, n), dtype), np.zeros((4, d))
     for at in chunks(d, n):
         features[at], moments[:, at] = exactly(X.subset(at), shares, centred)
@@ -176,15 +183,12 @@ def _imputed(X: Matrix, shares: np.ndarray) -> Matrix:
 
 
 def _glanced(X: Matrix) -> np.ndarray:
+    """A few rows, evenly spaced."""
     return np.arange(0, X.shape[0], max(X.shape[0] // _GLANCE, 1))
 
 
-def _glance(X: Matrix) -> np.ndarray:
-    """A few rows of X, with each column sorted."""
-    return np.sort(np.asarray(X.take(_glanced(X))), axis=0)
-
-
 def _bulk(glance: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """`Moments.bulk`, from a few rows in which each column is sorted."""
     count, factor = len(glance), _reciprocal(scale)
     width = (glance[3 * count // 4] - glance[count // 4]) * factor
     # A column that is mostly one value has no quartile range, but may have extremes.

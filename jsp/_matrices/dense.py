@@ -142,6 +142,10 @@ class Dense(Matrix):
         root = self.features * np.sqrt(weights)
         return root @ root.T  # In this form NumPy computes only half.
 
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        X = np.array(self.features.T, dtype or float)
+        return X if self.shift is None else X - self.shift
+
     def gaps(self) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = np.nonzero(np.isnan(self.features.T))
         return rows, columns
