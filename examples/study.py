@@ -51,24 +51,24 @@ def simulate(seed: int) -> pd.DataFrame:
     return table
 
 
-def analyse(table: pd.DataFrame, n_splits: int) -> SelectionInference:
+def analyse(table: pd.DataFrame) -> SelectionInference:
     """The treatment is forced in, and patients of one hospital may be alike."""
     X, y = table.drop(columns=["months", "died", "hospital"]), table[["months", "died"]]
     model = SparsePolyakCox(always_select=["arm"], missing="level")
-    inference = SelectionInference(model, n_splits=n_splits)
-    return inference.fit(X, y, groups=table["hospital"])
+    return SelectionInference(model).fit(X, y, groups=table["hospital"])
 
 
-def main(figure: str | None = None, n_splits: int = 50) -> None:
+def main(figure: str | None = None) -> None:
     table = simulate(0)
-    inference = analyse(table, n_splits)
+    inference = analyse(table)
     model, results = inference.estimator_, inference.summary().set_index("term")
     print(f"{model.n_samples_:.0f} patients, {model.n_events_:.0f} deaths")
     deaths, months = table.groupby("arm")[["died", "months"]].sum().T.to_numpy()
     control, treated = deaths / months
     crude = treated / control
     print(f"true hazard ratio {TRUE_RATIO}, crude ratio of rates {crude:.2f}\n")
-    shown = results[["forced", "ratio", "ratio_lower", "ratio_upper", "p_value"]]
+    chosen = results[results.frequency > 0]
+    shown = chosen[["forced", "ratio", "ratio_lower", "ratio_upper", "p_value"]]
     print(
         shown.to_string(
             float_format="{:.2f}".format, formatters={"p_value": "{:.1e}".format}

@@ -90,11 +90,11 @@ def test_a_few_noisy_treated_rows_are_covered():
 
 def test_the_study_finds_what_it_planted(capsys, tmp_path):
     plt = pytest.importorskip("matplotlib.pyplot")
-    study.main(tmp_path / "forest.png", n_splits=5)
+    study.main(tmp_path / "forest.png")
     plt.close()
     rows = capsys.readouterr().out.split("\nterm")[1].splitlines()[1:]
     lower, upper = map(float, rows[0].split()[3:5])
     assert lower < study.TRUE_RATIO < upper < 1
     found = {row[: row.index("False")].strip() for row in rows[1:]}
-    assert found >= {"age, decades", "stage=III", "marker 21", "marker 55"}
+    assert found == {"age, decades", "stage=II", "stage=III", "marker 21", "marker 55"}
     assert (tmp_path / "forest.png").exists()
