@@ -38,10 +38,6 @@ def row_groups(model: Any, given: dict[str, Any], consumed: tuple[str, ...]) -> 
     return groups[0] if groups else None
 
 
-def asks_for_groups(cv: Any) -> bool:
-    return bool(_request_for_groups(cv))
-
-
 def for_estimator(selector: Any, params: dict[str, Any]) -> dict[str, Any]:
     """What a selector passes to its estimator's `fit`: without routing, everything."""
     if not is_enabled():
