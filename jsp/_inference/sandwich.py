@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jsp._families.datafit import Datafit
+from jsp._families.scales import or_one
 from jsp._fitting.task import Sample
 
 _FULL_LEVERAGE = 1 - 1e-8  # A group with more is fitted exactly, and shows no noise.
@@ -178,7 +179,7 @@ def _inflated(
         own = design[rows]
         if size == 1:
             singular = np.linalg.norm(own, axis=2)
-            axes = own / np.where(singular > 0, singular, 1)[..., None]
+            axes = own / or_one(singular)[..., None]
         else:
             _, singular, axes = np.linalg.svd(own, full_matrices=False)
         full = singular**2 > _FULL_LEVERAGE

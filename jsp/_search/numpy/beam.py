@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jsp._families.scales import or_one
 from jsp._fitting.gathered import ONES
 from jsp._fitting.linalg import floors, inverse_root
 from jsp._fitting.problem import Problem
@@ -39,7 +40,7 @@ def supports(problem: Problem) -> Iterator[np.ndarray]:
     # Cholesky factors against all columns.
     held_rows = np.asarray(problem.gathered.matrix(held)).T * root
     white = (whitening @ held_rows @ columns.T)[None]
-    slope = (slopes / np.where(root > 0, root, 1) @ columns.T)[None]
+    slope = (slopes / or_one(root) @ columns.T)[None]
     left = diagonal - np.sum(white**2, axis=1)
     losses, chosen = np.array([null.loss]), np.zeros((1, 0), int)
     floor, count = floors(diagonal), width(problem)

@@ -9,6 +9,7 @@ import copy
 
 import numpy as np
 
+from jsp._families.scales import or_one
 from jsp._fitting.linalg import RESOLUTION, floors, inverse_root
 
 # A parameter that repeats others enters under a ridge of this share of its curvature.
@@ -38,7 +39,7 @@ class SweptHessian:
         diagonal = hessian.diagonal()
         self.entries = np.hstack([hessian, slope * (diagonal > 0)[:, None]])
         self.swept = np.zeros(diagonal.size, bool)
-        self.floor = floors(np.where(diagonal > 0, diagonal, 1))
+        self.floor = floors(or_one(diagonal))
         self.add(support)
         # Sweeping the slope, and not the values, keeps the small numbers accurate.
         self.right[support] -= values[support]

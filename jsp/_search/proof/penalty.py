@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jsp._families.scales import or_one
 from jsp._search.proof.nodes import IN, OPEN, largest_first
 from jsp._search.proof.space import Space
 
@@ -46,7 +47,7 @@ class Penalty:
 
     def value(self, coef: np.ndarray, shares: np.ndarray) -> np.ndarray:
         squares = self.space.sums(np.square(coef).sum(axis=1))
-        return squares / np.where(shares > 0, shares, 1) @ self.ridges / 2
+        return squares / or_one(shares) @ self.ridges / 2
 
     def prox(
         self,

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jsp._families.datafit import Datafit, Rowwise
+from jsp._families.scales import or_one
 from jsp._fitting.problem import SparsePoint
 from jsp._search.proof.nodes import Nodes
 from jsp._search.proof.penalty import Penalty, best_choice
@@ -51,7 +52,7 @@ class Smooth:
         self._shape = problem.outputs, len(block)
         weighted = self._block * np.sqrt(problem.shares)
         scales = space.sums(np.einsum("ij,ij->i", weighted, weighted)) / space.widths
-        self.scales = np.where(scales > 0, scales, 1)
+        self.scales = or_one(scales)
         rest = problem.outputs * problem.intercept + problem.origin.free.size
         self.metric = np.append(
             np.tile(space.spread(self.scales), problem.outputs), np.ones(rest)
