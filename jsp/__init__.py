@@ -44,7 +44,7 @@ __all__ = [
 _paths.restore_old_paths()
 
 # Imported on first use, since some need an extra.
-_LAZY = ("datasets", "estimators", "experiments", "plots", "sharding")
+_LAZY = ("datasets", "estimators", "experiments", "matrices", "plots", "sharding")
 
 
 def __getattr__(name: str) -> Any:

@@ -13,6 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from jsp._matrices import (
+    LazyMatrix,
     Sharded,
     Tiling,
     as_axes,
@@ -36,6 +37,8 @@ def place(
     Args:
         X: The whole matrix. It is read a block at a time, and each process reads only
             its own devices' blocks, so a memory map may be larger than memory.
+            From `jsp.matrices`, a PLINK file's calls stay at two bits each, and small
+            integers keep their dtype.
         mesh: The devices, with axes of any type.
         rows: The mesh axis, or axes, over which to split the rows.
         features: The same for the features. X is repeated along any other axis.
@@ -115,6 +118,8 @@ def place_local(
 
 def _readable(X: Any) -> Any:
     """X as something that can be sliced, without reading one that is on disk."""
+    if isinstance(X, LazyMatrix):
+        return checks.design_matrix(X._matrix())
     if is_sparse(X):
         raise TypeError("only a dense X can be placed on a mesh, got a sparse one")
     if checks.is_traced(X):

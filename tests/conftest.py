@@ -24,14 +24,23 @@ def x64(request, monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def real_data():
+def real_file():
+    """The path of a public data file, or skip the test."""
+
+    def find(name):
+        if not (DATA / name).exists():
+            pytest.skip(f"{name} not found: set JSP_DATA to the folder holding it")
+        return DATA / name
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def real_data(real_file):
     """Load a public data set as (X, y), in raw units, or skip the test."""
 
     def load(name):
-        file = DATA / f"{name}.npz"
-        if not file.exists():
-            pytest.skip(f"{file.name} not found: set JSP_DATA to the folder holding it")
-        with np.load(file) as arrays:
+        with np.load(real_file(f"{name}.npz")) as arrays:
             return arrays["X"], arrays["y"]
 
     return load

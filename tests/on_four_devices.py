@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from genotypes import calls, imputed, trait, written
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from lowering import faults, lowered
@@ -304,3 +305,22 @@ def test_bad_placements_are_refused():
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+@pytest.mark.parametrize("split", SPLITS)
+def test_packed_calls_are_split_as_a_dense_matrix_is(split, tmp_path, x64):
+    table, age = calls(203, 301), np.linspace(40, 70, 203)
+    bed, dense = written(tmp_path / "a.bed", table), imputed(table)
+    X = jsp.matrices.hstack([bed[:, :200], age, bed[:, 200:]])
+    y = sum(trait(dense, [10, 150, 290])) + age / 5
+    dense = np.c_[dense[:, :200], age, dense[:, 200:]]
+    placed = place(X, mesh(), **SPLITS[split][0])
+    codes = placed.blocks.codes
+    assert codes.addressable_shards[0].data.nbytes == codes.nbytes / 4 < dense.size / 12
+    close(placed @ np.eye(302), dense)
+    losses = (jsp.losses.squared(each, y, intercept=True) for each in (placed, dense))
+    ours, wanted = (jsp.solve(f, f.zeros(), 4, 0.4, max_steps=8) for f in losses)
+    close(ours.theta.coef, wanted.theta.coef)
+    close(ours.theta.intercept, wanted.theta.intercept)
+    local, _ = place_local((X, y), mesh(), rows="a")
+    close(local @ np.ones(302), dense.sum(axis=1))

@@ -6,7 +6,6 @@ their means in the levels.
 """
 
 import dataclasses
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from jsp._families.datafit import Datafit, Pair
 from jsp._matrices.within import LevelCodes
+from jsp._utils.caching import cached
 
 _MOST_STEPS, _SETTLED = 200, 1e-13
 _SLOW = 0.5  # On an exponential, Newton's steps stay near 1 however far they must go.
@@ -35,7 +35,7 @@ class Absorbed(Datafit):
     def well_behaved(self) -> bool:
         return True
 
-    @functools.cached_property
+    @cached
     def unbounded(self) -> np.ndarray:
         """For each output and level, ±1 if the best effect is ±∞, and else 0."""
         formula, y = self.inner.formula, self.inner.y

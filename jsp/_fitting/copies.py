@@ -39,6 +39,15 @@ class Resemblance(NamedTuple):
     twins: np.ndarray
 
 
+def probes_for(shares: np.ndarray, centred: bool) -> np.ndarray:
+    """Random rows, whose products with two columns differ about as much as those do."""
+    normal = np.random.default_rng(0).standard_normal((_PROBES, shares.size))
+    probes = np.sqrt(shares) * normal
+    if centred:  # Sparse columns are stored uncentred, so the probes are centred.
+        probes -= probes.sum(axis=1, keepdims=True) * shares
+    return probes
+
+
 def resemblance(
     design: Matrix,
     varied: np.ndarray,
@@ -48,11 +57,7 @@ def resemblance(
     bulk: np.ndarray,
 ) -> Resemblance:
     """The close standardised columns. `rounding` and `bulk` are as in `Problem`."""
-    # Products with random vectors differ by about as much as the columns do.
-    normal = np.random.default_rng(0).standard_normal((_PROBES, shares.size))
-    probes = np.sqrt(shares) * normal
-    if centred:  # Sparse columns are stored uncentred, so the probes are centred.
-        probes -= probes.sum(axis=1, keepdims=True) * shares
+    probes = probes_for(shares, centred)
     pairs = close_pairs(design.correlate(probes).T, varied)
     if not pairs.size:
         return Resemblance(pairs[0], pairs.T, pairs[0], pairs[0], pairs.T)

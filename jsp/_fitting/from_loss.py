@@ -9,11 +9,11 @@ import numpy as np
 from jsp._families import scales
 from jsp._families.datafit import Datafit, Rowwise
 from jsp._families.location import Location
-from jsp._fitting import copies, moments
+from jsp._fitting import copies, moments, read_ahead
 from jsp._fitting.problem import Fit, Problem
 from jsp._fitting.stacked import Flattened, Stacked
 from jsp._fitting.units import Units
-from jsp._matrices import BLOCK, Matrix, Standardised
+from jsp._matrices import BLOCK, Matrix, Standardised, in_memory_if_small
 from jsp._utils import checks
 from jsp._utils.trees import Affine, PyTree
 from jsp.losses._callable import Loss, as_given, beyond_numpy
@@ -57,7 +57,9 @@ class LossProblem:
     """
 
     def __init__(self, loss: Any, structure: Structure | None) -> None:
-        self._given = given = _checked(loss, structure)
+        given = _checked(loss, structure)
+        calls, X = given.design.calls(), in_memory_if_small(given.design)
+        self._given = given = dataclasses.replace(given, design=X)
         placement, shares = given.placement, given.datafit.row_shares
         labels, free, bounds = _layout(structure, placement.features, placement.outputs)
         self._by_row = (labels == labels[:, :1]).all() and (free == free[:, :1]).all()
@@ -65,6 +67,9 @@ class LossProblem:
         datafit, self._y_shift, self._unit = _scaled_response(given, shares)
         centred = placement.intercept or datafit.absorbs_shifts
         design, self._means, squares = _centred(given.design, shares, centred)
+        if calls.any():
+            variances = squares - design.correlate(shares[None])[0] ** 2
+            squares[calls & moments.are_monomorphic(variances, shares)] = 0
         self._model = dataclasses.replace(
             given, design=design, datafit=datafit, means=None
         )
@@ -94,7 +99,9 @@ class LossProblem:
             *_collinear(design, shares, centred, scale, rounding, bulk),
             None if datafit.quadratic else bulk,
         )
-        self.problem = whole if self._by_row else _by_entry(whole, labels, free)
+        self.problem = read_ahead.attached(
+            whole if self._by_row else _by_entry(whole, labels, free)
+        )
 
     def published(self, fit: Fit) -> Published:
         point, placement = fit.point, self._given.placement
@@ -165,17 +172,16 @@ def _centred(
 
     X stays where it lies and in its own precision, unless float64 is needed.
     """
-    every = np.arange(X.shape[1])
+    every, X = np.arange(X.shape[1]), X.foreseeing(shares[None], shares[None])
     with np.errstate(all="ignore"):
-        shift = (X.far_means() if centred else 0.0 * every).astype(X.dtype)
+        shift = (X.origin() if centred else 0.0 * every).astype(X.dtype)
         design = X.subset(every, float) if X.stored <= BLOCK else X
         design = design.less(shift) if shift.any() else design
         squares = design.squares(shares).astype(float)
         unsafe = ~((squares > _SAFE_SQUARES[0]) & (squares < _SAFE_SQUARES[1]))
         is_used = (abs(block).sum() for _, block in design.column_blocks(every[unsafe]))
-        if (design.dtype != float and any(is_used)) or (
-            X.dtype == float and shift.any()
-        ):
+        is_shifted = X.dtype == float and shift.any() and not X.is_streamed
+        if is_shifted or (design.dtype != float and any(is_used)):
             design = design.subset(every, float)
             squares = design.squares(shares)
     if not np.isfinite(squares).all():

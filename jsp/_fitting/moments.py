@@ -8,7 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jsp._families.scales import root_mean_square
-from jsp._matrices import BLOCK, Dense, Joined, Matrix, Sparse, Standardised, chunks
+from jsp._matrices import (
+    BLOCK,
+    Dense,
+    Joined,
+    Matrix,
+    Sparse,
+    Standardised,
+    chunks,
+    glanced,
+)
 
 # A table of up to this many entries is searched in float64, at no cost to speak of.
 SMALL = 2**21
@@ -16,9 +25,9 @@ SMALL = 2**21
 EXTREME = 1e-4
 _DENSE_SHARE = 1 / 4  # With more of its entries stored, a matrix is quicker dense.
 _APART = 1 / 16  # The share of a dense matrix's columns that may be copied aside.
-# The rows sampled for a quartile range, and the range in standard deviations below
-# which a column's bulk counts as narrow. A normal column has 1.35.
-_GLANCE, _NARROW = 24, 0.3
+# The quartile range, in standard deviations, below which a column's bulk counts as
+# narrow. A normal column has 1.35.
+_NARROW = 0.3
 _ROUNDINGS = 4  # A difference of up to so many units in the last place is rounding.
 # For each item size, the largest spread whose square is far from overflow.
 _SAFE = {4: 1e12, 8: 1e100}
@@ -42,7 +51,7 @@ def exactly(X: Matrix, shares: np.ndarray, centred: bool) -> tuple[np.ndarray, M
         gaps = np.where(missing, 0, block - first[:, None])
         fill = first + gaps @ shares * _reciprocal(~missing @ shares)
         block = np.where(missing, fill[:, None], block)
-    glance = np.sort(block[:, _glanced(X)]).T
+    glance = np.sort(block[:, glanced(X.shape[0])]).T
     # Measured from one of its values, a constant column is exactly zero.
     median = glance[len(glance) // 2]
     moved = block - median[:, None]
@@ -75,6 +84,13 @@ def standardised(
             *(standardised(p, shares, centred) for p in X.parts), strict=True
         )
         return Joined(parts, X.order), Moments(*X.in_order(found))
+    if X.is_streamed:
+        # Only gaps leave no result, so they are not looked for until then.
+        result = _in_place(X, shares, centred, X.origin() * centred)
+        if result is None:
+            X = _imputed(X, shares)
+            result = _in_place(X, shares, centred, X.origin() * centred)
+        return result or _copied(X, shares, centred, X.dtype)
     if X.is_sparse and X.stored < _DENSE_SHARE * n * d:
         X = _imputed(X.subset(np.arange(d), float), shares)
     elif X.is_sparse or not X.is_contiguous:
@@ -90,7 +106,15 @@ def bulk(X: Matrix, scale: np.ndarray) -> np.ndarray:
     """`Moments.bulk`. The rows of a sparse matrix are not looked at."""
     if X.is_sparse:
         return np.ones(scale.size)
-    return _bulk(np.sort(np.asarray(X.take(_glanced(X))), axis=0), scale)
+    return _bulk(np.sort(X.glance(), axis=0), scale)
+
+
+def are_monomorphic(variances: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """A mask of the variants that vary less than one differing call would make them.
+
+    Such a variant varies only in its gaps, whose mean comes from other rows too.
+    """
+    return variances < shares[shares > 0].min() / 4
 
 
 def extreme_rows(design: Matrix, bulk: np.ndarray) -> np.ndarray:
@@ -111,7 +135,7 @@ def rounding(X: Matrix, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
     if X.dtype != np.float32 and not isinstance(X, Sparse):
         # In a table of mixed dtypes, float32 has become float64 with the same digits:
         # fractions that fill more than 16 bits, and no more than 24.
-        values = np.asarray(X.take(_glanced(X)))
+        values = X.glance()
         with np.errstate(over="ignore"):
             fits = (values.astype(np.float32) == values) | np.isnan(values)
         short = np.flatnonzero(fits.all(axis=0))
@@ -157,14 +181,16 @@ def _in_place(
     safe = _SAFE[X.dtype.itemsize]
     fine = (abs(rest) <= reach * scale) & ((moments[3] >= EXTREME) | (not centred))
     fine &= (scale > np.maximum(1 / safe, abs(mean) / _SAFE[4])) & (scale < safe)
-    doubtful = np.flatnonzero(~fine & ((squares > 0) | (rest != 0) | (not X.is_sparse)))
+    # Copying all of a sparse or streamed X is out of the question.
+    is_dense = not (X.is_sparse or X.is_streamed)
+    doubtful = np.flatnonzero(~fine & ((squares > 0) | (rest != 0) | is_dense))
     order, apart = np.arange(d), [np.zeros((0, n))]
     for at in (doubtful[some] for some in chunks(doubtful.size, n)):
         block, moments[:, at] = exactly(X.subset(at), shares, centred)
         needed = (moments[1, at] > 0) | (abs(mean[at]) > safe)
         order[at[needed]] = d + sum(map(len, apart)) + np.arange(needed.sum())
         apart.append(block[needed])
-        if sum(map(len, apart)) > max(_APART * d, BLOCK / n) and not X.is_sparse:
+        if sum(map(len, apart)) > max(_APART * d, BLOCK / n) and is_dense:
             return None
     design: Matrix = Standardised(
         inner, centre * fine, _reciprocal(np.where(fine, scale, 0))
@@ -180,11 +206,6 @@ def _imputed(X: Matrix, shares: np.ndarray) -> Matrix:
         return X
     sums = X.filled(np.zeros(d)).correlate(shares[None])[0]
     return X.filled(sums * _reciprocal(1 - np.bincount(columns, shares[rows], d)))
-
-
-def _glanced(X: Matrix) -> np.ndarray:
-    """A few rows, evenly spaced."""
-    return np.arange(0, X.shape[0], max(X.shape[0] // _GLANCE, 1))
 
 
 def _bulk(glance: np.ndarray, scale: np.ndarray) -> np.ndarray:

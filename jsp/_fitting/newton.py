@@ -1,7 +1,6 @@
 """The one fit on a support: Newton's method, in float64."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from jsp._families.datafit import Datafit
 from jsp._fitting.box import bounded_step
 from jsp._fitting.linalg import inverse_root
 from jsp._matrices import Dense, Matrix, chunks
+from jsp._utils.caching import cached
 
 ROUNDING = 64 * np.finfo(float).eps  # The error of a loss, as a share of it.
 
@@ -141,7 +141,7 @@ class Restricted:
                 break
         return at, reached
 
-    @functools.cached_property
+    @cached
     def constant_root(self) -> np.ndarray:
         """The inverse root of a quadratic loss's Hessian."""
         return inverse_root(self.with_ridge(self.gram))

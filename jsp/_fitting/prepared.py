@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from jsp._families import Family
 from jsp._families.scales import or_one
-from jsp._fitting import copies, moments, separation
+from jsp._fitting import copies, moments, read_ahead, separation
 from jsp._fitting.absorbed import Absorbed
 from jsp._fitting.conditioning import RANK_TOLERANCE
 from jsp._fitting.problem import Fit, Problem, SparsePoint
@@ -19,6 +18,7 @@ from jsp._fitting.task import Sample, Settings
 from jsp._fitting.units import Units
 from jsp._matrices import Matrix, Standardised
 from jsp._matrices.within import Within
+from jsp._utils.caching import cached
 
 _IGNORED = 1e-60  # A weight that counts only where a level has no other.
 _NEAR_COPY = 1e-6  # The default ridge's factor for a column that nearly equals another.
@@ -58,8 +58,14 @@ class Prepared:
     def __init__(self, sample: Sample, settings: Settings) -> None:
         self.sample, self.settings, self.family = sample, settings, settings.family
         shares, centred = sample.shares, settings.centred
-        self._design, self.moments = moments.standardised(sample.X, shares, centred)
-        centre, scale, *_ = self.moments
+        if (X := sample.X).is_streamed:
+            plain = np.vstack([shares, copies.probes_for(shares, centred)])
+            X = X.foreseeing(plain, shares[None])
+        self._design, self.moments = moments.standardised(X, shares, centred)
+        centre, scale, mean, _ = self.moments
+        if np.any(calls := settings.calls):
+            variances = scale[calls] ** 2 - (not centred) * mean[calls] ** 2
+            scale[calls] *= ~moments.are_monomorphic(variances, shares)
         self._rounding = moments.rounding(sample.X, centre, scale)
         varied = scale > 0
         varied[settings.absorbed] = False
@@ -69,7 +75,7 @@ class Prepared:
         original = copies.originals(close, settings)
         usable, forced = copies.usable(varied, original, settings), settings.forced
         # Only a column that is not centred on its mean has a mean square above 1.
-        excess = (self.moments.mean - centre) / or_one(scale)
+        excess = (mean - centre) / or_one(scale)
         self._searched, self._squares = self._design, varied * (1 + centred * excess**2)
         if sample.levels is not None:
             # Outside least squares any means will do, so they leave out extreme values.
@@ -95,14 +101,14 @@ class Prepared:
             vars(other).pop(name, None)
         return other
 
-    @functools.cached_property
+    @cached
     def response(self) -> Any:
         sample, intercept = self.sample, self.settings.intercept
         return self.family.standardised(
             sample.y, sample.offset, sample.shares, intercept
         )
 
-    @functools.cached_property
+    @cached
     def problem(self) -> Problem:
         """The search's problem, with a default ridge 1 / n if classes may separate."""
         plain = self._plain
@@ -119,7 +125,7 @@ class Prepared:
         other.problem = self._plain
         return other
 
-    @functools.cached_property
+    @cached
     def _plain(self) -> Problem:
         sample, settings, bulk = self.sample, self.settings, self.moments.bulk
         family, y, offset, *_ = self.response
@@ -131,7 +137,7 @@ class Prepared:
         # The default ridge must not hide what extreme values or a near copy make small.
         lenience = bulk**2
         lenience[self._collinear] *= _NEAR_COPY
-        return Problem(
+        problem = Problem(
             self._searched,
             datafit,
             self.units,
@@ -148,8 +154,9 @@ class Prepared:
             None if family.quadratic else bulk,
             lenience if settings.alpha is None else None,
         )
+        return read_ahead.attached(problem)
 
-    @functools.cached_property
+    @cached
     def count(self) -> float:
         """The effective sample size for a column that is constant in each group."""
         sample, problem = self.sample, self.problem
@@ -168,7 +175,7 @@ class Prepared:
         together = np.sum(sample.by_group(slope) ** 2)
         return count * (apart / together if together > apart else 1)
 
-    @functools.cached_property
+    @cached
     def least_dispersion(self) -> float:
         """The family's least dispersion, or 0 for rates under sampling weights."""
         floor, sample = self.family.least_dispersion, self.sample

@@ -1,7 +1,6 @@
 """A loss on a matrix, the units among which to choose, and the models on them."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from jsp._fitting.moments import EXTREME
 from jsp._fitting.newton import ROUNDING, Iterate, Restricted, Stopping
 from jsp._fitting.units import Units
 from jsp._matrices import Matrix
+from jsp._utils.caching import cached
 
 MAX_PARAMETERS = 4096  # A fit factorises a matrix of this order, in a few seconds.
 
@@ -66,7 +66,7 @@ class Fit:
     ridges: Any = None
     precise: bool = False
 
-    @functools.cached_property
+    @cached
     def columns(self) -> np.ndarray:
         """The columns that have a non-zero coefficient."""
         return self.point.support[self.point.coef.any(axis=0)]
@@ -119,16 +119,16 @@ class Problem:
         """Whether a quadratic model says exactly what any change of support gains."""
         return self.quadratic and self.bounds is None
 
-    @functools.cached_property
+    @cached
     def null(self) -> Fit:
         """The model with the forced columns alone."""
         return self.fit(np.zeros(0, int))
 
-    @functools.cached_property
+    @cached
     def gathered(self) -> Gathered:
         return Gathered(self.design, self.shares if self.quadratic else None)
 
-    @functools.cached_property
+    @cached
     def delicate(self) -> np.ndarray | None:
         """A mask of the columns that a plain Newton fit gets wrong, if any."""
         mask = np.zeros(self.design.shape[1], bool)
@@ -260,7 +260,7 @@ class Problem:
         units = self.units.holding(support[point.coef.any(axis=0)])
         return Fit(point, units, at.losses, at.loss, reached, ridges, precise)
 
-    @functools.cached_property
+    @cached
     def origin(self) -> SparsePoint:
         """Where a fit starts if nothing better is known."""
         none, free = np.zeros(0, int), np.asarray(self.datafit.start, float)
@@ -268,7 +268,7 @@ class Problem:
             none, np.zeros((self.outputs, 0)), self.start * self.intercept, free
         )
 
-    @functools.cached_property
+    @cached
     def _least_loss(self) -> float:
         eta = self.predictors(self.origin)
         first = abs(float(self.datafit.losses(eta, self.origin.free).sum()))

@@ -1,7 +1,6 @@
 """What one call of an estimator's `fit` works on, once it has been checked."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from jsp._families import Family
 from jsp._families.arrays import scipy
 from jsp._matrices import Matrix
 from jsp._matrices.within import LevelCodes
+from jsp._utils.caching import cached
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,45 +62,45 @@ class Sample:
             None if self.absorbed is None else self.absorbed[rows],
         )
 
-    @functools.cached_property
+    @cached
     def repeats(self) -> np.ndarray:
         """How many observations each row stands for."""
         return np.sign(self.sample_weights) if self.sampled else self.sample_weights
 
-    @functools.cached_property
+    @cached
     def weights(self) -> np.ndarray:
         return self.sample_weights * self.emphasis
 
-    @functools.cached_property
+    @cached
     def shares(self) -> np.ndarray:
         return self.weights / self.weights.sum()
 
-    @functools.cached_property
+    @cached
     def single_shares(self) -> np.ndarray:
         """The share of the loss that one of each row's observations has."""
         return self.shares / np.where(self.repeats > 0, self.repeats, 1)
 
-    @functools.cached_property
+    @cached
     def count(self) -> float:
         """The n of the criteria: Kish's effective number of observations."""
         tilts = self.weights / np.where(self.repeats > 0, self.repeats, 1)
         return float(self.weights.sum() ** 2 / (self.weights @ tilts))
 
-    @functools.cached_property
+    @cached
     def group_codes(self) -> np.ndarray:
         """Each row's group, from 0 with no gaps. By default each row is a group."""
         if self.groups is None:
             return np.arange(self.rows)
         return np.unique(self.groups, return_inverse=True)[1]
 
-    @functools.cached_property
+    @cached
     def group_repeats(self) -> np.ndarray:
         """How many independent copies there are of each group."""
         if self.groups is None:
             return self.repeats
         return np.ones(self.group_codes.max() + 1)
 
-    @functools.cached_property
+    @cached
     def levels(self) -> LevelCodes | None:
         """Each row's absorbed level, renumbered over the levels that have rows."""
         if self.absorbed is None:
@@ -130,7 +130,7 @@ class Sample:
         """The sums over each group's rows, which are on the first axis."""
         return values if self.groups is None else self._members @ values
 
-    @functools.cached_property
+    @cached
     def _members(self) -> Any:
         rows = np.arange(self.rows)
         return scipy("sparse").csr_array((np.ones(self.rows), (self.group_codes, rows)))
@@ -148,6 +148,7 @@ class Settings:
         factors: For each factor, the indices of its indicators.
         classes: The labels, for messages.
         absorbed: The columns of a forced factor that has too many to fit as columns.
+        calls: As `Matrix.calls`, for X before it was read into memory.
     """
 
     family: Family
@@ -164,12 +165,13 @@ class Settings:
     factors: tuple[np.ndarray, ...] = ()
     classes: tuple[Any, ...] | None = None
     absorbed: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+    calls: Any = False
 
     @property
     def centred(self) -> bool:
         return self.intercept or self.family.absorbs_shifts
 
-    @functools.cached_property
+    @cached
     def bounds(self) -> np.ndarray | None:
         """Each column's lower and upper bound, with `positive`, or None if none has."""
         bounds = np.full((2, self.forced.size), [[-np.inf], [np.inf]])
@@ -182,7 +184,7 @@ class Settings:
     def unbounded(self) -> "Settings":
         return dataclasses.replace(self, positive=False, lower=None, upper=None)
 
-    @functools.cached_property
+    @cached
     def forced_units(self) -> int:
         return np.unique(self.unit_of[self.forced]).size
 

@@ -1,9 +1,10 @@
 """What a size counts: single columns, and factors or groups of any width."""
 
 import dataclasses
-import functools
 
 import numpy as np
+
+from jsp._utils.caching import cached
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,11 +74,11 @@ class Units:
         owners = owners[owners >= 0]
         return np.sort(owners) if self.columns.size == self.count else np.unique(owners)
 
-    @functools.cached_property
+    @cached
     def _ends(self) -> np.ndarray:
         return np.cumsum(self.widths)
 
-    @functools.cached_property
+    @cached
     def _owners(self) -> np.ndarray:
         owners = np.full(self.columns.max(initial=-1) + 1, -1)
         owners[self.columns] = np.repeat(np.arange(self.count), self.widths)

@@ -88,8 +88,9 @@ class Findings:
     def table(self) -> dict[str, np.ndarray]:
         model = self._model
         table = {
-            "column": np.array(features.names(model), str)[model._sources()],
-            "term": self._names.astype(str),
+            "column": np.array(features.names(model), object)[model._sources()],
+            "term": self._names,
+            **summary.places(model),
             "forced": self._settings.forced,
             "coefficient": self._value,
             "lower": self._lower,
@@ -107,9 +108,8 @@ class Findings:
         notes_or_seldom = np.where(
             np.isinf(self._upper[terms]), _SELDOM, np.array(notes, str)
         )
-        return {k: values[terms] for k, values in table.items()} | {
-            "note": notes_or_seldom
-        }
+        listed = {name: values[terms] for name, values in table.items()}
+        return summary.as_text(listed) | {"note": notes_or_seldom}
 
     def warn(self) -> None:
         """Warn of the forced and chosen coefficients that have no interval."""

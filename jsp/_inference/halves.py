@@ -1,11 +1,13 @@
 """Drawing half-samples, and counting what an estimator selects on them."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jsp._fitting.prepared import Prepared
 from jsp._fitting.task import Task
+from jsp._matrices import together
 from jsp._sizing import tuning
 from jsp._tables import inputs
 
@@ -36,16 +38,21 @@ def selections(
     size, alpha = _size_and_ridge(model, task, whole)
     settings, candidates = tuning.settings_of(whole), whole.units.count
     del whole  # A `Prepared` may hold a copy of X.
-    hits, chosen = np.zeros(model.n_features_in_), 0
-    for number, mask in enumerate(masks, 1):
+
+    def selected(number: int, mask: np.ndarray) -> tuple[np.ndarray, int]:
         if lack := settings.family.lacks(sample.y[:, mask], settings.classes):
             raise ValueError(f"resample {number} {lack}: there are too few of the rest")
         model._report(f"resample {number} of {count}")
         half = Prepared(sample.take(np.flatnonzero(mask)), settings)
         (point,) = next(model._selector(task, half, alpha).path([size]))
         terms = np.append(point.support[point.coef.any(axis=0)], settings.absorbed)
-        hits[np.unique(model._sources()[terms])] += 1
-        chosen += half.units.holding(terms).size
+        return np.unique(model._sources()[terms]), half.units.holding(terms).size
+
+    hits, chosen = np.zeros(model.n_features_in_), 0
+    fits = [functools.partial(selected, *each) for each in enumerate(masks, 1)]
+    for columns, units in together(fits, sample.X.is_streamed):
+        hits[columns] += 1
+        chosen += units
     return Selections(
         hits / count, size + settings.forced_units, chosen / count, candidates
     )

@@ -75,10 +75,9 @@ class Treatments:
         sample, settings = self._prepared.sample, self._prepared.settings
         y = self._compared(sample.X.subset(np.array([column])))
         # The search passes over the column of zeros that takes `column`'s place.
-        others = np.delete(np.arange(self._X.shape[1]), column)
-        X = Joined.of(
-            [self._X.subset(others), Dense(0 * y)], [others, np.array([column])]
-        )
+        order = np.arange(self._X.shape[1])
+        order[column] = order.size
+        X = Joined((self._X, Dense(0 * y)), order)
         emphasis = self._curvature / self._curvature.mean()
         emphasis = np.where(emphasis > RESOLUTION, emphasis, 0)
         return Sample(

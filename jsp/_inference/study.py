@@ -1,6 +1,7 @@
 """`SelectionInference` on a wide table: repeated splits, and double selection."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from jsp._inference.overlap import Overlap
 from jsp._inference.refit import refit
 from jsp._inference.splits import Trial
 from jsp._inference.testing import Tests, tested
+from jsp._matrices import together
 from jsp._search.numpy import Search, outlying
 from jsp._sizing import automatic, vetting
 from jsp._sizing.choice import Choice
@@ -65,7 +67,7 @@ class Study:
             self._whole = Prepared(task.sample, self._settings)
             if self._by_criterion:
                 search = self._search(self._whole)
-                fit = automatic.best_model(criterion, self._whole, search, _quiet)[0]
+                fit = automatic.best_fit(criterion, self._whole, search)
                 self._fit = vetting.vetted(self._whole, criterion, fit)
                 self._size = self._fit.units.size
             else:
@@ -76,12 +78,18 @@ class Study:
 
     def splits(self, count: int, rng: np.random.RandomState) -> list[Split]:
         """What each first half selects."""
-        sample, settings, splits = self._task.sample, self._settings, []
-        for number, mask in enumerate(halves.halves_of(self._task, count, rng), 1):
+        sample, settings = self._task.sample, self._settings
+
+        def split(number: int, mask: np.ndarray) -> Split:
             self._model._report(f"split {number} of {count}")
-            if not settings.family.lacks(sample.y[:, mask], settings.classes):
-                splits.append(self._split(mask))
-        return splits
+            return self._split(mask)
+
+        tasks = [
+            functools.partial(split, number, mask)
+            for number, mask in enumerate(halves.halves_of(self._task, count, rng), 1)
+            if not settings.family.lacks(sample.y[:, mask], settings.classes)
+        ]
+        return list(together(tasks, sample.X.is_streamed))
 
     def trials(self, splits: list[Split], units: np.ndarray) -> dict[int, list[Trial]]:
         """For each of these units, its tests on the splits that chose it."""
@@ -151,7 +159,7 @@ class Study:
         for column in forced.tolist():
             prepared = Prepared(*treatments.task(column))
             search = self._search(prepared)
-            fit = automatic.best_model("ebic", prepared, search, _quiet)[0]
+            fit = automatic.best_fit("ebic", prepared, search)
             needed.append(unit_of[vetting.vetted(prepared, "ebic", fit).columns])
             likely += unit_of[fit.columns], unit_of[_hidden(prepared, fit)]
             size = fit.units.size + max(_RUNNERS_UP // forced.size, 1)
@@ -171,7 +179,7 @@ class Study:
         if prepared.settings.bounds is None:
             return np.zeros(0, int)
         free = Prepared(prepared.sample, prepared.settings.unbounded())
-        return automatic.best_model("ebic", free, self._search(free), _quiet)[0].columns
+        return automatic.best_fit("ebic", free, self._search(free)).columns
 
     def _search(self, prepared: Prepared) -> Search:
         return search_on(prepared, self._model._report, restarts=False)
@@ -190,7 +198,8 @@ def _generous(
 ) -> Fit:
     """A model of up to that size by a criterion that takes the rows as independent."""
     criterion = Criterion(name, prepared, size, observations=prepared.sample.count)
-    return search.descend(start, criterion.calibrated(start))
+    goal = criterion.calibrated(start)
+    return search.rehearsed(lambda own: own.descend(start, goal))
 
 
 def _hidden(prepared: Prepared, fit: Fit) -> np.ndarray:
@@ -198,7 +207,3 @@ def _hidden(prepared: Prepared, fit: Fit) -> np.ndarray:
     problem = dataclasses.replace(prepared.problem, bulk=prepared.moments.bulk)
     units = problem.units
     return units.columns[units.positions(outlying.promising(problem, fit))]
-
-
-def _quiet(message: str) -> None:
-    pass

@@ -8,19 +8,56 @@ import numpy as np
 from jax import Array
 
 from jsp._matrices.dense import Dense, copied
+from jsp._matrices.joined import Joined
+from jsp._matrices.lazy import LazyMatrix, column_names
 from jsp._matrices.protocol import Matrix
 from jsp._matrices.sharded import Sharded, is_sharded
 from jsp._matrices.sparse_inputs import as_sparse, is_sparse
+from jsp._matrices.streaming import streamed
+from jsp._matrices.streaming.arrays import Sliced, question_markers
+from jsp._matrices.streaming.streamed import Streamed
 from jsp._utils import checks
 
+# JAX multiplies floats three times as fast as integers, so it gets so many as floats.
+_QUICKER_AS_FLOATS = 2**27
 
-def checked_matrix(X: Any) -> Any:
-    """X as an array of some kind, or a matrix of this package. It is not copied."""
+
+def as_lazy_if_large(X: Any, snapshot: bool = False) -> Any:
+    """X, or a `LazyMatrix` of it if it is large, and is mapped or holds integers.
+
+    With `snapshot`, an array in memory is first copied in its own dtype.
+    """
+    if type(X) not in (np.ndarray, np.memmap) or X.ndim != 2 or not X.size:
+        return X
+    # A copy of a memory map is of that class too, but has no file.
+    is_mapped = getattr(X, "filename", None) is not None
+    is_whole = X.dtype.kind in "biu"
+    if X.size > streamed.IN_MEMORY and (
+        is_whole or (is_mapped and X.dtype.kind == "f")
+    ):
+        store = Sliced(X.copy("K") if snapshot and not is_mapped else X)
+        if X.size <= _QUICKER_AS_FLOATS:
+            store.encoding = None
+        return LazyMatrix._of(Streamed.of(store))
+    if X.dtype.kind in "iu":
+        question_markers(X)
+    return X
+
+
+def checked_matrix(X: Any, **per_sample: Any) -> Any:
+    """X as an array of some kind, which is not copied, or as a matrix of this package.
+
+    `per_sample` holds arrays by name, to check against a `LazyMatrix`'s samples.
+    """
+    if isinstance(X := as_lazy_if_large(X, snapshot=True), LazyMatrix):
+        for name, values in per_sample.items():
+            X._check_rows(name, values)
+        X = X._matrix()
     if is_sparse(X) or isinstance(X, Array | Matrix):
         return checks.design_matrix(X)
     array = checks.as_stored(X, "X")
     if not checks.is_real(array.dtype) and array.ndim == 2:
-        _refuse_text(array, getattr(X, "column_names", getattr(X, "columns", None)))
+        _refuse_text(array, column_names(X))
     return checks.design_matrix(array)
 
 
@@ -37,6 +74,10 @@ def _refuse_text(array: np.ndarray, names: Any) -> None:
 
 def _precision(X: Any) -> np.dtype:
     """The float type in which X's numbers are kept as they were given."""
+    if isinstance(X, Joined):
+        return np.result_type(*map(_precision, X.parts))
+    if isinstance(X, Streamed) and X.is_finite:  # It holds integers.
+        return np.dtype(np.float64)
     narrow = jnp.issubdtype(X.dtype, jnp.floating) and X.dtype.itemsize < 8
     return np.dtype(np.float32 if narrow else np.float64)
 

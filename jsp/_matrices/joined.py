@@ -12,7 +12,7 @@ from jsp._matrices.protocol import Matrix
 
 @dataclasses.dataclass(frozen=True)
 class Joined(Matrix):
-    """The columns of several matrices as one matrix, in NumPy only.
+    """The columns of several matrices as one matrix, in NumPy.
 
     Attributes:
         order: Each column's position among those of all the parts in turn. A part may
@@ -36,7 +36,11 @@ class Joined(Matrix):
 
     @property
     def is_sparse(self) -> bool:
-        return any(part.is_sparse for part in self.parts)
+        return any(part.is_sparse for part in self.parts) and not self.is_streamed
+
+    @property
+    def is_streamed(self) -> bool:
+        return any(part.is_streamed for part in self.parts)
 
     @property
     def dtype(self) -> np.dtype:
@@ -74,6 +78,33 @@ class Joined(Matrix):
     def column_blocks(self, indices: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
         for part, at, own in self._located(indices):
             yield from ((at[some], block) for some, block in part.column_blocks(own))
+
+    def far_means(self) -> np.ndarray:
+        return self.in_order([part.far_means() for part in self.parts])
+
+    def calls(self) -> np.ndarray:
+        return self.in_order([part.calls() for part in self.parts])
+
+    def origin(self) -> np.ndarray:
+        return self.in_order([part.origin() for part in self.parts])
+
+    def less(self, shift: np.ndarray) -> "Joined":
+        return self.mapped(lambda part, own: part.less(own), self.by_part(shift))
+
+    def on_device(self, dtype: np.dtype) -> Matrix:
+        from jsp._matrices.upload import uploaded  # That module takes this class apart.
+
+        return uploaded(self, dtype)
+
+    def foreseeing(self, plain: np.ndarray, squared: np.ndarray) -> "Joined":
+        return self.mapped(lambda part: part.foreseeing(plain, squared))
+
+    def glance(self) -> np.ndarray:
+        if not self.is_streamed:
+            return super().glance()
+        glances = [part.glance() for part in self.parts]
+        count = min(map(len, glances))
+        return self.in_order([rows[:count] for rows in glances])
 
     def gaps(self) -> tuple[np.ndarray, np.ndarray]:
         pairs = zip(self.parts, self.by_part(np.arange(self.shape[1])), strict=True)

@@ -9,6 +9,8 @@ Values = Any  # A NumPy or JAX array, as the matrix holds.
 
 BLOCK = 2**17  # Entries that are worked on at a time, so that they stay in cache.
 _NARROWEST = 16  # Columns in a block. Fewer would waste most of each cache line read.
+MOST_DECODED = 2**25  # The entries of a streamed matrix that may be held as floats.
+_GLANCE = 24  # Rows that show a column's usual values.
 _SPARSE_COST = 16  # In JAX, a sparse entry takes as long to read as so many dense ones.
 
 
@@ -23,6 +25,8 @@ class Matrix:
     shape: Any
     is_sparse: Any = False  # Whether a column takes far less than n entries.
     is_contiguous: Any = True  # Whether products can read the entries where they lie.
+    is_streamed: Any = False  # Whether each product decodes X anew, as from a file.
+    is_finite: Any = False  # Whether the storage rules out NaN and infinities.
 
     @property
     def dtype(self) -> np.dtype:
@@ -87,6 +91,30 @@ class Matrix:
         """The matrix of some distinct columns, by default in X's precision."""
         raise NotImplementedError
 
+    def decoded(self, indices: np.ndarray) -> "Matrix":
+        """`subset`, for many products. A streamed X is decoded once, if that fits."""
+        fits = self.is_streamed and indices.size * self.shape[0] <= MOST_DECODED
+        return self.subset(indices, self.dtype if fits else None)
+
+    def calls(self) -> np.ndarray:
+        """A mask of the columns of whole numbers, with their means in their gaps."""
+        return np.zeros(self.shape[1], bool)
+
+    def origin(self) -> np.ndarray:
+        """Any shift that brings the far columns near zero."""
+        return self.far_means()
+
+    def foreseeing(self, plain: np.ndarray, squared: np.ndarray) -> "Matrix":
+        """X, ready for `correlate` and `correlate_squares` with these rows.
+
+        A streamed matrix makes all those products in one pass.
+        """
+        return self
+
+    def glance(self) -> np.ndarray:
+        """A few rows, in float64."""
+        return np.asarray(self.take(glanced(self.shape[0])))
+
     def gaps(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of the entries that are NaN."""
         raise NotImplementedError
@@ -121,6 +149,11 @@ class Matrix:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return self.columns(np.arange(self.shape[1]), dtype or float).T
+
+
+def glanced(rows: int) -> np.ndarray:
+    """A few of that many rows, evenly spaced."""
+    return np.arange(0, rows, max(rows // _GLANCE, 1))
 
 
 def chunks(columns: int, rows: int) -> list[np.ndarray]:

@@ -1,6 +1,6 @@
-"""A dense design matrix spread over a mesh, one block to a device.
+"""A dense or coded design matrix spread over a mesh, one block to a device.
 
-Each device runs `Dense` on its own block, and only the results travel. Vectors over the
+Each device multiplies its own block, and only the results travel. Vectors over the
 features are whole on every device, in their true size, so the solver knows nothing of
 the mesh. Vectors over the samples are split and padded like the rows.
 """
@@ -17,6 +17,7 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from jsp._matrices import centring
+from jsp._matrices.coded import Coded
 from jsp._matrices.dense import Dense
 from jsp._matrices.protocol import Matrix
 from jsp._matrices.tiling import Tiling, as_axes, parts
@@ -30,7 +31,7 @@ class Sharded(Matrix):
 
     # Spare features are zero. Spare samples repeat a real one, so that the loss is
     # finite there whenever it is finite at all.
-    blocks: Array
+    blocks: Array | Coded
     tiling: Tiling = dataclasses.field(metadata={"static": True})
     shift: Array | None = None  # Subtracted from each column.
 
@@ -87,13 +88,13 @@ class Sharded(Matrix):
         return self._over_samples(lambda X, c: X.times_sparse(self._own(c)), coef)
 
     def correlate(self, rows: Array) -> Array:
-        return self._over_features(Dense.correlate, rows)
+        return self._over_features(lambda X, rows: X.correlate(rows), rows)
 
     def correlate_squares(self, rows: Array) -> Array:
-        return self._over_features(Dense.correlate_squares, rows)
+        return self._over_features(lambda X, rows: X.correlate_squares(rows), rows)
 
     def columns(self, indices: Array, dtype: Any = float) -> Array:
-        def own_columns(block: Dense, indices: Array) -> Array:
+        def own_columns(block: Matrix, indices: Array) -> Array:
             local = indices - self._first_feature()
             return block.columns(jnp.where(local < 0, self.tiling.width, local))
 
@@ -103,7 +104,7 @@ class Sharded(Matrix):
         """Split and pad one column per sample like X, and mark the real samples."""
         tiling = self.tiling
 
-        def own_samples(block: Dense, table: Array) -> tuple[Array, Array]:
+        def own_samples(block: Matrix, table: Array) -> tuple[Array, Array]:
             index = lax.axis_index(tiling.rows) if tiling.rows else 0
             start, count = jnp.array([tiling.starts, tiling.counts])[:, index]
             row = jnp.arange(tiling.height, dtype=count.dtype)
@@ -143,7 +144,7 @@ class Sharded(Matrix):
         return lax.dynamic_slice_in_dim(padded, self._first_feature(), tiling.width, 1)
 
     def _over_samples(self, local: Callable[..., Array], operand: Array) -> Array:
-        def total(block: Dense, operand: Array) -> Array:
+        def total(block: Matrix, operand: Array) -> Array:
             return lax.psum(local(block, operand), self.tiling.features)
 
         return self._on_blocks(total, (operand,), (P(),), self.tiling.by_sample)
@@ -151,7 +152,7 @@ class Sharded(Matrix):
     def _over_features(self, local: Callable[..., Array], rows: Array) -> Array:
         tiling = self.tiling
 
-        def total(block: Dense, rows: Array) -> Array:
+        def total(block: Matrix, rows: Array) -> Array:
             own = lax.psum(local(block, rows), tiling.rows)
             if not tiling.features:
                 return own
@@ -165,17 +166,29 @@ class Sharded(Matrix):
     ) -> Any:
         checks.refuse_explicit_mesh("a sharded X")
 
-        def on_block(block: Array, shift: Array | None, *operands: Any) -> Any:
+        def on_block(block: Array | Coded, shift: Array | None, *operands: Any) -> Any:
             own = None if shift is None else self._own(shift[None])[0]
-            return function(Dense(block, self.tiling.by_feature, own), *operands)
+            if not isinstance(block, Coded):
+                return function(Dense(block, self.tiling.by_feature, own), *operands)
+            local = block.from_column(self._first_feature())
+            return function(local if own is None else local.less(own), *operands)
 
         return jax.shard_map(
             on_block,
             mesh=self.tiling.mesh,
-            in_specs=(self.tiling.by_block, P(), *takes),
+            in_specs=(specs_of(self.blocks, self.tiling), P(), *takes),
             out_specs=gives,
-            check_vma=False,  # `Dense` is written for one device.
+            check_vma=False,  # The blocks' kernels are written for one device.
         )(self.blocks, self.shift, *operands)
+
+
+def specs_of(blocks: Array | Coded, tiling: Tiling) -> Any:
+    """How each of the blocks' arrays is split over the mesh."""
+    if not isinstance(blocks, Coded):
+        return tiling.by_block
+    each: Any = P(tiling.features or None)
+    specs: Any = {"codes": tiling.by_block, "floats": tiling.by_sample, "places": P()}
+    return dataclasses.replace(blocks, fill=each, shift=each, **specs)
 
 
 def is_sharded(matrix: Any) -> bool:

@@ -32,6 +32,10 @@ class Standardised(Matrix):
         return self.inner.is_sparse and not self.centre.any()
 
     @property
+    def is_streamed(self) -> bool:
+        return self.inner.is_streamed
+
+    @property
     def dtype(self) -> np.dtype:
         return self.inner.dtype
 
@@ -62,6 +66,10 @@ class Standardised(Matrix):
                 2 * self.inner.correlate(rows) - centre * totals
             )
         return np.maximum(squares, 0) * self.factor**2
+
+    def foreseeing(self, plain: np.ndarray, squared: np.ndarray) -> "Standardised":
+        inner = self.inner.foreseeing(np.vstack([plain, squared]), squared)
+        return dataclasses.replace(self, inner=inner)
 
     def columns(self, indices: np.ndarray, dtype: Any = float) -> np.ndarray:
         return self._applied(self.inner.columns(indices, dtype), indices)

@@ -59,6 +59,10 @@ class Within(Matrix):
         return self.inner.shape
 
     @property
+    def is_streamed(self) -> bool:
+        return self.inner.is_streamed
+
+    @property
     def dtype(self) -> np.dtype:
         return self.inner.dtype
 

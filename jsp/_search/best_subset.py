@@ -150,7 +150,7 @@ def best_subset(
     if prove:
         proof = _proof(search, size, limits, count, report)
     else:
-        fit = search.multistart_if_needed(size)
+        fit = search.rehearsed(lambda own: own.multistart_if_needed(size))
         fit = fit if fit.precise else problem.polished(fit.point)
         proof = proofs.Proof(proofs.neighbours(problem, fit, count), 0)
     if proof.obstacle:
@@ -177,11 +177,19 @@ def _proof(
     """The proof from one start. Other starts wait, since an easy proof ends sooner."""
     problem = search.problem
     try:
-        first = problem.polished(search.single_start(size).point)
+        first = problem.polished(
+            search.rehearsed(lambda own: own.single_start(size)).point
+        )
     except KeyboardInterrupt:
         return proofs.Proof([proofs.Certified(search.best_known(size))], 0)
     return proofs.prove(
-        problem, size, first, limits, count, report, lambda: search.fit(size)
+        problem,
+        size,
+        first,
+        limits,
+        count,
+        report,
+        lambda: search.rehearsed(lambda own: own.fit(size)),
     )
 
 

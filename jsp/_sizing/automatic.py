@@ -20,6 +20,13 @@ _WIDENINGS = 4  # Columns with extreme values are offered this often at most.
 _CALIBRATIONS = 5  # The shape factors are renewed this often at most.
 
 
+def best_fit(name: str, prepared: Prepared, search: Search) -> Fit:
+    """The model of `best_model`, with no report of the sizes."""
+    return search.rehearsed(
+        lambda own: best_model(name, prepared, own, lambda _: None)
+    )[0]
+
+
 def best_model(
     name: str, prepared: Prepared, search: Search, report: Callable[[str], None]
 ) -> tuple[Fit, Criterion]:

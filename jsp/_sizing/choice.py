@@ -70,9 +70,16 @@ class Choice:
 def by_criterion(
     prepared: Prepared, sizes: Sequence[int] | None, name: str, report: Report
 ) -> Choice:
-    search = search_on(prepared, report)
+    return search_on(prepared, report).rehearsed(
+        lambda search: _by_criterion(prepared, sizes, name, search)
+    )
+
+
+def _by_criterion(
+    prepared: Prepared, sizes: Sequence[int] | None, name: str, search: Search
+) -> Choice:
     if sizes is None:
-        fit, criterion = automatic.best_model(name, prepared, search, report)
+        fit, criterion = automatic.best_model(name, prepared, search, search.report)
         fits, first = automatic.path(fit, criterion, search)
         fit = vetting.vetted(prepared, name, first)
         if (size := fit.units.size) not in fits:
@@ -82,12 +89,12 @@ def by_criterion(
         costs[size] = criterion.cost(fit)
         return _choice(prepared, search, fits, costs, size, fit, fit is not first)
     judge = name if len(sizes) > 1 else None
-    subsets = Subsets(prepared, search, judge, search.multistart)
+    subsets = Subsets(prepared, search, judge, Search.multistart)
     offered, criterion = {}, Criterion(name, prepared, sizes[-1])
     for size in sizes:
         offered[size] = subsets.offered(size)
         shown = size + prepared.settings.forced_units
-        report(f"size {shown}: {name} {criterion.cost(offered[size]):.6g}")
+        search.report(f"size {shown}: {name} {criterion.cost(offered[size]):.6g}")
     criterion = automatic.among(list(offered.values()), criterion)
     costs = {size: criterion.cost(fit) for size, fit in offered.items()}
     fits, best = {size: subsets.lowest(size) for size in sizes}, sizing.cheapest(costs)
@@ -105,9 +112,8 @@ def by_folds(folds: Folds, sizes: Sequence[int] | None, report: Report) -> Choic
     criterion = "cv" if sizes is None or len(sizes) > 1 else None
 
     def selector(prepared: Prepared) -> Subsets:
-        search = search_on(prepared, report)
-        lowest = search.multistart if sizes else search.local_search
-        return Subsets(prepared, search, criterion, lowest)
+        lowest = Search.multistart if sizes else Search.local_search
+        return Subsets(prepared, search_on(prepared, report), criterion, lowest)
 
     def goes_on(batch: Sequence[int]) -> bool:
         scores = folds.scores(selector, batch).scores.mean(axis=0)[:, 0]
@@ -122,10 +128,13 @@ def by_folds(folds: Folds, sizes: Sequence[int] | None, report: Report) -> Choic
     else:
         goes_on(sizes)
     subsets, best = selector(prepared), sizing.cheapest(costs)
-    subsets.search.multistart(best)
-    fits = {size: subsets.lowest(size) for size in costs}
+
+    def models(own: Subsets) -> tuple[dict[int, Fit], Fit]:
+        own.search.multistart(best)
+        return {size: own.lowest(size) for size in costs}, own.offered(best)
+
+    fits, fit = subsets.rehearsed(models)
     scores = {size: -cost for size, cost in costs.items()}
-    fit = subsets.offered(best)
     choice = _choice(prepared, subsets.search, fits, scores, best, fit)
     return dataclasses.replace(choice, converged=choice.converged and folds.converged)
 

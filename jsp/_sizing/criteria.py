@@ -11,6 +11,7 @@ from scipy import special
 from jsp._fitting.prepared import Prepared
 from jsp._fitting.problem import Fit
 from jsp._search.numpy.goals import Predictor, Shapes
+from jsp._utils.caching import cached
 
 CRITERIA = "ebic", "aic", "bic", "gic"
 _RISK = 0.1  # The chance that EBIC lets pure noise gain its way into a small table.
@@ -113,7 +114,7 @@ class Criterion:
     def _count(self) -> float:
         return self.observations or self.prepared.count
 
-    @functools.cached_property
+    @cached
     def _penalty(self) -> Any:
         prepared, name = self.prepared, self.name
         n = evidence(prepared, self._count)

@@ -1,5 +1,6 @@
 """Scoring a selector's models by cross-validation: the one fold loop."""
 
+import functools
 import itertools
 import numbers
 import warnings
@@ -19,7 +20,7 @@ from jsp._families.family import HeldOut
 from jsp._fitting.prepared import Coefficients, Prepared
 from jsp._fitting.problem import SparsePoint
 from jsp._fitting.task import Sample, Settings
-from jsp._matrices import Dense, Factors, Joined, Matrix, Sparse
+from jsp._matrices import Dense, Factors, Joined, LazyMatrix, Matrix, Sparse, together
 from jsp._search.selector import SubsetSelector
 from jsp._sizing import tuning
 
@@ -118,11 +119,13 @@ class Folds:
         self, selector: Callable[[Prepared], SubsetSelector], sizes: Sequence[int]
     ) -> Scores:
         # Each call prepares the folds anew, so that only one copy of X exists at once.
-        results = []
+        fits = [
+            functools.partial(self._fitted, selector, sizes, number, train)
+            for number, (train, _) in enumerate(self._splits, 1)
+        ]
+        results, fitted = [], together(fits, self._sample.X.is_streamed)
         for number, split in enumerate(self._splits, 1):
-            last = sizes[-1] + self.whole.settings.forced_units
-            self._report(f"fold {number} of {len(self._splits)}, up to size {last}")
-            results.append(self._fold(selector, sizes, *split))
+            results.append(self._scored(*next(fitted), *split))
             if np.isnan(results[-1][1]).any():
                 raise ValueError(
                     f"scoring gave NaN on fold {number}, which may be too small for it "
@@ -130,19 +133,29 @@ class Folds:
                 )
         return Scores(*np.stack(results, axis=1))
 
-    def _fold(
+    def _fitted(
         self,
         make: Callable[[Prepared], SubsetSelector],
         sizes: Sequence[int],
+        number: int,
+        train: np.ndarray,
+    ) -> tuple[Prepared, list[list[SparsePoint]]]:
+        last = sizes[-1] + self.whole.settings.forced_units
+        self._report(f"fold {number} of {len(self._splits)}, up to size {last}")
+        fold = Prepared(self._sample.take(train), tuning.settings_of(self.whole))
+        selector = make(fold)
+        path = list(selector.path(sizes))
+        self.converged &= selector.converged
+        return fold, path
+
+    def _scored(
+        self,
+        fold: Prepared,
+        path: list[list[SparsePoint]],
         train: np.ndarray,
         test: np.ndarray,
     ) -> np.ndarray:
         sample, whole = self._sample, self.whole
-        fold = Prepared(sample.take(train), tuning.settings_of(whole))
-        selector = make(fold)
-        path = list(selector.path(sizes))
-        self.converged &= selector.converged
-
         among_weighted = np.cumsum(sample.shares > 0) - 1
         family, y, *_ = whole.response
         at = among_weighted[train], among_weighted[test]
@@ -195,4 +208,8 @@ def _shown(X: Matrix) -> Any:
     """X for a splitter or a scorer: an array, unless that would take much memory."""
     if isinstance(X, Dense | Sparse):
         return X.features.T
-    return np.asarray(X) if X.shape[0] * X.shape[1] <= _DENSE_ENTRIES else X
+    return (
+        np.asarray(X)
+        if X.shape[0] * X.shape[1] <= _DENSE_ENTRIES
+        else LazyMatrix._of(X)
+    )

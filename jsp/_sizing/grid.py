@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jsp._fitting.prepared import Prepared
-from jsp._search.ranking import Ranking, curvature_of, is_tall
+from jsp._search.ranking import Ranking, curvature_of, is_tall, shortlist
 from jsp._sizing import sizes as sizing
 from jsp._sizing.choice import Choice
 from jsp._sizing.folds import Folds
@@ -20,6 +20,7 @@ _RIDGES = 10.0 ** np.arange(-3, 1, 0.5)
 # by chance. They get fewer ridges, and the weakest is a constant ÷ the rows or events.
 _FEW_RIDGES, _WEAKEST_FOR_CLASSES, _WEAKEST_FOR_TIMES = 5, 4, 2
 _FIRST_BATCH = 1000  # The first batch ends by this size, since a fit costs its cube.
+_FIRST_IF_LARGE = 200  # On a large X, a second batch costs less than needless sizes do.
 _FINENESS = 3  # Each size is a third above the last.
 # The grid goes on while doubling the size gains this share of the deviance, and this
 # many standard errors. Scores creep up long after more columns have stopped paying.
@@ -80,12 +81,17 @@ class _Grid:
 
     def explore(self, rule: str) -> None:
         """Add the default sizes."""
+        sizes, usual = _default_sizes(self._folds.whole)
 
         def goes_on(batch: Sequence[int]) -> bool:
             self.add(batch)
-            return self.still_gains()
+            has_turned = self.best("min")[0] + sizing.BEYOND < len(self.sizes)
+            return self.still_gains() or (batch[-1] < usual and not has_turned)
 
-        sizing.climb(*_default_sizes(self._folds.whole), _GROWTH, goes_on)
+        is_large = shortlist.is_large(self._folds.whole.problem)
+        sizing.climb(
+            sizes, min(usual, _FIRST_IF_LARGE) if is_large else usual, _GROWTH, goes_on
+        )
         best = self.best(rule)[0]
         skipped = range(self.sizes[max(best - 1, 0)] + 1, self.sizes[best])
         if skipped and self._gains(best - 1, best, _CLIFF):
@@ -180,7 +186,7 @@ def _default_alphas(whole: Prepared) -> np.ndarray:
 
 
 def _default_sizes(whole: Prepared) -> tuple[list[int], int]:
-    """All sizes that may be tried, and the largest size of the first batch."""
+    """All sizes that may be tried, and the size up to which all usually are."""
     rows, problem = whole.sample.count, whole.problem
     evidence = rows
     if whole.family.classifies:

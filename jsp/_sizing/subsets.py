@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from jsp._fitting.prepared import Prepared
 from jsp._fitting.problem import Fit, SparsePoint
 from jsp._search.numpy import Search
 from jsp._sizing.criteria import Criterion
+
+T = TypeVar("T")
 
 
 def search_on(
@@ -27,7 +30,7 @@ class Subsets:
 
     Args:
         criterion: A criterion's name, or None for the lowest loss whatever the widths.
-        lowest: The method of `search` that finds the lowest loss at a size.
+        lowest: The method of `Search` that finds the lowest loss at a size.
     """
 
     def __init__(
@@ -35,11 +38,11 @@ class Subsets:
         prepared: Prepared,
         search: Search,
         criterion: str | None,
-        lowest: Callable[[int], Fit],
+        lowest: Callable[[Search, int], Fit],
     ) -> None:
-        self._prepared, self.search, self.lowest = prepared, search, lowest
-        self._starts_afresh = lowest != search.local_search
-        self._goal = None
+        self._prepared, self.search, self._method = prepared, search, lowest
+        self._starts_afresh = lowest is not Search.local_search
+        self._criterion, self._goal = criterion, None
         if criterion is not None and not prepared.units.equally_wide:
             self._goal = Criterion(criterion, prepared, 0)
         self._offered = {0: prepared.problem.null}
@@ -50,10 +53,27 @@ class Subsets:
 
     def path(self, sizes: Sequence[int]) -> Iterator[list[SparsePoint]]:
         unheld = self._prepared.family.can_separate and not self.search.problem.ridge
-        return ([(self.fit if unheld else self.offered)(size).point] for size in sizes)
+        fits = self.rehearsed(lambda own: [own.offered(size) for size in sizes])
+        return ([(self._finished(fit) if unheld else fit).point] for fit in fits)
 
     def fit(self, size: int) -> Fit:
-        fit = self.search.problem.polished(self.offered(size).point)
+        return self._finished(self.rehearsed(lambda own: own.offered(size)))
+
+    def rehearsed(self, work: Callable[["Subsets"], T]) -> T:
+        """`work(self)`, as in `Search.rehearsed`."""
+
+        def on(search: Search) -> "Subsets":
+            return Subsets(self._prepared, search, self._criterion, self._method)
+
+        return self.search.rehearsed(
+            lambda s: work(self if s is self.search else on(s))
+        )
+
+    def lowest(self, size: int) -> Fit:
+        return self._method(self.search, size)
+
+    def _finished(self, fit: Fit) -> Fit:
+        fit = self.search.problem.polished(fit.point)
         default_ridge = self._prepared.settings.alpha is None
         return self._prepared.finite(fit)[0] if default_ridge else fit
 

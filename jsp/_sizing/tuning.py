@@ -28,7 +28,7 @@ def prepare(
     prepared = Prepared(sample.take(), settings)
     for _ in range(_PILOTS * settings.family.needs_tuning):
         search = search_on(prepared, report, restarts=False)
-        pilot = automatic.best_model("ebic", prepared, search, lambda _: None)[0]
+        pilot = automatic.best_fit("ebic", prepared, search)
         prepared, change = _retuned(prepared, pilot)
         report(f"estimated {prepared.family.learnt(prepared.problem.outputs)}")
         if change < _ROUGHLY:

@@ -9,28 +9,37 @@ from scipy import sparse
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
-from jsp._matrices import Dense, Matrix, Sparse
+from jsp._matrices import Dense, Joined, LazyMatrix, Matrix, Sparse, as_lazy_if_large
 from jsp._tables import encoding, inputs, labels, tables
 from jsp._tables.column import FACTOR, Column
 from jsp._tables.encoding import Coding
+from jsp._tables.lazy import Parts
 
 _MOST_NAMED = 8  # Columns that an error lists.
 
 
 def opened(model: Any, X: Any, *, reset: bool) -> Any:
-    """X as a matrix of floats or a list of columns, with its names noted or checked."""
+    """X as floats, a list of columns or `Parts`, with its names noted or checked."""
     is_columns = isinstance(X, list) and X and isinstance(X[0], Column)
     if is_columns or isinstance(X, Matrix):
         return X
-    X = as_array_or_table(X)
+    X = as_lazy_if_large(as_array_or_table(X))
+    if isinstance(X, LazyMatrix):
+        check_names(model, X, reset=reset)
+        _check_size(X)
+        return Parts.of(X, names(model))
     if tables.is_numeric(X) and (reset or model._codings is None):
         return _numbers(model, X, reset)
     if tables.as_frame(X) is None and not (isinstance(X, np.ndarray) and X.ndim == 2):
         X = check_array(X, dtype=None, ensure_all_finite=False)
     check_names(model, X, reset=reset)
+    _check_size(X)
+    return tables.columns(X, names(model))
+
+
+def _check_size(X: Any) -> None:
     if 0 in X.shape:
         raise ValueError(f"X has {X.shape[0]} samples and {X.shape[1]} features")
-    return tables.columns(X, names(model))
 
 
 def as_array_or_table(X: Any) -> Any:
@@ -55,14 +64,17 @@ def check_names(model: Any, X: Any, *, reset: bool) -> None:
     """Note the names and number of X's columns, or check them against those noted."""
     labels.check(model, X, reset=reset)
     frame = None if hasattr(X, "iloc") else tables.as_frame(X)
+    columns = None if frame is None else frame.columns
+    if isinstance(X, LazyMatrix) and any(X._names):
+        columns = X.names.tolist()
     # Older versions of scikit-learn do not find the names in every library's tables.
-    if frame is None or not (reset or hasattr(model, "feature_names_in_")):
+    if columns is None or not (reset or hasattr(model, "feature_names_in_")):
         validate_data(model, X, reset=reset, skip_check_array=True)
     elif reset:
-        model.feature_names_in_ = np.array(frame.columns, object)
-        model.n_features_in_ = frame.shape[1]
-    elif frame.columns != names(model):
-        pairs = itertools.zip_longest(frame.columns, names(model))
+        model.feature_names_in_ = np.array(columns, object)
+        model.n_features_in_ = len(columns)
+    elif columns != names(model):
+        pairs = itertools.zip_longest(columns, names(model))
         given, expected = next(pair for pair in pairs if pair[0] != pair[1])
         raise ValueError(
             "The feature names should match those that were passed during fit, in the "
@@ -92,13 +104,14 @@ def learn(
     constraint (`signed`) that level would have to be the lowest, by an accident of
     spelling, so there every level of an unordered factor gets a coefficient.
     """
-    if not isinstance(X, list):
+    if not isinstance(X, list | Parts):
         return None
-    codings = [
-        encoding.learn(c, weights, not has_baseline or (s and not c.ordered), f)
-        for c, s, f in zip(X, signed, forced, strict=True)
-    ]
-    return None if all(coding == encoding.plain() for coding in codings) else codings
+    codings = [plain := encoding.plain()] * signed.size
+    pairs = zip(X.at, X.columns, strict=True) if isinstance(X, Parts) else enumerate(X)
+    for j, column in pairs:
+        every_level = not has_baseline or (signed[j] and not column.ordered)
+        codings[j] = encoding.learn(column, weights, every_level, forced[j])
+    return None if all(coding == plain for coding in codings) else codings
 
 
 def matrix(model: Any, X: Any, *, warn_of_unseen: bool) -> Matrix:
@@ -109,6 +122,8 @@ def matrix(model: Any, X: Any, *, warn_of_unseen: bool) -> Matrix:
     if isinstance(X, list):
         codings = model._codings or [encoding.plain()] * len(X)
         X, gaps, unseen = encoding.encode(X, codings)
+    elif isinstance(X, Parts):
+        X, gaps, unseen = X.encode(model._codings, names(model))
     elif sparse.issparse(X):
         X = sparse.csc_array(X, copy=True)
         X.sum_duplicates()
@@ -179,12 +194,23 @@ def _not_finite(X: Matrix) -> tuple[np.ndarray, np.ndarray]:
 
     One product finds the suspects with no temporary. A sum that overflows is one too.
     """
-    suspects = np.flatnonzero(~np.isfinite(X.correlate(np.ones((1, X.shape[0])))[0]))
+    suspects = np.flatnonzero(~np.isfinite(_totals(X)))
     infinite, missed = np.zeros((2, suspects.size), bool)
     for at, block in X.column_blocks(suspects) if suspects.size else ():
         infinite[at] = (abs(block) == np.inf).sum(axis=1)
         missed[at] = (block != block).sum(axis=1)
     return suspects[infinite], suspects[missed]
+
+
+def _totals(X: Matrix) -> np.ndarray:
+    """Each column's sum, or 0 where the storage is known to be finite."""
+    if isinstance(X, Joined):
+        return X.in_order([_totals(part) for part in X.parts])
+    return (
+        np.zeros(X.shape[1])
+        if X.is_finite
+        else X.correlate(np.ones((1, X.shape[0])))[0]
+    )
 
 
 def _listing(names: Sequence[str], indices: np.ndarray) -> str:

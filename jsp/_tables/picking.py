@@ -1,5 +1,6 @@
 """Finding some of a table's columns, and reading none of the others."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -7,17 +8,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jsp._matrices import LazyMatrix
 from jsp._tables import features, labels, tables
 from jsp._tables.column import Column, SparseValues
 
 
 def picked(
     X: Any, names: list[str], keys: labels.Labels | None, at: np.ndarray, width: int
-) -> list[Column]:
+) -> list[Column] | LazyMatrix:
     """The columns with these `keys`, or else those `at` some positions among `width`.
 
     If none is wanted, one blank column says how many rows there are.
     """
+    if isinstance(X, LazyMatrix):
+        blank = [Column("", np.zeros(len(X)))]
+        return _picked_lazily(X, names, keys, at, width) if at.size else blank
     X = _as_mapping(X)
     present = _keys_of(X)
     # After a fit on an array, a whole table goes by position, as in the estimator.
@@ -41,6 +46,22 @@ def picked(
             f"X's columns must have one length above 0, got {sorted(lengths)}"
         )
     return columns
+
+
+def _picked_lazily(
+    X: LazyMatrix,
+    names: list[str],
+    keys: labels.Labels | None,
+    at: np.ndarray,
+    width: int,
+) -> LazyMatrix:
+    """Variants may share a name, so those that are in their old places stay there."""
+    present = X.names
+    if keys is None or not any(X._names):
+        at = _by_position(at, width, X.shape[1])
+    elif X.shape[1] != width or present[at].tolist() != names:
+        at = _by_key(keys, present.tolist())
+    return dataclasses.replace(X[:, at], _names=np.array(names, object))
 
 
 def _as_mapping(X: Any) -> Any:

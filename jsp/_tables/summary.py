@@ -34,9 +34,10 @@ def columns(model: Any) -> dict[str, np.ndarray]:
     terms, coef = effects["term"], np.atleast_2d(model.coef_)
     sources = encoding.sources(model._codings, model.n_features_in_)
     table = {
-        "column": np.array(features.names(model), str)[sources[terms], None],
-        "term": model.coef_names_[terms, None].astype(str),
+        "column": np.array(features.names(model), object)[sources[terms], None],
+        "term": model.coef_names_[terms, None],
     }
+    table |= {name: values[terms, None] for name, values in places(model).items()}
     if len(coef) > 1:
         labels = getattr(model, "classes_", np.arange(len(coef)))
         table["output"] = np.array(labels.tolist())
@@ -55,7 +56,20 @@ def columns(model: Any) -> dict[str, np.ndarray]:
         notes = [[model._notes.get(i, "")] for i in terms.tolist()]
         table["note"] = np.array(notes, str)
     shape = terms.size, len(coef)
-    return {name: np.broadcast_to(v, shape).flatten() for name, v in table.items()}
+    return as_text({k: np.broadcast_to(v, shape).flatten() for k, v in table.items()})
+
+
+def places(model: Any) -> dict[str, np.ndarray]:
+    """Each coefficient's chromosome, position and counted allele, if X had variants."""
+    if (variants := model._variants) is None:
+        return {}
+    names = "chromosome", "position", "allele"
+    return {name: variants[name][model._sources()] for name in names}
+
+
+def as_text(table: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The table with its objects as text, which pads each to the longest."""
+    return {k: v.astype(str) if v.dtype == object else v for k, v in table.items()}
 
 
 def listed(names: Any) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from jsp._matrices import LazyMatrix
 from jsp._tables import cells
 from jsp._tables.column import Column, SparseValues
 
@@ -28,6 +29,8 @@ def is_pandas(X: Any) -> bool:
 
 def library_of(X: Any) -> str:
     """The name of X's library, or "pandas" if it is no table."""
+    if isinstance(X, LazyMatrix):
+        return library_of(next((p for p in X._parts if as_frame(p) is not None), None))
     frame = None if hasattr(X, "iloc") else as_frame(X)
     return "pandas" if frame is None else str(frame.implementation)
 

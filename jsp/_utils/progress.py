@@ -3,10 +3,12 @@
 import contextlib
 import contextvars
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 _FORMAT = "jsp {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}] {n}/{total} {unit}"
+_PATIENCE = 1.5  # Seconds after which a loop shows a bar without being asked.
 _NOTICE = contextvars.ContextVar("notice", default="")
 
 
@@ -25,6 +27,20 @@ def announce_compiling() -> None:
     if notice := _NOTICE.get():
         print(notice, end="", file=sys.stderr, flush=True)
         _NOTICE.set("")
+
+
+def if_slow(steps: Sequence[Any], what: str) -> Iterator[Any]:
+    """The steps, with a bar that appears once they have taken a while."""
+    start = time.monotonic()
+    for done, step in enumerate(steps):
+        if time.monotonic() > start + _PATIENCE:
+            from tqdm import tqdm
+
+            shape = "jsp: {desc} {percentage:3.0f}%|{bar}| [{remaining} left]"
+            options = {"initial": done, "leave": False, "bar_format": shape}
+            yield from tqdm(steps[done:], what, len(steps), **options)
+            return
+        yield step
 
 
 class Bar:

@@ -13,8 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from jsp._fitting.prepared import Coefficients, Prepared
 from jsp._fitting.task import Task
+from jsp._inference import scan
 from jsp._inference.effects import dropped_losses
 from jsp._matrices import Matrix
+from jsp._search.numpy import Search
 from jsp._search.selector import SubsetSelector
 from jsp._sizing import choice as choosing
 from jsp._sizing import folds, tuning, vetting
@@ -36,6 +38,7 @@ class SparsePolyakModel(Reports, TableReader):
         _notes: For each coefficient that has no finite estimate, why.
         _effects: What `summary` needs of the training data.
         _spreads: The standard deviation of each coefficient's column.
+        _scan: Each coefficient's −log₁₀ p when tested alone, if X had a PLINK file.
         _ratio: What exp(coefficient) is called, if it has a meaning.
         _had_offset: Whether `fit` was given an offset.
         _held_out: In a fold's model: the held-out X, and the offset of its rows.
@@ -53,7 +56,7 @@ class SparsePolyakModel(Reports, TableReader):
     # These defaults serve a model that was pickled before the attributes existed.
     _fill: Mapping[int, float] = MappingProxyType({})
     _notes: Mapping[int, str] = MappingProxyType({})
-    _effects = None
+    _effects = _scan = None
     _had_offset = False
     _held_out: tuple[Any, Any] = None, None
 
@@ -208,7 +211,7 @@ class SparsePolyakModel(Reports, TableReader):
         sizes = self._sizes(task)
         criterion = self._criterion() if sizes is None or len(sizes) > 1 else None
         search = search_on(prepared, self._report, restarts=False)
-        return Subsets(prepared, search, criterion, search.single_start)
+        return Subsets(prepared, search, criterion, Search.single_start)
 
     def _folds(self, task: Task, prepared: Prepared) -> folds.Folds:
         splits = folds.splits(self.cv, task.sample, task.y, task.groups, task.settings)
@@ -243,6 +246,7 @@ class SparsePolyakModel(Reports, TableReader):
         )
         self._spreads, self._ratio = prepared.moments.scale, family.ratio
         self._had_offset = sample.offset is not None
+        self._scan = None if self._variants is None else scan.scores(prepared)
         terms = model.support
         units = settings.unit_of[terms]
         added |= dict.fromkeys(settings.unit_of[settings.absorbed].tolist(), np.nan)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metaestimators import available_if
 
+from jsp._matrices.lazy import taken
 from jsp._tables import encoding, features, labels, picking
 
 # Only fitting and its reports need these attributes and parameters. They grow with the
@@ -22,6 +23,7 @@ _UNUSED_ATTRIBUTES = (
     "_notes",
     "_spreads",
     "_labels",
+    "_scan",
 )
 _UNUSED_PARAMETERS = (
     "always_select",
@@ -137,6 +139,7 @@ class CompactModel:
             "n_features_in_": self.n_features_in_,
             "support_": np.arange(self.n_features_in_),
             "_codings": [codings[i] for i in self.support_],
+            "_variants": taken(estimator._variants, self.support_),
             "_fill": {place[i]: x for i, x in estimator._fill.items() if i in place},
         }
         if not terms.size:  # A dummy column then carries the number of rows.

@@ -161,6 +161,7 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
             A row for each coefficient, in a table of the library that X came from.
 
             - `column`, `term`: the column of X, and the coefficient's name.
+            - `chromosome`, `position`, `allele`: as in the base summary.
             - `forced`: whether the column is in `always_select`.
             - `coefficient`: in the user's units. After splits, it is the median over
               the halves on which it was tested.

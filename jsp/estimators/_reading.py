@@ -12,7 +12,9 @@ from sklearn.utils import Tags, check_consistent_length, check_random_state
 
 from jsp._families import Family, Formula
 from jsp._fitting.task import Sample, Settings, Task
-from jsp._tables import encoding, features, inputs, tables
+from jsp._matrices import LazyMatrix, in_memory_if_small
+from jsp._matrices.lazy import Records
+from jsp._tables import encoding, features, inputs, lazy, tables
 from jsp._tables.roles import Roles
 from jsp.estimators import _routing
 
@@ -49,6 +51,7 @@ class TableReader(BaseEstimator):
     Attributes:
         _codings: How each of the user's columns is read; None if all are numbers.
         _library: The library in which `summary` answers.
+        _variants: Each column's chromosome, position and alleles, from a .bim file.
     """
 
     alpha: float | str = "auto"
@@ -69,6 +72,7 @@ class TableReader(BaseEstimator):
     # These defaults serve a model that was pickled before the attributes existed.
     _codings: list[encoding.Coding] | None = None
     _library = "pandas"
+    _variants: Records | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -87,6 +91,8 @@ class TableReader(BaseEstimator):
         groups = _routing.row_groups(
             self, given, ("sample_weight", "offset", *self._per_row)
         )
+        if isinstance(X, LazyMatrix) and y is not None:
+            X._check_rows("y", y)
         own = {name: given.get(name) for name in self._per_row}
         sample, y, settings = self._task(X, y, given.get("sample_weight"), **own)
         if given.get("offset") is not None:
@@ -125,6 +131,7 @@ class TableReader(BaseEstimator):
         `fit_intercept` is None where the family has a baseline of its own.
         """
         self._library = tables.library_of(X)
+        self._variants = X._variants if isinstance(X, LazyMatrix) else None
         X = features.opened(self, X, reset=True)
         check_consistent_length(X[0].values if isinstance(X, list) else X, weights)
         roles = Roles.of(self)
@@ -137,7 +144,7 @@ class TableReader(BaseEstimator):
         unit_of, forced, lower, upper = (role[self._sources()] for role in roles)
         bounded = np.isfinite(lower).any() or np.isfinite(upper).any()
         automatic = isinstance(self.alpha, str) and self.alpha == "auto"
-        return X, Settings(
+        return in_memory_if_small(X), Settings(
             family=family,
             alpha=None if automatic else inputs.number("alpha", self.alpha),
             intercept=bool(fit_intercept),
@@ -152,11 +159,15 @@ class TableReader(BaseEstimator):
             factors=(factors := self._factors()),
             absorbed=_absorbed(factors, family, np.isinf(lower) & np.isinf(upper)),
             classes=classes,
+            calls=X.calls(),
         )
 
     def _read_again(self, X: Any) -> Any:
-        X = features.opened(self, X, reset=False)
-        return features.matrix(self, X, warn_of_unseen=True)
+        opened = features.opened(self, X, reset=False)
+        encoded = features.matrix(self, opened, warn_of_unseen=True)
+        return (
+            lazy.as_in_fit(self, X, encoded) if isinstance(X, LazyMatrix) else encoded
+        )
 
     def _factors(self) -> tuple[np.ndarray, ...]:
         """For each factor, the indices of its indicators."""

@@ -24,6 +24,9 @@ class Reports:
     _effects: dict[str, np.ndarray] | None
     _library: str
     _notes: Mapping[int, str]
+    _scan: np.ndarray | None
+    _variants: Any
+    support_: np.ndarray
 
     @property
     def coef_names_(self) -> np.ndarray:
@@ -69,6 +72,8 @@ class Reports:
 
             - `column`: the column of X.
             - `term`: the coefficient's name, as in `coef_names_`.
+            - `chromosome`, `position`, `allele`: only if X has a PLINK file. The
+              coefficient is for one copy of that allele.
             - `output`: its class or output, only if there are several.
             - `coefficient`: in the user's units.
             - `standardised`: the change in the linear predictor per standard deviation
@@ -149,6 +154,42 @@ class Reports:
             ax.set_ylabel("standardised effect")
         ax.axvline(self.n_nonzero_coefs_, color="0.3", linestyle=":")
         return ax
+
+    def plot_manhattan(self, *, ax: Any = None) -> Any:
+        """Draw each variant's own evidence along the genome, and mark those chosen.
+
+        The height is −log₁₀ p in a score test of the variant alone, beside the columns
+        of `always_select`, with the rows taken as independent. A chosen variant can be
+        low, if it helps only beside another.
+
+        Args:
+            ax: The matplotlib axes to draw on; new ones by default.
+
+        Returns:
+            The axes.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If X had no PLINK file, and so no positions.
+        """
+        check_is_fitted(self)
+        if self._scan is None:
+            raise ValueError(
+                "a Manhattan plot needs the variants' positions: fit on an X from "
+                "jsp.matrices.open_bed, or call jsp.plots.manhattan"
+            )
+        from jsp import plots  # Needs an extra of its own.
+
+        at = np.flatnonzero(self._variants["chromosome"] != "")
+        terms = encoding.sources(self._codings, self.n_features_in_).searchsorted(at)
+        return plots.manhattan(
+            self._variants["chromosome"][at],
+            self._variants["position"][at],
+            self._scan[terms],
+            chosen=np.flatnonzero(np.isin(at, self.support_)),
+            names=np.array(features.names(self), object)[at].tolist(),
+            ax=ax,
+        )
 
     def plot_scores(self, *, ax: Any = None) -> Any:
         """Draw the criterion against the size, and mark the size chosen.

@@ -33,7 +33,7 @@ def held_out_scorer(estimator: Any, task: Task) -> Scorer | None:
     }
     weighs = not (_routing.declines_weights(scorer) or "sample_weight" in requested)
     # The folds are plain arrays, already encoded.
-    for name in "feature_names_in_", "_labels":
+    for name in "feature_names_in_", "_labels", "_variants":
         model.__dict__.pop(name, None)
     model._codings, model.n_features_in_ = None, sample.X.shape[1]
     model.missing = "mean"

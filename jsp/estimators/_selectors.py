@@ -11,6 +11,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
+from jsp._matrices import LazyMatrix
 from jsp._tables import conversion, features, labels, tables
 from jsp.estimators import _routing
 
@@ -42,13 +43,17 @@ class Selector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
             Those columns. Numbers come as from scikit-learn's selectors: in an array,
             unless `set_output` asks otherwise. A table with other dtypes stays a table,
             in the library that `set_output` names or else its own, so that the next
-            step still knows its factors, dates and sparse columns.
+            step still knows its factors, dates and sparse columns. A `LazyMatrix` stays
+            one too.
 
         Raises:
             NotFittedError: Before `fit`.
             ValueError: If the columns differ.
         """
         check_is_fitted(self)
+        if isinstance(X, LazyMatrix):
+            features.check_names(self, X, reset=False)
+            return X[:, self.support_]
         if tables.is_numeric(X) and not np.ma.isMaskedArray(X):
             labels.check(self, X, reset=False)
             return super().transform(X)

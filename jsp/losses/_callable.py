@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jsp._families.datafit import Rowwise
-from jsp._matrices import Dense, Sparse
+from jsp._matrices import Coded, Dense, Joined, Sparse, Streamed
 from jsp._utils import checks, snapshots
 from jsp._utils.trees import Affine, Packing, PyTree, as_floats
 from jsp.losses._device import on_device
@@ -46,7 +46,10 @@ class Loss:
         self._given, self._dtype = model, dtype
         self._model = model if dtype is None else None
         leaves = () if dtype is None else jax.tree.leaves(model)
-        if any(isinstance(leaf, Array) for leaf in leaves):
+        if (
+            any(isinstance(leaf, Array) for leaf in leaves)
+            and not model.design.is_streamed
+        ):
             # Centring later might be repeated in each turn of a traced loop.
             self._model = on_device(model, dtype)
 
@@ -144,7 +147,9 @@ def beyond_numpy(loss: Loss) -> str | None:
         return "traced values, as under jit, vmap or grad"
     if isinstance(model.datafit, UserFormula):
         return "a formula of your own"
-    if not isinstance(model.design, Dense | Sparse):
+    if isinstance(model.design, Coded):
+        return "a loss on packed calls that has been through jit"
+    if not isinstance(model.design, Dense | Sparse | Joined | Streamed):
         return "a sharded X"
     return "a batch of losses" if model.ridge.ndim else None
 

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jsp import _families
 from jsp._families.samples import finite
+from jsp._matrices import checked_matrix
 from jsp._utils import checks
 from jsp.losses._callable import Loss
 from jsp.losses._inputs import rowwise_loss
@@ -43,6 +44,7 @@ def squared(
         >>> print(loss(loss.zeros()), loss([1.0, 1.0]))
         1.25 0.0
     """
+    X = checked_matrix(X, y=y)
     return rowwise_loss(
         _families.Squared(), X, finite("y", y), weights, ridge, intercept
     )
@@ -76,6 +78,7 @@ def logistic(
         >>> print(f"{logistic([[1.0], [2.0]], [0, 1])([0.0]):.4f}")  # log 2
         0.6931
     """
+    X = checked_matrix(X, y=y)
     expected = "labels 0 and 1 (or probabilities between them)"
     family = _families.Logistic()
     y = checks.require("y", _labels(y, expected), family.admits, expected)
@@ -113,6 +116,7 @@ def multinomial(
         >>> multinomial(np.eye(3, 2), [0, 2, 1]).zeros().shape
         (2, 3)
     """
+    X = checked_matrix(X, y=y)
     y = _labels(y, "labels 0, 1, 2, …")
     if y.ndim == 2 and y.shape[1] > 1:
         y = checks.require("y", y, _are_probabilities, "rows of probabilities")
@@ -153,6 +157,7 @@ def poisson(
         >>> print(poisson([[1.0], [2.0]], [0, 3])([0.0]))
         1.0
     """
+    X = checked_matrix(X, y=y)
     family = _families.Poisson()
     y = checks.require("y", y, family.admits, "non-negative counts")
     return rowwise_loss(family, X, y, weights, ridge, intercept, offset)
@@ -193,6 +198,7 @@ def negative_binomial(
         >>> print(f"{negative_binomial([[1.0]], [3], 1.0)([0.0]):.4f}")  # 4 log 2
         2.7726
     """
+    X = checked_matrix(X, y=y)
     family = _families.NegativeBinomial(checks.positive("dispersion", dispersion))
     y = checks.require("y", y, family.admits, "non-negative counts")
     return rowwise_loss(family, X, y, weights, ridge, intercept, offset)
@@ -232,6 +238,7 @@ def tweedie(
         >>> print(tweedie([[1.0], [2.0]], [0.0, 3.0])([0.0]))
         5.0
     """
+    X = checked_matrix(X, y=y)
     expected = "above 1 (poisson) and below 2 (gamma)"
     power = checks.setting("power", power, lambda p: (p > 1) & (p < 2), expected)
     family = _families.Tweedie(power)
@@ -269,6 +276,7 @@ def gamma(
         >>> print(gamma([[1.0], [2.0]], [1.0, 1.0])([0.0]))
         1.0
     """
+    X = checked_matrix(X, y=y)
     family = _families.Gamma()
     y = checks.require("y", y, family.admits, "positive")
     return rowwise_loss(family, X, y, weights, ridge, intercept, offset)
@@ -304,6 +312,7 @@ def huber(
         >>> print(huber([[1.0]], [10.0])([0.0]))
         9.5
     """
+    X = checked_matrix(X, y=y)
     formula = _families.Huber(checks.positive("delta", delta))
     return rowwise_loss(formula, X, finite("y", y), weights, ridge, intercept)
 
@@ -338,6 +347,7 @@ def quantile(
         >>> print(quantile([[1.0]], [4.0], q=0.75)([0.0]))
         3.0
     """
+    X = checked_matrix(X, y=y)
     q = checks.setting("q", q, lambda q: (q > 0) & (q < 1), "above 0 and below 1")
     formula = _families.Quantile(q)
     return rowwise_loss(formula, X, finite("y", y), weights, ridge, intercept)

@@ -61,6 +61,6 @@ def cox(
         >>> print(f"{loss([0.0]):.4f}")  # log(2) / 2
         0.3466
     """
-    X = checked_matrix(X)
+    X = checked_matrix(X, time=time)
     datafit = Cox.of(time, event, strata, ties, weights, X.shape, entry)
     return _inputs.linear_loss(X, datafit, 1, ridge)

@@ -173,7 +173,7 @@ def glm(
     scalar = jax.ShapeDtypeStruct((), np.float32)
     if not callable(psi) or getattr(jax.eval_shape(psi, scalar), "shape", None) != ():
         raise TypeError(f"psi must map a scalar to a scalar, got {psi!r}")
-    X = checked_matrix(X)
+    X = checked_matrix(X, y=y)
     y = samples.per_sample("y", _inputs.finite("y", y), X.shape)
     shares = samples.shares_of(_inputs.checked_weights(weights, X.shape))
     datafit = UserFormula((y,), shares, None, _Canonical(psi), True, False)

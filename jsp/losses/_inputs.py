@@ -10,7 +10,7 @@ from jsp._families import Formula
 from jsp._families.arrays import Values
 from jsp._families.datafit import Datafit, Rowwise
 from jsp._families.samples import checked_weights, finite, per_sample, shares_of
-from jsp._matrices import as_matrix, checked_matrix, dtype_for
+from jsp._matrices import as_matrix, dtype_for
 from jsp._utils import checks
 from jsp.losses._callable import Loss
 from jsp.losses._predictor import Model, Placement
@@ -26,8 +26,7 @@ def rowwise_loss(
     intercept: bool,
     offset: Any = None,
 ) -> Loss:
-    """The weighted mean of `formula`. `y` has passed its family's own check."""
-    X = checked_matrix(X)
+    """The weighted mean of `formula`, on an X and a y that have been checked."""
     y = per_sample("y", y, X.shape).T
     shares = shares_of(checked_weights(weights, X.shape))[None]
     return linear_loss(X, Rowwise(formula, y, shares), len(y), ridge, intercept, offset)

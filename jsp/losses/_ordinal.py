@@ -54,6 +54,6 @@ def ordinal(
         >>> print(loss.zeros().intercept.round(2), f"{loss(loss.zeros()):.4f}")
         [-0.69  0.69] 1.0986
     """
-    X = checked_matrix(X)
+    X = checked_matrix(X, y=y)
     datafit = Ordinal.of(y, n_levels, weights, X.shape)
     return _inputs.linear_loss(X, datafit, 1, ridge)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jsp._families.arrays import Values
 from jsp._families.datafit import Datafit, cast_floats
-from jsp._matrices import Matrix, chunks
+from jsp._matrices import Joined, Matrix, Streamed, chunks
 
 
 @jax.tree_util.register_static
@@ -124,7 +124,9 @@ class Model:
         rest = jax.tree.map(
             widened, (self.datafit, self.ridge, self.offset, self.means)
         )
-        design = jax.tree.map(np.asarray, self.design)
+        design = self.design
+        if not isinstance(design, Joined | Streamed):  # Those are never on a device.
+            design = jax.tree.map(np.asarray, design)
         return Model(design, rest[0], self.placement, *rest[1:])
 
     @np.errstate(all="ignore")

@@ -9,7 +9,15 @@ except ImportError as error:
     ) from error
 
 from jsp.plots._forest import forest
+from jsp.plots._manhattan import manhattan
 from jsp.plots._paths import coefficient_path, score_grid
 from jsp.plots._solvers import convergence, operators
 
-__all__ = ["coefficient_path", "convergence", "forest", "operators", "score_grid"]
+__all__ = [
+    "coefficient_path",
+    "convergence",
+    "forest",
+    "manhattan",
+    "operators",
+    "score_grid",
+]

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 # matplotlib would take the text between two dollar signs for a formula.
-_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_NAME = 40  # In characters. A longer name would leave the plot no room.
 _ROW_HEIGHT, _MARGINS = 0.22, 0.8  # In inches.
 _TALLEST = 200  # In inches. matplotlib cannot save a figure of any height.
@@ -27,7 +27,7 @@ def axes(ax: Axes | None, rows: int | None = None, extra_width: float = 0) -> Ax
 
 def name_rows(ax: Axes, names: Sequence[Any]) -> None:
     """Name the rows at y = 0, 1, ..., from the top down."""
-    ax.set_yticks(range(len(names)), _shortened(names), **_PLAIN)
+    ax.set_yticks(range(len(names)), shortened(names), **PLAIN)
     ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
 
 
@@ -38,13 +38,13 @@ def legend(ax: Axes, lines: Sequence[Line2D], names: Sequence[Any]) -> None:
     box = ax.legend(
         lines, blank, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5)
     )
-    for text, name in zip(box.get_texts(), _shortened(names), strict=True):
-        text.set(text=name, **_PLAIN)
+    for text, name in zip(box.get_texts(), shortened(names), strict=True):
+        text.set(text=name, **PLAIN)
     for line, name in zip(lines, names, strict=True):
         line.set_label(str(name))
 
 
-def _shortened(names: Iterable[Any]) -> list[str]:
+def shortened(names: Iterable[Any]) -> list[str]:
     """Long names lose their middle, unless two would then look alike."""
     whole, half = list(map(str, names)), _LONGEST_NAME // 2
     short = [

@@ -1,7 +1,5 @@
 """Inner products with all the units' columns, from passes in X's own precision."""
 
-import functools
-
 import numpy as np
 
 from jsp._fitting.gathered import ONES, stays_sparse
@@ -9,6 +7,7 @@ from jsp._fitting.linalg import Blocks, runs
 from jsp._fitting.problem import Problem
 from jsp._matrices import BLOCK
 from jsp._search.numpy import control
+from jsp._utils.caching import cached
 
 
 class Gram:
@@ -22,14 +21,14 @@ class Gram:
         self._weights = problem.shares if weights is None else weights
         self._rows: dict[int, np.ndarray] = {}
 
-    @functools.cached_property
+    @cached
     def diagonal(self) -> np.ndarray:
         problem = self._problem
         known = problem.squares if self._is_plain else None
         squares = problem.design.squares(self._weights) if known is None else known
         return squares[problem.units.columns]
 
-    @functools.cached_property
+    @cached
     def blocks(self) -> Blocks:
         """The diagonal blocks, one for each unit."""
         units, design = self._problem.units, self._problem.design
@@ -61,7 +60,7 @@ class Gram:
 
     def roughly_among(self, columns: np.ndarray) -> np.ndarray:
         """XᵀWX in X's precision, on columns that may never be fitted."""
-        part = self._problem.design.subset(columns)
+        part = self._problem.design.decoded(columns)
         return part.gram(self._weights.astype(part.dtype))
 
     def knows(self, columns: np.ndarray) -> bool:
@@ -96,7 +95,7 @@ class Gram:
         self._rows.update(zip(new.tolist(), products, strict=False))
         return products[new.size :]
 
-    @functools.cached_property
+    @cached
     def _is_in_order(self) -> bool:
         order = self._problem.units.columns
         return np.array_equal(order, np.arange(self._problem.design.shape[1]))

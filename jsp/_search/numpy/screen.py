@@ -12,6 +12,7 @@ import numpy as np
 from jsp._fitting import linalg
 from jsp._fitting.gathered import ONES
 from jsp._fitting.problem import Fit, Problem
+from jsp._fitting.read_ahead import ReadAhead
 from jsp._search.numpy import control, gains
 from jsp._search.numpy.gram import Gram
 from jsp._search.numpy.model import shared_curvature
@@ -135,6 +136,10 @@ class Screen:
         Forward selection among the columns that now gain most picks those positions.
         """
         units, design = self._problem.units, self._problem.design
+        if isinstance(design, ReadAhead) and design.reads_ahead:
+            likely = largest(found, control.LOOK_AHEAD // 2)
+            design.expect(units.columns[units.positions(likely)])
+            return at
         rows = int(np.clip(len(white), *control.ROWS_PER_PASS))
         if design.work * rows <= control.CHEAP_SCREEN:
             return at

@@ -1,14 +1,15 @@
 """The search's starts, and the lowest loss known at each size."""
 
-import functools
 import itertools
 import time
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from jsp._families.arrays import scipy
 from jsp._fitting.problem import Fit, Problem
+from jsp._fitting.read_ahead import ReadAhead
 from jsp._search.numpy import beam, control, outlying, screen
 from jsp._search.numpy.exchange import Exchange
 from jsp._search.numpy.forward import Forward
@@ -16,6 +17,9 @@ from jsp._search.numpy.goals import AtMost, Goal
 from jsp._search.numpy.gram import Gram
 from jsp._search.numpy.model import depth
 from jsp._search.numpy.pool import Pool, Proposal
+from jsp._utils.caching import cached
+
+T = TypeVar("T")
 
 _SECONDS_BETWEEN_REPORTS = 2.0
 
@@ -49,7 +53,8 @@ class Search:
         report: Callable[[str], None] = lambda message: None,
     ) -> None:
         self.problem, self._lowest = problem, {0: problem.null}
-        self._effort, self._seed = effort, seed
+        self._effort, self._seed, self._max_steps = effort, seed, max_steps
+        self.report = report
         self._plain, self._watch = Gram(problem), _Progress(report)
         self._forward = Forward(problem, self._plain)
         self._exchange = Exchange(problem, self._plain, max_steps, self._watch)
@@ -71,11 +76,20 @@ class Search:
     def steps(self) -> int:
         return self._exchange.steps
 
-    @functools.cached_property
+    @cached
     def full_model(self) -> Fit | None:
         """The fit on all units, if they are few beside the rows."""
         problem, units = self.problem, np.arange(self.problem.units.count)
         return problem.fit(units, problem.null.point) if self._are_few(units) else None
+
+    def rehearsed(self, work: Callable[["Search"], T]) -> T:
+        """`work(self)`, in few passes over a streamed X: see `read_ahead`."""
+        design = self.problem.design
+        if not isinstance(design, ReadAhead):
+            return work(self)
+        settings = self.problem, self._effort, self._seed, self._max_steps
+        with design.rehearsing(lambda: work(Search(*settings))):
+            return work(self)
 
     def fit(self, size: int) -> Fit:
         return self.problem.polished(self.multistart(size).point)
@@ -277,18 +291,18 @@ class Search:
             self._lowest[size] = fit
         return self._lowest[size]
 
-    @functools.cached_property
+    @cached
     def _first_scores(self) -> np.ndarray:
         return screen.quick_scores(self.problem, self._plain, self.problem.null)
 
-    @functools.cached_property
+    @cached
     def _ranks(self) -> np.ndarray:
         """Each unit's rank by its gain when added to the null model."""
         null = self.problem.null
         plain = screen.Screen(self.problem, self._plain, null, renewed=False)
         return np.argsort(np.argsort(plain.additions(), kind="stable"))
 
-    @functools.cached_property
+    @cached
     def _elimination(self) -> tuple[Pool, Fit, list[Proposal]] | None:
         """The pool, first fit and chain of removals, from all or collinear units."""
         problem, start = self.problem, self.full_model

@@ -61,15 +61,16 @@ class Order:
         shrinkage: Shrinkage,
     ) -> None:
         table, free = problem.split(start)
-        slope = problem.correlate(
-            problem.datafit.gradient(problem.predictors(start), free)
-        )
-        marginal = problem.split(slope)[0][0, :, :-1]
         columns = kept = np.flatnonzero(unit_of >= -1)
-        weights, self._stages = np.ones(columns.size), []
+        weights, self._stages, marginal = np.ones(columns.size), [], None
         while True:
             if kept.size < problem.design.shape[1]:
                 problem, table = problem.on(kept), table[..., np.append(kept, -1)]
+            if marginal is None:
+                eta = problem.predictors(joined(table, free))
+                slope = problem.correlate(problem.datafit.gradient(eta, free))
+                marginal = problem.split(slope)[0][0, :, :-1]
+            else:
                 marginal = marginal[:, kept]
             units = np.unique(unit_of[columns], return_inverse=True)[1]
             forced = unit_of[columns] < 0

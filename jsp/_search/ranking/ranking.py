@@ -1,6 +1,5 @@
 """The ranking as a selector: the models among which the CV estimators choose."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,8 +9,10 @@ from scipy import sparse
 from jsp._fitting.linalg import runs
 from jsp._fitting.problem import Fit, Problem, SparsePoint
 from jsp._search.numpy.gram import Gram
+from jsp._search.ranking import shortlist
 from jsp._search.ranking.order import Order, Shrinkage
 from jsp._search.ranking.ridges import Regression, joined, ridge_fits
+from jsp._utils.caching import cached
 
 # A label says less than a number, so for classes the steadier marginal slopes count.
 _FOR_NUMBERS = Shrinkage(own=1.0, marginal=0.0, ridge=1.0)
@@ -64,11 +65,8 @@ class Ranking:
         weak = (alphas < _WEAK * self._curvature) & ~bare & (not (classifies or noisy))
         usual = _FOR_CLASSES if classifies else _FOR_NUMBERS
         kinds = (~bare & ~weak, usual), (weak, _FOR_DETAIL), (bare, _UNSHRUNK)
-        self._parts = [
-            (np.flatnonzero(mask), self._order(shrinkage))
-            for mask, shrinkage in kinds
-            if mask.any()
-        ]
+        self._kinds = [(np.flatnonzero(mask), own) for mask, own in kinds if mask.any()]
+        self._orders: dict[int, list[tuple[np.ndarray, Order]]] = {}
         # Each size starts from the one before.
         starts = self._start.repeat(alphas.size, 0)
         self._table, self._free = self._regression.split(starts)
@@ -77,13 +75,13 @@ class Ranking:
     def path(self, sizes: Sequence[int]) -> Iterator[list[SparsePoint]]:
         for size in sizes:
             points: dict[int, SparsePoint] = {}
-            for which, order in self._parts:
+            for which, order in self._parts(size):
                 found = self._points(which, *order.leading(size))
                 points.update(zip(which.tolist(), found, strict=True))
             yield [points[i] for i in range(self._alphas.size)]
 
     def fit(self, size: int) -> Fit:
-        order = next(order for which, order in self._parts if 0 in which)
+        order = next(order for which, order in self._parts(size) if 0 in which)
         support, weights = order.leading(size)
         point = self._points(np.array([0]), support, weights)[0]
         units = self._problem.units
@@ -108,17 +106,27 @@ class Ranking:
             SparsePoint(support, own[:, :-1], own[:, -1], rest) for own, rest in pairs
         ]
 
-    def _order(self, shrinkage: Shrinkage) -> Order:
+    def _parts(self, size: int) -> list[tuple[np.ndarray, Order]]:
+        """The ridges of each kind, with their order of the units for this size."""
+        if (count := shortlist.length(self._problem, size)) not in self._orders:
+            among = shortlist.steepest(self._problem, count)
+            parts = [(which, self._order(among, own)) for which, own in self._kinds]
+            self._orders[count] = parts
+        return self._orders[count]
+
+    def _order(self, among: np.ndarray, shrinkage: Shrinkage) -> Order:
         units = self._problem.units
         unit_of = np.full(self._problem.design.shape[1], -2)
-        unit_of[units.columns] = np.arange(units.count).repeat(units.widths)
+        unit_of[units.columns[units.positions(among)]] = among.repeat(
+            units.widths[among]
+        )
         unit_of[units.forced] = -1
         shrinkage = shrinkage._replace(ridge=shrinkage.ridge * self._curvature)
         return Order(
             self._regression, unit_of, self._within, self._start, self._rows, shrinkage
         )
 
-    @functools.cached_property
+    @cached
     def _within(self) -> Any:
         """The columns' inner products within each unit."""
         problem, units = self._problem, self._problem.units
@@ -130,13 +138,13 @@ class Ranking:
         values = np.concatenate([run.ravel() for run in Gram(problem).blocks])
         return sparse.csr_array((values, (rows, columns)), 2 * problem.design.shape[1:])
 
-    @functools.cached_property
+    @cached
     def _start(self) -> np.ndarray:
         origin, d = self._problem.origin, self._problem.design.shape[1]
         table = np.pad(origin.intercept[None, :, None], ((0, 0), (0, 0), (d, 0)))
         return joined(table, origin.free[None])
 
-    @functools.cached_property
+    @cached
     def _regression(self) -> Regression:
         problem, (n, d) = self._problem, self._problem.design.shape
         # A loss with a kink is ranked and scored by its first smoothing.

@@ -40,7 +40,7 @@ class Regression:
     def on(self, columns: np.ndarray) -> "Regression":
         bounds = None if self.bounds is None else self.bounds[..., columns]
         few = columns.size <= _INVERTED[0]  # Their Hessian needs them dense anyway.
-        X = Dense(self.design.columns(columns)) if few else self.design.subset(columns)
+        X = Dense(self.design.columns(columns)) if few else self.design.decoded(columns)
         return dataclasses.replace(self, design=X, bounds=bounds)
 
     def compressed(self) -> "Regression":

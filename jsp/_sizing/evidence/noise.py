@@ -1,6 +1,5 @@
 """How the loss's slopes at one model would vary from sample to sample."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from jsp._fitting.prepared import Prepared
 from jsp._fitting.task import Sample
 from jsp._sizing.evidence.shuffling import Pairs
+from jsp._utils.caching import cached
 
 _TINY = 1e-150
 
@@ -36,7 +36,7 @@ class Noise:
             expected *= sample.shares
             self.curvature = expected * _ratio_of_sums(self.curvature, expected)
 
-    @functools.cached_property
+    @cached
     def loads(self) -> np.ndarray:
         """Each row's variance over its curvature, up to the dispersion.
 
@@ -52,7 +52,7 @@ class Noise:
             key=lambda own: np.log(np.mean(squares / own) + _TINY) + np.log(own).mean(),
         )
 
-    @functools.cached_property
+    @cached
     def dispersion(self) -> Any:
         """Pearson's dispersion for each output, with rows weighted by information."""
         if not self._family.dispersed:

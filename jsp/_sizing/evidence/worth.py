@@ -4,7 +4,6 @@ The likelihood's own figure must pass two checks. The sandwich allows for varian
 differ, and for rows that are dependent. Shuffling allows for skewed noise on few rows.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -17,6 +16,7 @@ from jsp._fitting.task import Sample
 from jsp._search.numpy.model import shared_curvature
 from jsp._sizing.evidence import shuffling
 from jsp._sizing.evidence.noise import Noise
+from jsp._utils.caching import cached
 
 # A sandwich that agrees with the pooled variance counts as at least so many terms.
 _POOLED_TERMS = 10
@@ -138,7 +138,7 @@ class Worth:
         whole = sample.by_group(self._weights * along**2)
         return np.square(fitted).sum(axis=1) / (whole + _TINY)
 
-    @functools.cached_property
+    @cached
     def _white(self) -> np.ndarray:
         """The fit's columns made orthonormal, as rows, or a random sketch of them."""
         root = self._root
@@ -147,7 +147,7 @@ class Worth:
             root = signs @ root / math.sqrt(_SKETCHED)
         return self._block.times(root)
 
-    @functools.cached_property
+    @cached
     def _row_leverages(self) -> np.ndarray:
         own = np.square(self._white).sum(axis=0) * self._weights / self._sample.repeats
         return own + self._sample.level_leverages(self._weights)
