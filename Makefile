@@ -10,7 +10,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 EXTRAS := .[sklearn,plot,checkpoint]
 
-.PHONY: demo test lint docs bench bench-calibration bench-device bench-peers bench-estimators bench-first-fits bench-pruning paper
+.PHONY: demo test lint docs bench bench-calibration bench-device bench-peers bench-estimators bench-first-fits bench-genotypes bench-pruning paper
 
 demo: $(VENV)/.base
 	$(BIN)/python -m examples.demo
@@ -46,6 +46,9 @@ bench-estimators: $(VENV)/.peers
 bench-first-fits: $(VENV)/.test
 	$(BIN)/python -m benchmarks.first_fits $(ARGS)
 
+bench-genotypes: $(VENV)/.test $(VENV)-adelie/.done
+	$(BIN)/python -m benchmarks.genotypes --adelie $(VENV)-adelie/bin/python $(ARGS)
+
 bench-pruning: $(VENV)/.test
 	$(BIN)/python -m benchmarks.pruning model $(ARGS)
 
@@ -56,6 +59,12 @@ $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) "pip>=25.1"
 	$(INSTALL) --editable . $(PIN)
+	touch $@
+
+# adelie needs NumPy 1, so it has an environment of its own.
+$(VENV)-adelie/.done: $(VENV)/.base
+	$(PYTHON) -m venv $(@D)
+	$(BIN)/python -m pip --python $(@D) install --quiet --no-compile --group adelie
 	touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.peers: $(VENV)/.%: $(VENV)/.base

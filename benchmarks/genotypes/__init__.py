@@ -1,0 +1,1 @@
+"""Genome-wide fits from a PLINK file, beside adelie's lasso."""
