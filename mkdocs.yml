@@ -101,6 +101,7 @@ nav:
           - guide/inference.md
           - guide/calibration.md
           - guide/survival-ordinal-quantile.md
+          - guide/genotypes.md
       - troubleshooting.md
   - Gallery:
       - gallery.md
@@ -121,6 +122,7 @@ nav:
           - Denoising with a learnt dictionary: gallery/denoise.md
           - Pruning GPT-2: gallery/prune_gpt2.md
           - A study, from table to figure: gallery/study.md
+          - A genome-wide study: gallery/genome.md
           - Several hosts: gallery/multi_host.md
   - Method:
       - method.md
@@ -134,6 +136,7 @@ nav:
       - reference/steps.md
       - reference/structures.md
       - reference/losses.md
+      - reference/matrices.md
       - reference/regressors.md
       - reference/classifiers.md
       - reference/survival-ordinal.md

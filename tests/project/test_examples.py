@@ -1,6 +1,7 @@
 """The scripts in `examples/` run, and find what they planted."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -75,3 +76,13 @@ def test_a_learnt_dictionary_denoises_best():
     lines = printed("denoise").splitlines()[1:]
     noisy, unlearnt, learnt = (float(line.split()[-2]) for line in lines)
     assert noisy + 3 < unlearnt < learnt
+
+
+def test_the_genome_wide_study_finds_each_cause_once_ancestry_is_adjusted_for():
+    from examples.genome import CAUSES
+
+    output = printed("genome")
+    naive = int(re.search(r"without components: (\d+)", output)[1])
+    chosen = sorted(map(int, re.findall(r"^snp(\d+)", output, re.MULTILINE)))
+    assert [j // 25 for j in chosen] == [j // 25 for j in CAUSES]  # Their blocks.
+    assert naive > len(CAUSES)
