@@ -27,6 +27,7 @@ _LONG = 2**20  # A longer vector would leave the cache between two of those leve
 _WORD = 32  # Entries of a mask that are packed into one integer.
 _ALL_PAIRS = 2**17  # Up to this many pairs, one kernel for all of them is fastest.
 _FEW_RANKS = 64  # For so few ranks, a binary search is not worth compiling.
+_SHORT = 16  # Up to this length, comparing all pairs is less work than selecting.
 
 
 @jax.jit
@@ -141,6 +142,25 @@ def _end_of_ties(rows: Array, level: Array, s: Array) -> Array:
     chosen = jnp.arange(len(rows), dtype=jnp.int32)[:, None] == row
     seen = jnp.cumsum(jnp.sum(tied & chosen, axis=0, dtype=jnp.int32))
     return row * rows.shape[1] + jnp.sum(seen <= left, dtype=jnp.int32)
+
+
+def kept(magnitudes: Array, s: Array) -> Array:
+    """`largest`, by direct comparisons where the vector is short.
+
+    The comparisons fuse into one kernel, also over the many short budgets of a network.
+    """
+    if magnitudes.size > _SHORT:
+        return largest(magnitudes, s)
+    keys = jnp.where(jnp.isnan(magnitudes), jnp.inf, magnitudes)
+    places = jnp.arange(keys.size)
+    # No entry is compared with itself, since XLA may round its two copies differently.
+    ahead = sum(
+        jnp.where(i < places, keys[i] >= keys, (keys[i] > keys) & (i > places)).astype(
+            jnp.int32
+        )
+        for i in range(keys.size)
+    )
+    return (ahead < s) & (keys > 0)
 
 
 def enumerate_true(mask: Array) -> tuple[Array, Callable[[Array], Array]]:

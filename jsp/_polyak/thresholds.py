@@ -1,5 +1,6 @@
 """Thresholding operators: keep the s largest magnitudes, and maybe shrink them."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -13,14 +14,18 @@ from jax.typing import ArrayLike
 from jsp._polyak import selection
 from jsp._utils import checks, numerics
 from jsp._utils.trees import Packing, PyTree, as_floats
+from jsp.structures import Structure
+from jsp.structures._binding import bind
+from jsp.structures._layout import Layout, Threshold
 
-Threshold = Callable[[Any, Any], Any]
+__all__ = ["Threshold", "hard_threshold", "lq_threshold", "reciprocal_threshold"]
 
-_SHORT = 16  # Up to this length, comparing all pairs is less work than selecting.
 _NEWTON_STEPS = 6  # Enough for float64: see `_lq_factor`.
 
 
-def hard_threshold(x: PyTree, s: ArrayLike) -> PyTree:
+def hard_threshold(
+    x: PyTree, s: ArrayLike, *, structure: Structure | None = None
+) -> PyTree:
     """Keep the s entries of largest magnitude and zero the rest.
 
     Among equal magnitudes the lowest index wins. A complex entry's is its modulus.
@@ -28,23 +33,32 @@ def hard_threshold(x: PyTree, s: ArrayLike) -> PyTree:
     Args:
         x: An array or a pytree of arrays.
         s: How many entries stay, over all leaves. A traced s is clipped to 0..d.
+        structure: What s counts, as in `solve`. The operator then acts on the units'
+            magnitudes within each budget, leaves free entries and an `Affine`'s
+            intercept alone, and clips to any bounds.
 
     Returns:
         A pytree shaped and typed like `x`, with integers turned into floats.
 
     Raises:
         TypeError: If `x` or `s` holds anything but numbers.
-        ValueError: If `s` is negative or fractional, or `x` is empty or masked.
+        ValueError: If `s` is negative or fractional, `x` is empty or masked, or
+            `structure` does not fit `x`.
 
     Examples:
         >>> import jsp
         >>> print(jsp.hard_threshold([3.0, -5.0, 4.0], 2))
         [ 0. -5.  4.]
+        >>> pairs = jsp.structures.n_of_m(2)
+        >>> print(jsp.hard_threshold([3.0, -5.0, 1.0, 0.5], 1, structure=pairs))
+        [ 0. -5.  1.  0.]
     """
-    return _hard(as_floats("x", x), checks.count("s", s))
+    return _applied(_hard, x, s, structure)
 
 
-def reciprocal_threshold(x: PyTree, s: ArrayLike, c: ArrayLike = 0.0) -> PyTree:
+def reciprocal_threshold(
+    x: PyTree, s: ArrayLike, c: ArrayLike = 0.0, *, structure: Structure | None = None
+) -> PyTree:
     """Keep the s largest entries, each z as sign(z) (|z| + √(z² − τ²(1 − c²))) / 2.
 
     τ is the largest magnitude dropped. A complex entry keeps its phase.
@@ -54,6 +68,7 @@ def reciprocal_threshold(x: PyTree, s: ArrayLike, c: ArrayLike = 0.0) -> PyTree:
         s: As in `hard_threshold`.
         c: In [0, 1]. 0 is the paper's operator, 1 is `hard_threshold`, and s*/s has the
             least relative concavity.
+        structure: As in `hard_threshold`.
 
     Returns:
         A pytree shaped and typed like `x`.
@@ -68,10 +83,12 @@ def reciprocal_threshold(x: PyTree, s: ArrayLike, c: ArrayLike = 0.0) -> PyTree:
         [ 0.  -4.5  0. ]
     """
     c = checks.setting("c", c, lambda c: (c >= 0) & (c <= 1), "in [0, 1]")
-    return _reciprocal(as_floats("x", x), checks.count("s", s), c)
+    return _applied(_reciprocal, x, s, structure, c)
 
 
-def lq_threshold(x: PyTree, s: ArrayLike, q: ArrayLike = 2 / 3) -> PyTree:
+def lq_threshold(
+    x: PyTree, s: ArrayLike, q: ArrayLike = 2 / 3, *, structure: Structure | None = None
+) -> PyTree:
     """Keep the s largest entries, shrunk by the ℓq penalty that just drops the rest.
 
     A kept z becomes sign(z) τ u, where τ is the largest magnitude dropped, u is the
@@ -81,6 +98,7 @@ def lq_threshold(x: PyTree, s: ArrayLike, q: ArrayLike = 2 / 3) -> PyTree:
         x: As in `hard_threshold`.
         s: As in `hard_threshold`.
         q: The penalty's exponent, in (0, 1).
+        structure: As in `hard_threshold`.
 
     Returns:
         A pytree shaped and typed like `x`.
@@ -95,26 +113,32 @@ def lq_threshold(x: PyTree, s: ArrayLike, q: ArrayLike = 2 / 3) -> PyTree:
         [1. 0.]
     """
     q = checks.setting("q", q, lambda q: (q > 0) & (q < 1), "in (0, 1)")
-    return _lq(as_floats("x", x), checks.count("s", s), q)
+    return _applied(_lq, x, s, structure, q)
 
 
-def kept(magnitudes: Array, s: Array) -> Array:
-    """`selection.largest`, by direct comparisons where the vector is short.
+def _applied(
+    operator: Callable[..., PyTree],
+    x: PyTree,
+    s: Any,
+    structure: Structure | None,
+    *settings: Any,
+) -> PyTree:
+    x = as_floats("x", x)
+    if structure is None:
+        return operator(x, checks.count("s", s), *settings)
+    layout = bind(structure, x)
+    return _within(operator, layout, x, layout.level("s", s), settings)
 
-    The comparisons fuse into one kernel, also over the many short budgets of a network.
-    """
-    if magnitudes.size > _SHORT:
-        return selection.largest(magnitudes, s)
-    keys = jnp.where(jnp.isnan(magnitudes), jnp.inf, magnitudes)
-    places = jnp.arange(keys.size)
-    # No entry is compared with itself, since XLA may round its two copies differently.
-    ahead = sum(
-        jnp.where(i < places, keys[i] >= keys, (keys[i] > keys) & (i > places)).astype(
-            jnp.int32
-        )
-        for i in range(keys.size)
+
+@functools.partial(jax.jit, static_argnums=0)
+def _within(
+    operator: Callable[..., PyTree], layout: Layout, x: PyTree, s: Array, settings: Any
+) -> PyTree:
+    packing = Packing.of(x)
+    vector = layout.threshold(
+        lambda *args: operator(*args, *settings), packing.pack(x), s
     )
-    return (ahead < s) & (keys > 0)
+    return packing.unpack(vector)
 
 
 def _shrink(x: PyTree, s: Array, factor: Callable[[Array], Array]) -> PyTree:
@@ -125,7 +149,7 @@ def _shrink(x: PyTree, s: Array, factor: Callable[[Array], Array]) -> PyTree:
     if packing.is_complex:
         moduli = jax.tree.map(jnp.abs, x)
         magnitudes = Packing.of(moduli).pack(moduli)
-    stays = kept(magnitudes, s)
+    stays = selection.kept(magnitudes, s)
     tau = jnp.max(jnp.where(stays, 0, magnitudes))
     scale = factor(numerics.ratio(tau, jnp.where(stays, magnitudes, 0)))
     if packing.is_complex:

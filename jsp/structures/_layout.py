@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._polyak import thresholds
-from jsp._polyak.thresholds import Threshold
+from jsp._polyak import selection
 from jsp._utils import checks, numerics
 from jsp._utils.trees import take
 from jsp.structures._budgets import Budgets, Shared, Tabled
 from jsp.structures._units import Blocks, Labelled, UnitKind, factors
+
+Threshold = Callable[[Any, Any], Any]  # An operator: a function of a vector and s.
 
 
 @jax.tree_util.register_dataclass
@@ -134,7 +136,7 @@ class Layout:
         """‖HT_s(x)‖: the norm of each budget's s largest units and all that is free."""
 
         def largest(magnitudes: Array, limit: Array) -> Array:
-            return jnp.where(thresholds.kept(magnitudes, limit), magnitudes, 0)
+            return jnp.where(selection.kept(magnitudes, limit), magnitudes, 0)
 
         parts = self.budgets.each(largest, self.magnitudes(x), s)
         if self.free is not None or self.head < x.size:

@@ -109,3 +109,42 @@ def test_shrinking_gives_an_admitted_point_and_leaves_one_alone(name, x, s, down
     assert is_admitted(name, result, s)
     assert np.all((-down <= result) & (result <= up) & (result * x >= 0))
     np.testing.assert_array_equal(shrink(result, s, -down, up), result)
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+@seeded
+@given(vectors(8), st.integers(0, 5), REACHES, REACHES)
+def test_an_operator_takes_a_structure_as_the_solver_does(name, x, s, down, up):
+    structure = STRUCTURES[name][0](free=FREE, lower=-down, upper=up)
+    wanted = thresholded(name, jsp.reciprocal_threshold, x, s, -down, up)
+    assert_close(jsp.reciprocal_threshold(x, s, structure=structure), wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize("operator", OPERATORS)
+def test_under_rank_an_operator_acts_on_the_singular_values(operator):
+    x = np.random.default_rng(0).normal(size=(5, 7))
+    left, values, right = np.linalg.svd(x, full_matrices=False)
+    result = jax.jit(lambda s: operator({"w": x}, s, structure=jsp.structures.rank()))(
+        2
+    )
+    assert_close(result["w"], left * np.asarray(operator(values, 2)) @ right, atol=1e-5)
+
+
+def test_a_scan_of_ones_own_takes_the_steps_of_solve_with_groups():
+    rng, structure = np.random.default_rng(0), groups(np.arange(12) // 3)
+    loss = jsp.losses.squared(
+        rng.normal(size=(30, 12)), rng.normal(size=30), intercept=True
+    )
+
+    def step(theta, _):
+        value, grad = jax.value_and_grad(loss)(theta)
+        size = jsp.polyak_step(value, grad, 2, 0.3, structure=structure)
+        moved = jax.tree.map(lambda a, b: a - size * b, theta, grad)
+        return jsp.reciprocal_threshold(moved, 2, structure=structure), value
+
+    options = {"structure": structure, "max_steps": 6, "history": True}
+    solution = jsp.solve(loss, loss.zeros(), 2, 0.3, **options)
+    assert_close(jax.lax.scan(step, loss.zeros(), length=6)[1], solution.history.value)
+    bound = functools.partial(jsp.hard_threshold, structure=structure)
+    with pytest.raises(TypeError, match="pass that as structure="):
+        jsp.solve(loss, loss.zeros(), 2, threshold=bound)

@@ -89,9 +89,15 @@ def traced_operator(threshold: Threshold, layout: Layout, x: Any, s: Any) -> Ope
     if is_ours(threshold):
         return Operator((), {}, threshold)
     if isinstance(threshold, functools.partial) and is_ours(threshold.func):
+        keywords = dict(threshold.keywords)
+        if keywords.pop("structure", None) is not None:
+            raise TypeError(
+                "threshold must not bind a structure: pass that as structure=, so that "
+                "the step size heeds it too"
+            )
         # Tracing checks the keywords while they are still concrete.
         trace(threshold, jax.ShapeDtypeStruct((1,), x.dtype), _outline(0))
-        keywords = {k: checks.finite(k, v) for k, v in threshold.keywords.items()}
+        keywords = {k: checks.finite(k, v) for k, v in keywords.items()}
         return Operator((), keywords, threshold.func)
 
     def with_known_level(values: Array, _: Array) -> Array:
