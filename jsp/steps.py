@@ -15,7 +15,7 @@ from jsp.structures import Structure
 from jsp.structures._binding import bind
 from jsp.structures._layout import Layout
 
-__all__ = ["Point", "StepRule", "classic", "custom", "fixed", "sparse"]
+__all__ = ["Point", "StepRule", "classic", "custom", "fixed", "sparse", "stateful"]
 
 
 class Point(NamedTuple):
@@ -28,6 +28,7 @@ class Point(NamedTuple):
         s: The sparsity level, which is a vector if it was given as one.
         count: The number of steps taken so far.
         kept_norm: Maps k to ‖HT_k(grad)‖, under the structure in use.
+        theta: The iterate, as one real vector like `grad`.
 
     Examples:
         >>> import jsp
@@ -41,6 +42,7 @@ class Point(NamedTuple):
     s: Array
     count: Array  # type: ignore[assignment]
     kept_norm: Callable[[Array], Array]
+    theta: Any = None
 
 
 # A rule is not callable, or `optax.inject_hyperparams` would take it for a schedule.
@@ -52,6 +54,8 @@ class StepRule:
     Attributes:
         formula: Gives γ as `formula(point, *settings)`.
         settings: Its further arguments.
+        init: None, or for a rule with a state the function that gives the first one.
+            `formula` is then the `update` of `stateful`.
 
     Examples:
         >>> import jsp
@@ -59,11 +63,14 @@ class StepRule:
         (2.0, 1.0)
     """
 
-    formula: Callable[..., ArrayLike] = dataclasses.field(metadata={"static": True})
+    formula: Callable[..., Any] = dataclasses.field(metadata={"static": True})
     settings: tuple[Any, ...]
+    init: Callable[..., PyTree] | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
 
     def size(self, point: Point) -> Array:
-        """The step size at an iterate.
+        """The step size at an iterate, which for a rule with a state is the first.
 
         Args:
             point: What is known of that iterate.
@@ -74,10 +81,7 @@ class StepRule:
         Raises:
             ValueError: If the formula gives anything but a scalar.
         """
-        size = jnp.asarray(self.formula(point, *self.settings), point.grad.dtype)
-        if size.ndim:
-            raise ValueError(f"step must give a scalar, got shape {size.shape}")
-        return size
+        return advanced(self, point, first_state(self, point.theta))[0]
 
 
 def sparse(damping: ArrayLike = 5.0, width: ArrayLike = 1) -> StepRule:
@@ -179,6 +183,89 @@ def custom(formula: Callable[..., ArrayLike], *settings: Any) -> StepRule:
     if not callable(formula):
         raise TypeError(f"formula must be a function, got {formula!r}")
     return StepRule(formula, settings)
+
+
+def stateful(
+    init: Callable[..., PyTree], update: Callable[..., Any], *settings: Any
+) -> StepRule:
+    """Your own rule with a memory, in the manner of an optax transformation.
+
+    Its state is kept in the solution's, so a run resumes with it. `solve`, `path` and
+    `sweep` take such a rule, and `sparse_polyak` does not.
+
+    Args:
+        init: Maps (θ, *settings) to the first state, which is any pytree of arrays.
+            θ is the start as one real vector, like a `Point`'s.
+        update: Maps (point, state, *settings) to the step size and the next state.
+        *settings: Further arguments of both, as in `custom`.
+
+    Returns:
+        The step rule.
+
+    Raises:
+        TypeError: If `init` or `update` is not a function.
+
+    Examples:
+        AdaGrad's step, on the gradient's norm:
+
+        >>> import jsp
+        >>> def update(point, total):
+        ...     total += (point.grad**2).sum()
+        ...     return total**-0.5, total
+        >>> rule = jsp.steps.stateful(lambda theta: 0.0, update)
+        >>> loss_fn = lambda theta: (theta[0] - 2) ** 2
+        >>> run = jsp.solve(loss_fn, [0.0], 1, 0.0, step=rule, history=True)
+        >>> print(run.history.step_size[:2].round(3))  # 1 / √16, 1 / √(16 + 4)
+        [0.25  0.224]
+    """
+    for name, function in ("init", init), ("update", update):
+        if not callable(function):
+            raise TypeError(f"{name} must be a function, got {function!r}")
+    return StepRule(update, settings, init)
+
+
+def first_state(rule: StepRule | None, theta: Array) -> PyTree:
+    """A rule's state before the first step, or None if it has no state."""
+    if rule is None or rule.init is None:
+        return None
+    state = jax.tree.map(jnp.asarray, rule.init(theta, *rule.settings))
+    # A Python float takes θ's precision, which its later values will have.
+    return jax.tree.map(lambda leaf: leaf.astype(_own_dtype(leaf, theta)), state)
+
+
+def _own_dtype(leaf: Array, theta: Array) -> Any:
+    is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+    return theta.dtype if is_float and leaf.weak_type else leaf.dtype
+
+
+def advanced(rule: StepRule, point: Point, state: PyTree) -> tuple[Array, PyTree]:
+    """A rule's step size, and its next state."""
+    if rule.init is None:
+        result = rule.formula(point, *rule.settings)
+    else:
+        result, state = _with_state(rule.formula(point, state, *rule.settings), state)
+    size = jnp.asarray(result, point.grad.dtype)
+    if size.ndim:
+        raise ValueError(f"step must give a scalar, got shape {size.shape}")
+    return size, state
+
+
+def _with_state(result: Any, before: PyTree) -> tuple[Any, PyTree]:
+    """What `update` returned, with the state in the dtypes that it had before."""
+    if not (isinstance(result, tuple) and len(result) == 2):
+        raise ValueError("a step rule's update must return a pair (size, state)")
+
+    def outline(state: PyTree) -> Any:
+        return jax.tree.map(lambda leaf: f"shape {jnp.shape(leaf)}", state)
+
+    if outline(result[1]) != outline(before):
+        raise ValueError(
+            f"a step rule's update must return a state like that of init, "
+            f"{outline(before)}, got {outline(result[1])}"
+        )
+    return result[0], jax.tree.map(
+        lambda a, b: jnp.asarray(a, b.dtype), result[1], before
+    )
 
 
 def polyak_step(

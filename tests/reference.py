@@ -50,6 +50,20 @@ def algorithm_1(
     return tuple(map(np.array, zip(*rows, strict=True)))
 
 
+def heavy_ball(value_and_grad, theta, s, f_hat, steps, momentum):
+    """`algorithm_1`, with a momentum that restarts when the loss rises."""
+    theta, rows = np.asarray(theta, float), []
+    last, last_value = theta, np.inf
+    for _ in range(steps):
+        value, grad = value_and_grad(theta)
+        size = max(value - f_hat, 0) / (5 * np.sum(hard(grad, s) ** 2))
+        rows.append((theta, value, size))
+        push = momentum * (theta - last) * (value <= last_value)
+        last, last_value = theta, value
+        theta = reciprocal(theta - size * grad + push, s)
+    return tuple(map(np.array, zip(*rows, strict=True)))
+
+
 def squared(X, y):
     def value_and_grad(theta):
         residual = X @ theta - y

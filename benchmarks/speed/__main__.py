@@ -6,7 +6,7 @@ import os
 
 import jax
 
-from benchmarks.speed import core, devices, images, large, search, signals
+from benchmarks.speed import core, devices, images, large, low_rank, search, signals
 from benchmarks.speed.tools import table
 
 # A section takes `quick` and yields rows. Its docstring is printed above its table.
@@ -27,6 +27,7 @@ SECTIONS = {
     "layer": signals.layer,
     "operator": signals.operator,
     "image": images.image,
+    "rank": low_rank.completion,
     "warmup": core.warmup,
 }
 

@@ -9,7 +9,7 @@ paper leaves open, such as when to stop and what to do without f̂, is in `contr
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,7 +22,23 @@ from jsp._polyak.loop import Record
 from jsp._polyak.method import Method, point
 from jsp._polyak.solution import History
 from jsp._polyak.state import DescentState
-from jsp.steps import polyak_step
+from jsp._utils.trees import PyTree
+from jsp.steps import advanced, first_state, polyak_step
+
+
+class Memory(NamedTuple):
+    """What a step may keep of those before. Algorithm 1 itself keeps nothing.
+
+    Attributes:
+        push: Momentum's term, β (θ − the last θ).
+        rule_state: The state of the step rule. None stands for its first.
+    """
+
+    push: Array | None = None
+    rule_state: PyTree = None
+
+
+_NO_MEMORY = Memory()
 
 
 def step(
@@ -34,19 +50,31 @@ def step(
     f_hat: ArrayLike,
     count: Array,
     slope: Array | None = None,
-) -> tuple[Array, Array]:
-    """The next θ and its γ. By default, `method.threshold` is `reciprocal_threshold`.
+    memory: Memory = _NO_MEMORY,
+) -> tuple[Array, Array, PyTree]:
+    """The next θ, its γ and the rule's next state. The default operator is RT.
 
     γ is sized by `slope`: the gradient, less the entries that only push on a bound.
     """
     threshold, rule, structure = method.threshold, method.rule, method.layout
-    slope = structure.movable(grad, theta) if slope is None else slope
+    slope, state = (
+        structure.movable(grad, theta) if slope is None else slope,
+        memory.rule_state,
+    )
     if rule is None:
         gamma = polyak_step(value, slope, s, f_hat, structure=structure)
     else:
-        gap = jnp.maximum(value - f_hat, 0)
-        gamma = rule.size(point(structure, gap, slope, s, count))
-    return structure.threshold(threshold, theta - gamma * grad, s), gamma
+        here = point(structure, jnp.maximum(value - f_hat, 0), slope, s, count, theta)
+        state = first_state(rule, theta) if state is None else state
+        gamma, state = advanced(rule, here, state)
+    moved = before_threshold(theta, gamma, grad, memory.push)
+    return structure.threshold(threshold, moved, s, near=theta), gamma, state
+
+
+def before_threshold(
+    theta: Array, gamma: Array, grad: Array, push: Array | None
+) -> Array:
+    return theta - gamma * grad if push is None else theta - gamma * grad + push
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,12 +94,13 @@ class Descent:
     ) -> tuple[DescentState, Any]:
         """One step. `evaluate` gives the loss, its gradient and any further outputs."""
         aim = self.control.aim(state, s)
-        theta, gamma = step(
-            self.method, state.x, aim.value, aim.grad, aim.s, aim.f_hat, state.steps
-        )
+        at = state.x, aim.value, aim.grad, aim.s, aim.f_hat, state.steps
+        memory = Memory(self.control.push(state), state.rule_state)
+        theta, gamma, rule_state = step(self.method, *at, memory=memory)
         theta = self.control.redirect(state, theta)
         value, grad, *more = evaluate(theta)
-        return self.control.after_step(state, aim, gamma, theta, value, grad), more
+        after = self.control.after_step(state, aim, gamma, theta, value, grad)
+        return after.with_memory(after.velocity, rule_state), more
 
     def block(
         self, state: DescentState, cursor: None, s: Array, most: Array, record: Record

@@ -7,6 +7,8 @@ all that is added to the paper's iteration. Without f̂ there are two more rules
   it alone. The operator then has nothing to drop and shrinks nothing, so θ converges to
   the minimum on that support.
 - A step that leaves the loss's domain is taken back, and tried again shorter.
+
+Momentum adds β times the last move to each step, and restarts when the loss rises.
 """
 
 import dataclasses
@@ -24,6 +26,7 @@ from jsp._polyak.state import DescentState, PolyakState
 from jsp._polyak.streaks import FREEZE_AFTER, MAX_RETRIES, PATIENCE, Streaks, extended
 from jsp._utils.numerics import ROUNDINGS, largest_magnitudes, rounding
 from jsp._utils.trees import select
+from jsp.steps import first_state
 
 # A step that moves θ by more than this share of its size counts as progress even if the
 # loss stays the same: a tiny θ has to grow for a while before the loss can show it.
@@ -76,6 +79,7 @@ class Control:
     f_hat: Array | None
     tol: Array
     warmup: Array | None = None  # The number of warm-up steps.
+    momentum: Array | None = None  # β, or None where it is known to be 0.
 
     def first_state(self, objective: Objective, x: Array, s: Array) -> DescentState:
         layout, admit = self.method.layout, functools.partial(self.method.admit, s=s)
@@ -96,7 +100,16 @@ class Control:
             status=jnp.int32(0),
             polyak=PolyakState.first(x.dtype),
         )
-        return self.with_status(state)
+        velocity = None if self.momentum is None else jnp.zeros_like(x)
+        return self.with_status(
+            state.with_memory(velocity, first_state(self.method.rule, now.x))
+        )
+
+    def push(self, state: DescentState) -> Array | None:
+        """What momentum adds to the next step."""
+        if self.momentum is None or state.velocity is None:
+            return None
+        return jnp.asarray(self.momentum, state.x.dtype) * state.velocity
 
     def aim(self, state: DescentState, s: Array) -> Aim:
         x, loss, polyak = state.x, state.loss, state.polyak
@@ -140,6 +153,11 @@ class Control:
         polyak = PolyakState(state.steps + 1, lowest, state.loss, aim.radius, step_size)
         after = state._replace(x=x, loss=loss, gradient=gradient, polyak=polyak)
         after = self._with_best(after)
+        if self.momentum is not None:
+            restarts = loss > state.loss
+            restarts |= self.f_hat is None and self._freezes_now(state)
+            velocity = jnp.where(restarts, 0, x - state.x)
+            after = after.with_memory(velocity, after.rule_state)
 
         change = _Change.of(state, after)
         streaks = self._streaks(state, after, change)
@@ -234,6 +252,8 @@ class Control:
         inside = before._replace(
             best_x=outside.best_x, best_loss=outside.best_loss, polyak=polyak
         )
+        if before.velocity is not None:  # The push may be what left the domain.
+            inside = inside.with_memory(0 * before.velocity, before.rule_state)
         on_edge = Streaks(
             jnp.where(converges, PATIENCE, 0),
             jnp.where(converges, FREEZE_AFTER, FREEZE_AFTER - 1),
@@ -249,6 +269,7 @@ class Control:
         # 0 × ∞ is NaN, so the second result is NaN unless every entry is finite.
         steepest, zero = largest_magnitudes(slope, 0 * gradient + 0 * x)
         finite = jnp.isfinite(state.loss + zero) & ~jnp.isnan(self.tol)
+        finite &= self.momentum is None or ~jnp.isnan(self.momentum)
         stalled = (state.streaks.stalled >= PATIENCE) & (self.tol > 0)
         goal = self.f_hat
         if goal is not None:

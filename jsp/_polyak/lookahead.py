@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jsp._objectives.protocol import OnColumns, OnMatrix
 from jsp._polyak import blocks
-from jsp._polyak.algorithm import Descent
+from jsp._polyak.algorithm import Descent, before_threshold
 from jsp._polyak.control import Control
 from jsp._polyak.loop import Record
 from jsp._polyak.solution import History
@@ -147,6 +147,8 @@ class LookAhead(Descent):
         layout, used = self.method.layout, state.x != 0
         if self.control.f_hat is None:  # The run may go back to its best iterate.
             used |= state.best_x != 0
+        if state.velocity is not None:  # Momentum moves a unit that has just left.
+            used |= state.velocity != 0
         slope = layout.movable(state.gradient, state.x)
         return WorkingSet.around(layout, self.capacity, used, slope)
 
@@ -182,7 +184,7 @@ def _stands(
     same_size = jnp.sum(slopes >= outside, dtype=jnp.int32) >= counted
     # The operator's result stands if the s units kept and the largest dropped are too.
     # Here a tie fails, since the unit outside may have the lower index.
-    ranks = layout.ranks(before.x - gamma * grad)
+    ranks = layout.ranks(before_threshold(before.x, gamma, grad, control.push(before)))
     same_cut = jnp.sum(ranks > gamma * outside, dtype=jnp.int32) > s
     return (after.steps > before.steps) & ((outside == 0) | (same_size & same_cut))
 

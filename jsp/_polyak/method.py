@@ -56,6 +56,8 @@ def check_parts(
     return reciprocal_threshold if threshold is None else threshold, rule
 
 
-def point(layout: Layout, gap: Array, slope: Array, s: Array, count: Array) -> Point:
+def point(
+    layout: Layout, gap: Array, slope: Array, s: Array, count: Array, theta: Array
+) -> Point:
     """The `Point` that a step rule receives."""
-    return Point(gap, slope, s, count, lambda k: layout.kept_norm(slope, k))
+    return Point(gap, slope, s, count, lambda k: layout.kept_norm(slope, k), theta)

@@ -58,8 +58,8 @@ def path(
         f_hat: As in `solve`.
         refit: As in `solve`, but on by default.
         **options: As in `solve`: `args`, `has_aux`, `threshold`, `step`, `structure`,
-            `max_s`, `effort`, `seed`, `max_steps` (for each run), `tol`, `warmup` and
-            `progress`.
+            `max_s`, `effort`, `seed`, `max_steps` (for each run), `tol`, `warmup`,
+            `momentum` and `progress`.
 
     Returns:
         A `Solution` whose arrays have a leading axis in the order of `sizes`, with no

@@ -5,6 +5,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -71,6 +72,7 @@ class Solution:
         route: How the solver reached the loss: "built-in" for one from `jsp.losses`,
             "recognised" for a function of the form g(Xθ) + h(θ), which runs as fast,
             and "differentiated" for any other.
+        counts_rank: Whether s bounded a rank, which printing then shows.
 
     Examples:
         >>> import jsp
@@ -86,6 +88,7 @@ class Solution:
     state: Any
     aux: PyTree = None
     route: str | None = dataclasses.field(default=None, metadata={"static": True})
+    counts_rank: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def precision_limited(self) -> Array | np.ndarray:
@@ -111,11 +114,20 @@ class Solution:
             return f"Solution(batch={np.shape(self.value)}: {statuses})"
         limited = ", precision_limited" if self.precision_limited else ""
         nonzeros = sum(np.count_nonzero(leaf) for leaf in leaves)
+        size = f"nonzeros={nonzeros}/{sum(np.size(leaf) for leaf in leaves)}"
+        if self.counts_rank and np.isfinite(matrix := np.asarray(leaves[0])).all():
+            size = f"rank={_rank(matrix)}/{min(matrix.shape)}"
         return (
             f"Solution({Status(int(self.status)).name}, value={float(self.value):.6g}, "
-            f"steps={int(self.steps)}, "
-            f"nonzeros={nonzeros}/{sum(np.size(leaf) for leaf in leaves)}{limited})"
+            f"steps={int(self.steps)}, {size}{limited})"
         )
+
+
+def _rank(matrix: np.ndarray) -> int:
+    """The number of singular values beyond those that the dtype's rounding makes."""
+    wide = matrix.astype(complex if np.iscomplexobj(matrix) else float)
+    rounding = float(jnp.finfo(matrix.dtype).eps) * np.linalg.norm(wide)
+    return int(np.linalg.matrix_rank(wide, tol=2 * rounding))
 
 
 def _is_solved(leaf: Any) -> bool:

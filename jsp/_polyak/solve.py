@@ -51,6 +51,7 @@ def solve(
     max_steps: int = 500,
     tol: ArrayLike = 1e-6,
     warmup: ArrayLike = 0,
+    momentum: ArrayLike = 0.0,
     history: bool | Callable[[PyTree], PyTree] = False,
     progress: bool = False,
     resume: Any = None,
@@ -91,7 +92,8 @@ def solve(
         max_s: A static bound on s, up to which every s shares one program. With
             `refit`, a traced s needs it and is clipped to it, and by default each s
             compiles anew. Otherwise it sizes the look-ahead's working set, and
-            asks for one even on a small X.
+            asks for one even on a small X. Under `structures.rank()` it lets a traced s
+            do without full decompositions.
         effort: With `refit`, scales the number of restarts; 0 turns them off.
         seed: With `refit`, seeds the restarts.
         max_steps: The most steps to take in this call.
@@ -103,6 +105,9 @@ def solve(
             iterates can be the answer, so allow more `max_steps` than this, and give
             the same value when you resume. With `refit`, these steps come before the
             search and are not counted.
+        momentum: β in [0, 1), for θ ← RT_s(θ − γ g + β (θ − the last θ)). The last term
+            is dropped after a step that raised the loss. With `refit`, it acts only on
+            the warm-up.
         history: True records each iterate's loss and step size. A function of θ is
             recorded as well.
         progress: Show a bar on standard error.
@@ -148,6 +153,7 @@ def solve(
         seed=seed,
         tol=tol,
         warmup=warmup,
+        momentum=momentum,
         resume=resume,
     )
     recorder = functions.traced_history(history, parameters)

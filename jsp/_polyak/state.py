@@ -1,5 +1,6 @@
 """What Algorithm 1 remembers between steps. Saved checkpoints fix these fields."""
 
+import collections
 import math
 from typing import Any, NamedTuple
 
@@ -91,5 +92,39 @@ class DescentState(NamedTuple):
     def with_streaks(self, streaks: Streaks) -> "DescentState":
         return self._replace(idle=streaks.pack())
 
+    @property
+    def velocity(self) -> Array | None:
+        return None
+
+    @property
+    def rule_state(self) -> tuple[Array, ...] | None:
+        return None
+
+    def with_memory(self, velocity: Any, rule_state: Any) -> "DescentState":
+        """The state with these fields of `ExtendedState`, if either is given."""
+        own: Any = self[: len(DescentState._fields)]
+        if velocity is None and rule_state is None:
+            return DescentState(*own)
+        return ExtendedState(*own, velocity, rule_state)  # type: ignore[call-arg]
+
     def __reduce__(self) -> tuple[Any, ...]:
         return stored.load, (type(self), self._asdict())
+
+
+_Extended: Any = collections.namedtuple(  # type: ignore[misc]
+    "_Extended", [*DescentState._fields, "velocity", "rule_state"]
+)
+
+
+class ExtendedState(_Extended, DescentState):  # type: ignore[misc]
+    """The state of a run with momentum, or with a step rule that has a state.
+
+    It is a class of its own, since Orbax restores an older checkpoint only into a
+    template with no further field.
+
+    Attributes:
+        velocity: The last move, or zeros after a restart. None without momentum.
+        rule_state: The leaves of the step rule's state, or None.
+    """
+
+    __slots__ = ()

@@ -90,7 +90,9 @@ class WorkingSet:
         """`state`, with only the set's entries of its vectors."""
         vectors = state.x, state.gradient, state.best_x
         x, gradient, best_x = (take(each, self.indices) for each in vectors)
-        return state._replace(x=x, gradient=gradient, best_x=best_x)
+        velocity = jax.tree.map(lambda each: take(each, self.indices), state.velocity)
+        state = state._replace(x=x, gradient=gradient, best_x=best_x)
+        return state.with_memory(velocity, state.rule_state)
 
     def widened(
         self, state: DescentState, gradient: Array, before: DescentState
@@ -100,6 +102,9 @@ class WorkingSet:
         `gradient` gives the entries outside. The best iterate may lie outside, too.
         """
         improved = state.best_loss < before.best_loss
+        state = state.with_memory(
+            jax.tree.map(self.scatter, state.velocity), state.rule_state
+        )
         return state._replace(
             x=self.scatter(state.x),
             gradient=gradient.at[self.indices].set(state.gradient, mode="drop"),

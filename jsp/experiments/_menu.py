@@ -5,7 +5,7 @@ X, which costs far more than anything else in an iteration.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -45,11 +45,13 @@ class Menu:
         )
         return cls(kinds, np.array(kind_of, np.int32), np.array(row_of, np.int32))
 
-    def apply(self, index: Array, use: Callable[[PyTree], Array]) -> Array:
-        """`use(items[index])`."""
+    def at(self, index: Array) -> list[PyTree]:
+        """An item of each kind. That of `items[index]`'s kind is that item."""
         row = self.row_of[index]
-        results = [
-            use(jax.tree.map(lambda a: a.at[row].get(mode="clip"), kind))
-            for kind in self.kinds
+        return [
+            jax.tree.map(lambda a: a.at[row].get(mode="clip"), k) for k in self.kinds
         ]
+
+    def pick(self, index: Array, results: Sequence[Array]) -> Array:
+        """Of the results of the items `at` this index, that of `items[index]`."""
         return lax.select_n(self.kind_of[index], *results)

@@ -47,7 +47,11 @@ class Sweep:
     f_hat: Any
     tol: Any
     effort: Any
+    seed: Any
+    warmup: Any
+    momentum: Any
     aims_at_truth: bool = _static()
+    uses_s_star: bool = _static()  # Whether s is θ*'s own size, up to the level.
     max_steps: int = _static()
     history: bool = _static()
 
@@ -78,14 +82,25 @@ def run_block(
 
         def one(run: Array) -> dict[str, Array]:
             threshold = functools.partial(_threshold, grid.thresholds, run)
-            rule = steps.custom(_step_size, grid.rules, run)
+            rule = steps.stateful(_first_states, _step_size, grid.rules, run)
             reach = None if grid.reaches is None else grid.reaches[run]
             method = _RunMethod(threshold, rule, grid.layout, reach)
-            settings = f_hat, grid.tol, grid.effort, jnp.int32(0)
+            settings = (
+                f_hat,
+                grid.tol,
+                grid.effort,
+                grid.seed,
+                grid.warmup,
+                grid.momentum,
+            )
             problem = TracedProblem(
                 loss, None, start, method, grid.slots, *settings, capacity=capacity
             )
-            return _run(grid, problem, truth, grid.levels[run], progress)
+            s = grid.levels[run]
+            if grid.uses_s_star:
+                used = grid.layout.magnitudes(problem.packing.pack(_like(start, truth)))
+                s = jnp.minimum(jnp.count_nonzero(used).astype(s.dtype), s)
+            return _run(grid, problem, truth, s, progress)
 
         return jax.vmap(one)(runs)
 
@@ -120,16 +135,24 @@ def _run(
         columns = jax.tree.map(jnp.append, earlier, last)
         columns["iteration"] = jnp.arange(grid.max_steps + 1, dtype=jnp.int32)
         columns["step_size"] = jnp.pad(past.step_size, (1, 0))
-    columns |= {"stopped_at": state.steps, "status": state.status}
+    columns |= {"s": s, "stopped_at": state.steps, "status": state.status}
     return jax.tree.map(jnp.atleast_1d, columns)
 
 
 def _threshold(menu: Menu, run: Array, x: Array, s: Array) -> Array:
-    return menu.apply(run, lambda operator: apply_operator(operator, x, s))
+    return menu.pick(run, [apply_operator(each, x, s) for each in menu.at(run)])
 
 
-def _step_size(point: steps.Point, menu: Menu, run: Array) -> Array:
-    return menu.apply(run, lambda rule: rule.size(point))
+def _first_states(theta: Array, menu: Menu, run: Array) -> list[PyTree]:
+    return [steps.first_state(rule, theta) for rule in menu.at(run)]
+
+
+def _step_size(point: steps.Point, states: Any, menu: Menu, run: Array) -> Any:
+    pairs = zip(menu.at(run), states, strict=True)
+    sizes, after = zip(
+        *(steps.advanced(r, point, own) for r, own in pairs), strict=True
+    )
+    return menu.pick(run, sizes), list(after)
 
 
 def _like(start: PyTree, truth: PyTree) -> PyTree:

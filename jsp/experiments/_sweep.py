@@ -1,7 +1,6 @@
 """`sweep`: check the grid, run it chunk by chunk, and label the results."""
 
 import functools
-import itertools
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -12,22 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsp._polyak.calls import capacities, functions
-from jsp._polyak.method import Method, check_parts
 from jsp._polyak.solution import Status
 from jsp._polyak.thresholds import Threshold, reciprocal_threshold
-from jsp._search.compiled.slots import Slots
 from jsp._utils import checks
-from jsp._utils.trees import Affine, Packing
+from jsp._utils.trees import Affine
 from jsp.datasets import Dataset
 from jsp.experiments import _chunks
 from jsp.experiments._losses import LossMaker
-from jsp.experiments._menu import Menu
-from jsp.experiments._runs import Sweep
+from jsp.experiments._settings import Settings
 from jsp.steps import StepRule, sparse
 from jsp.structures import Structure
-from jsp.structures._binding import bind
-from jsp.structures._layout import Layout
 
 _MEASURED = "iteration", "error", "loss", "step_size", "precision", "recall"
 
@@ -35,18 +28,21 @@ _MEASURED = "iteration", "error", "loss", "step_size", "precision", "recall"
 def sweep(
     make_data: Callable[[Array], Dataset],
     seeds: Iterable[int],
-    sizes: Iterable[int],
+    sizes: Iterable[int] | Literal["s_star"],
     *,
     thresholds: Mapping[str, Threshold] | None = None,
     steps: Mapping[str, StepRule] | None = None,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
     loss: Callable[[Dataset], Callable[..., Array]] = Dataset.loss,
     intercept: bool = False,
     structure: Structure | None = None,
     f_hat: float | Literal["f_star"] | None = "f_star",
     refit: bool = False,
+    max_s: int | None = None,
     effort: float = 1.0,
     max_steps: int = 500,
     tol: float = 1e-6,
+    momentum: float = 0.0,
     history: bool = True,
     memory: float = 2e9,
     devices: Sequence[Any] | None = None,
@@ -57,18 +53,25 @@ def sweep(
     Args:
         make_data: A JAX function from `jax.random.key(seed)` to a `Dataset`.
         seeds: Integers, such as `range(5)`.
-        sizes: The sparsity levels.
+        sizes: The sparsity levels, or "s_star" for the number of units in each data
+            set's own θ*, up to `max_s`.
         thresholds: Operators by name; by default, `reciprocal_threshold` as "RT".
         steps: Step rules by name; by default, `steps.sparse()` as "sparse".
+        options: Sets of `solve`'s options by name, such as `{"plain": {}, "heavy":
+            {"momentum": 0.9}}`. Each overrides this call's own, and runs on the same
+            data. They are `f_hat`, `threshold`, `step`, `structure`, `refit`, `max_s`,
+            `effort`, `seed`, `max_steps`, `tol`, `warmup` and `momentum`.
         loss: Makes the loss of a `Dataset`, as in `lambda data: data.loss(ridge=0.1)`.
         intercept: Give the default loss an intercept, as `loss` may do itself. Unless
             θ* is an `Affine`, its intercept is 0 and the error leaves intercepts out.
         structure: What s counts, as in `solve`.
         f_hat: The target: "f_star" for the loss at θ*, a number, or None.
         refit: As in `solve`.
+        max_s: A bound on s, as in `solve`. By default, the largest of `sizes`.
         effort: As in `solve`.
         max_steps: As in `solve`.
         tol: As in `solve`.
+        momentum: As in `solve`.
         history: True gives a row for each iteration from 0 to `max_steps`; after a run
             has stopped, θ stays put and the step size is 0. False gives only the row
             at which each run stopped.
@@ -79,14 +82,15 @@ def sweep(
 
     Returns:
         Columns of equal length, ready for `pandas.DataFrame`. "seed", "s", "threshold"
-        and "step" label the run. "iteration" is t. "error" is ‖θ_t − θ*‖², "loss" is
-        f(θ_t), and "step_size" is the γ that led to θ_t. "precision" and "recall"
-        compare θ_t's support with θ*'s, and are 0 for an empty one. "stopped_at" and
-        "status" say when and why the run ended.
+        and "step" label the run, and so does "options" if that was given. "iteration"
+        is t. "error" is ‖θ_t − θ*‖², "loss" is f(θ_t), and "step_size" is the γ that
+        led to θ_t. "precision" and "recall" compare θ_t's support with θ*'s, and are 0
+        for an empty one. "stopped_at" and "status" say when and why the run ended.
 
     Raises:
         TypeError: If an argument is of the wrong kind.
-        ValueError: If seeds or sizes repeat or reach 2³¹, or one run exceeds `memory`.
+        ValueError: If seeds or sizes repeat or reach 2³¹, a setting is out of range, or
+            one run exceeds `memory`.
 
     Examples:
         >>> from jsp.datasets import linear
@@ -96,19 +100,19 @@ def sweep(
         >>> print(results["seed"], results["recall"])
         [0 1] [1. 1.]
     """
-    seeds, sizes = _integers("seeds", seeds), _integers("sizes", sizes)
-    thresholds = _named("thresholds", thresholds, {"RT": reciprocal_threshold})
-    steps = _named("steps", steps, {"sparse": sparse()})
-    aims_at_truth = isinstance(f_hat, str)
-    if aims_at_truth and f_hat != "f_star":
-        raise ValueError(f'f_hat must be "f_star", a number or None, got {f_hat!r}')
-    if not isinstance(history, bool):
-        raise TypeError(f"history must be True or False, got {history!r}")
-    if not isinstance(intercept, bool):
-        raise TypeError(f"intercept must be True or False, got {intercept!r}")
+    seeds = _integers("seeds", seeds)
+    for name, flag in ("history", history), ("intercept", intercept):
+        if not isinstance(flag, bool):
+            raise TypeError(f"{name} must be True or False, got {flag!r}")
     if intercept and loss is Dataset.loss:
         loss = functools.partial(Dataset.loss, intercept=True)
-    runs = list(itertools.product(sizes, thresholds, steps))
+    shared = Settings(
+        sizes if isinstance(sizes, str) else _integers("sizes", sizes),
+        _named("thresholds", thresholds, {"RT": reciprocal_threshold}),
+        _named("steps", steps, {"sparse": sparse()}),
+        *(f_hat, structure, refit, max_s, effort, max_steps, tol, momentum),
+    )
+    variants = _named("options", options, {"": {}})
     with _outside_any_mesh():
         outline = _outline(make_data)
         make_loss = LossMaker.of(loss, outline)
@@ -118,50 +122,20 @@ def sweep(
                 "intercept=True, but the loss has none: give it one, as in "
                 "loss=lambda data: data.loss(intercept=True)"
             )
-        layout, packing = bind(structure, theta), Packing.of(theta)
-        capacity = layout.capacity(max(sizes))
-        methods = _methods(sizes, thresholds, steps, layout, packing)
-        reaches = np.array([method.reach or 0 for method in methods], np.int32)
-        looks_ahead = reaches.all() and not refit
-        grid = Sweep(
-            np.array([s for s, _, _ in runs], np.int32),
-            Menu.of([method.threshold for method in methods]),
-            Menu.of([method.rule for method in methods]),
-            reaches if reaches.any() else None,
-            make_loss,
-            layout,
-            Slots.of(layout, packing.size, capacity) if refit else None,
-            capacities.wanted(layout, sizes, None, reaches) if looks_ahead else None,
-            None if f_hat is None or aims_at_truth else checks.finite("f_hat", f_hat),
-            checks.nonnegative("tol", tol),
-            checks.nonnegative("effort", effort),
-            aims_at_truth,
-            checks.static_count("max_steps", max_steps),
-            history,
-        )
-        mesh = _chunks.mesh_for(_devices(devices), len(seeds), len(runs))
-        memory = checks.positive("memory", memory)
-        plan = _chunks.plan(grid, outline, len(seeds), mesh, memory, bool(progress))
-        columns = _chunks.run(plan, make_data, seeds, grid)
-    return _table(seeds, runs, columns)
-
-
-def _methods(
-    sizes: list[int],
-    thresholds: Mapping[str, Threshold],
-    steps: Mapping[str, StepRule],
-    layout: Layout,
-    packing: Packing,
-) -> list[Method]:
-    """The method of each run, in the order of the runs."""
-    x = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
-    levels = np.array(sizes, np.int32)
-    given = [check_parts(each, None)[0] for each in thresholds.values()]
-    rules = [check_parts(None, each)[1] or sparse() for each in steps.values()]
-    return [
-        functions.traced_method(threshold, rule, layout, x, s)
-        for s, threshold, rule in itertools.product(levels, given, rules)
-    ]
+        # Every variant is checked before the first is run.
+        grids = {
+            name: shared.overridden(name, own).grid(make_loss, theta, history)
+            for name, own in variants.items()
+        }
+        memory, tables = checks.positive("memory", memory), []
+        for name, (grid, runs) in grids.items():
+            mesh = _chunks.mesh_for(_devices(devices), len(seeds), len(runs))
+            plan = _chunks.plan(grid, outline, len(seeds), mesh, memory, bool(progress))
+            columns = _chunks.run(plan, make_data, seeds, grid)
+            tables.append(
+                _table(seeds, runs, None if options is None else name, columns)
+            )
+    return {name: np.concatenate([each[name] for each in tables]) for name in tables[0]}
 
 
 def _outside_any_mesh() -> AbstractContextManager[Any]:
@@ -172,15 +146,19 @@ def _outside_any_mesh() -> AbstractContextManager[Any]:
 
 
 def _table(
-    seeds: list[int], runs: list[tuple[int, str, str]], columns: dict[str, np.ndarray]
+    seeds: list[int],
+    runs: list[tuple[int, str, str]],
+    options: str | None,
+    columns: dict[str, np.ndarray],
 ) -> dict[str, np.ndarray]:
-    sizes, thresholds, steps = zip(*runs, strict=True)
+    _, thresholds, steps = zip(*runs, strict=True)
     statuses = np.array([status.name for status in sorted(Status)], object)
     table = {
         "seed": np.array(seeds)[:, None, None],
-        "s": np.array(sizes)[:, None],
+        "s": columns["s"].astype(int),
         "threshold": np.array(thresholds, object)[:, None],
         "step": np.array(steps, object)[:, None],
+        **({} if options is None else {"options": np.array(options, object)}),
         **{name: columns[name] for name in (*_MEASURED, "stopped_at")},
         "status": statuses[columns["status"]],
     }

@@ -23,7 +23,7 @@ def convergence(
     results: Any,
     metric: str = "error",
     *,
-    by: Sequence[str] = ("step", "threshold", "s"),
+    by: Sequence[str] | None = None,
     band: tuple[float, float] = (0.0, 1.0),
     ax: Axes | None = None,
 ) -> Axes:
@@ -33,7 +33,8 @@ def convergence(
         results: What `experiments.sweep` returns, or some rows of it as a DataFrame.
         metric: The column to draw. Errors and step sizes get a logarithmic axis.
         by: The columns that tell curves apart. The threshold sets the dashes, and the
-            others set the colour.
+            others set the colour. By default they are "step", "threshold" and "s",
+            after "options" if there is such a column.
         band: The quantiles over seeds at the band's edges; by default, the whole range.
         ax: The axes to draw on.
 
@@ -49,6 +50,9 @@ def convergence(
         >>> ax = jsp.plots.convergence(results, by=())
         >>> plt.close(ax.figure)
     """
+    if by is None:
+        named = getattr(results, "columns", results)
+        by = ["options"] * ("options" in named) + ["step", "threshold", "s"]
     by = [by] if isinstance(by, str) else list(by)
     if len(band) != 2 or not 0 <= band[0] <= band[1] <= 1:
         raise ValueError(f"band must be two rising quantiles in [0, 1], got {band}")

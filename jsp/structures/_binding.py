@@ -13,9 +13,10 @@ from jsp._utils.trees import Affine, Packing, PyTree
 from jsp.structures._bounds import box_of
 from jsp.structures._budgets import Budgets, Neighbours, Shared, Tabled
 from jsp.structures._layout import Layout, levels
+from jsp.structures._spectrum import Spectrum
 from jsp.structures._spreading import codes, spread
 from jsp.structures._structure import Description, Structure, check_structure
-from jsp.structures._units import Blocks, Labelled, Spectrum, UnitKind
+from jsp.structures._units import Blocks, Labelled, UnitKind
 
 
 def bind(structure: Structure | None, theta: PyTree) -> Layout:

@@ -14,6 +14,7 @@ from jsp._polyak import selection
 from jsp._utils import checks, numerics
 from jsp._utils.trees import take
 from jsp.structures._budgets import Budgets, Shared, Tabled
+from jsp.structures._spectrum import Spectrum
 from jsp.structures._units import Blocks, Labelled, UnitKind, factors
 
 Threshold = Callable[[Any, Any], Any]  # An operator: a function of a vector and s.
@@ -99,14 +100,24 @@ class Layout:
             return counted
         return _root_of_gain(counted, self.counted(self.clip(x)))
 
-    def threshold(self, operator: Threshold, x: Array, s: Array) -> Array:
-        """Apply `operator` within each budget, and clip to the bounds."""
+    def threshold(
+        self, operator: Threshold, x: Array, s: Array, near: Array | None = None
+    ) -> Array:
+        """Apply `operator` within each budget, and clip to the bounds.
+
+        `near` is a point that meets the constraints, and that the result is close to.
+        """
 
         def shrink(values: Array) -> Array:
             checked = functools.partial(apply_operator, operator)
             return self.budgets.merge(self.budgets.each(checked, values, s))
 
         counted = self.counted(x)
+        if isinstance(self.units, Spectrum) and near is not None:
+            start = self.counted(near)
+            return self._with_counted(
+                x, self.units.threshold_near(shrink, counted, s, start)
+            )
         if self.box is None:
             return self._with_counted(x, self.units.threshold(shrink, counted))
         assert isinstance(self.units, Blocks | Labelled)
@@ -138,7 +149,11 @@ class Layout:
         def largest(magnitudes: Array, limit: Array) -> Array:
             return jnp.where(selection.kept(magnitudes, limit), magnitudes, 0)
 
-        parts = self.budgets.each(largest, self.magnitudes(x), s)
+        if isinstance(self.units, Spectrum):
+            magnitudes = self.units.leading(self.counted(x), s)
+        else:
+            magnitudes = self.magnitudes(x)
+        parts = self.budgets.each(largest, magnitudes, s)
         if self.free is not None or self.head < x.size:
             parts.append(self._with_counted(x, jnp.zeros(self.head, x.dtype)))
         norms = [numerics.norm(part.ravel()) for part in parts]

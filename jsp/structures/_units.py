@@ -11,7 +11,7 @@ from jax import Array
 
 from jsp._polyak import selection
 from jsp._utils import numerics
-from jsp._utils.trees import as_complex, as_pairs, take
+from jsp._utils.trees import take
 
 Shrink = Callable[[Array], Array]  # An operator with s bound, on the units' magnitudes.
 
@@ -133,30 +133,3 @@ def factors(units: Blocks | Labelled, shrink: Shrink, x: Array) -> Array:
     """For each entry, the factor by which `shrink` scales its unit's magnitude."""
     magnitudes = units.magnitudes(x)
     return units.to_entries(numerics.divide(shrink(magnitudes), magnitudes))
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Spectrum:
-    """The singular values of a matrix."""
-
-    shape: tuple[int, ...]
-    is_complex: bool = False
-
-    @property
-    def count(self) -> int:
-        return min(self.shape)
-
-    def magnitudes(self, x: Array) -> Array:
-        values = jnp.linalg.svd(self._matrix(x), compute_uv=False)
-        # Rounding leaves a matrix of low rank with tiny values in place of zeros.
-        rounding = max(self.shape) * jnp.finfo(x.dtype).eps * values[0]
-        return jnp.where(values <= rounding, 0, values)
-
-    def threshold(self, shrink: Shrink, x: Array) -> Array:
-        left, values, right = jnp.linalg.svd(self._matrix(x), full_matrices=False)
-        scaled = left * shrink(values)[None].astype(left.dtype)
-        return as_pairs(numerics.matmul(scaled, right))
-
-    def _matrix(self, x: Array) -> Array:
-        return (as_complex(x) if self.is_complex else x).reshape(self.shape)

@@ -220,3 +220,37 @@ def test_four_devices_give_the_results_of_one():
         timeout=300,
     )
     assert result.returncode == 0, result.stderr
+
+
+def test_named_options_run_as_they_do_in_solve():
+    def halving(point, size):
+        return size, size * 0.9
+
+    options = {
+        "plain": {},
+        "heavy": {"momentum": 0.9, "threshold": jsp.hard_threshold},
+        "own": {"f_hat": None, "step": jsp.steps.stateful(lambda theta: 0.5, halving)},
+    }
+    shared = {"max_steps": STEPS, "f_hat": 0.0}
+    table = pd.DataFrame(sweep(make_data, [1], [3], options=options, **shared))
+    loss = make_data(jax.random.key(1)).loss()
+    for name, own in options.items():
+        alone = jsp.solve(loss, loss.zeros(), 3, history=True, **shared | own)
+        found = table[table.options == name].loss[:STEPS]
+        np.testing.assert_allclose(found, alone.history.value, rtol=1e-3)
+    with pytest.raises(TypeError, match=r"options\['a'\] has 'history'"):
+        sweep(make_data, [1], [3], options={"a": {"history": True}})
+
+
+def test_s_star_gives_each_data_set_its_own_size_up_to_the_bound():
+    def ragged(key):
+        truth = 1.0 * (jnp.arange(8) < jax.random.randint(key, (), 1, 8))
+        return jsp.datasets.Dataset(jnp.eye(8), truth, truth, 0.0, jsp.losses.squared)
+
+    results = sweep(ragged, range(12), "s_star", max_s=5, history=False)
+    sizes = np.array([ragged(jax.random.key(i)).theta_star.sum() for i in range(12)])
+    assert sizes.min() < 5 < sizes.max()
+    np.testing.assert_array_equal(results["s"], np.minimum(sizes, 5))
+    np.testing.assert_allclose(results["recall"], results["s"] / sizes, rtol=1e-6)
+    with pytest.raises(ValueError, match="with a max_s"):
+        sweep(ragged, [0], "s_star")

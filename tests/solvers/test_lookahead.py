@@ -100,6 +100,14 @@ def test_most_steps_take_no_pass_of_their_own(kept):
     assert len(kept()) <= STEPS / 10
 
 
+def test_momentum_looks_ahead_too(kept):
+    count, momentum, start = 40, 0.9, np.zeros(D)
+    wanted = reference.heavy_ball(reference.squared(X, Y), start, S, 0, count, momentum)
+    assert (np.diff(wanted[1]) > 0).any()  # So the restart is tested too.
+    check(solve(losses.squared(X, Y), 0.0, momentum=momentum, max_steps=count), wanted)
+    assert sum(kept()) >= count / 2
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_columns_of_unequal_scale_and_any_level(seed, kept):
     rng = np.random.default_rng(seed)

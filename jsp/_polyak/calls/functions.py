@@ -19,8 +19,9 @@ from jsp._utils import checks
 from jsp._utils.trees import Packing, PyTree
 from jsp.losses import Loss
 from jsp.losses._dispatch import prepared
-from jsp.steps import Point, StepRule, reach
+from jsp.steps import Point, StepRule, advanced, classic, first_state, reach
 from jsp.structures._layout import Layout
+from jsp.structures._spectrum import Spectrum
 
 
 def traced_loss(
@@ -63,6 +64,25 @@ def traced_method(
     replayed = None if rule is None else traced_rule(rule, layout, x, s)
     reads_few = operator.function is not None and lookahead.serves(layout)
     return Method(operator, replayed, layout, reach(rule) if reads_few else None)
+
+
+def for_ranks_up_to(method: Method, levels: Any) -> Method:
+    """The method, spared full decompositions if a step reads few singular values."""
+    layout, operator = method.layout, method.threshold
+    reads = (
+        1
+        if method.rule and method.rule.formula is classic().formula
+        else reach(method.rule)
+    )
+    is_known = not (
+        reads is None or checks.is_traced(reads) or checks.is_traced(levels)
+    )
+    if not (isinstance(layout.units, Spectrum) and is_known):
+        return method
+    if not isinstance(operator, Operator) or operator.function is None:
+        return method
+    units = layout.units.up_to(int(reads * np.max(levels)))
+    return dataclasses.replace(method, layout=dataclasses.replace(layout, units=units))
 
 
 @jax.tree_util.register_dataclass
@@ -116,22 +136,53 @@ def traced_operator(threshold: Threshold, layout: Layout, x: Any, s: Any) -> Ope
 
 
 def traced_rule(rule: StepRule, layout: Layout, x: Any, s: Any) -> StepRule:
-    """A rule whose formula is jsp's own. A user's formula becomes a traced setting."""
-    if is_ours(rule.formula) and rule.formula is not _replayed:
+    """A rule whose formula is jsp's own. A user's functions become traced settings.
+
+    Such a rule's state is the tuple of the leaves of the user's, which any checkpoint
+    can hold.
+    """
+    if is_ours(rule.formula) and rule.formula not in (_replayed, _replayed_update):
         return rule
 
-    def formula(gap: Array, slope: Array, s: Array, count: Array, *rest: Any) -> Any:
-        layout, function, *settings = rest
-        return function(point(layout, gap, slope, s, count), *settings)
+    def init(theta: Array, *parts: Any) -> PyTree:
+        return first_state(StepRule(*parts), theta)
+
+    def update(leaves: Any, at: Any, layout: Layout, *parts: Any) -> Any:
+        own, here = StepRule(*parts), point(layout, *at)
+        state = jax.tree.unflatten(
+            jax.tree.structure(first_state(own, here.theta)), leaves
+        )
+        size, state = advanced(own, here, state)
+        return size, tuple(jax.tree.leaves(state))
 
     gap, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (x.dtype, np.int32))
-    rest = layout, rule.formula, *rule.settings
-    return StepRule(_replayed, (trace(formula, gap, x, _outline(s), count, args=rest),))
+    at, parts = (
+        (gap, x, _outline(s), count, x),
+        (rule.formula, rule.settings, rule.init),
+    )
+    if rule.init is None:
+        return StepRule(_replayed, (trace(update, (), at, args=(layout, *parts)),))
+    first = trace(init, x, args=parts)
+    leaves = _replayed_init.eval_shape(x, None, first)
+    later = trace(update, leaves, at, args=(layout, *parts))
+    return StepRule(_replayed_update, (later, first), _replayed_init)
 
 
-def _replayed(point: Point, formula: Traced) -> Array:
-    gap = jnp.asarray(point.gap, point.grad.dtype)
-    return formula(gap, point.grad, point.s, jnp.asarray(point.count, jnp.int32))
+def _replayed(point: Point, update: Traced) -> Array:
+    return _replayed_update(point, (), update)[0]
+
+
+def _replayed_update(point: Point, leaves: Any, update: Traced, *_: Any) -> Any:
+    gap, count = (
+        jnp.asarray(point.gap, point.grad.dtype),
+        jnp.asarray(point.count, jnp.int32),
+    )
+    return update(leaves, (gap, point.grad, point.s, count, point.theta))
+
+
+@jax.jit
+def _replayed_init(theta: Array, _: Any, init: Traced) -> tuple[Array, ...]:
+    return tuple(jax.tree.leaves(init(theta)))
 
 
 @jax.jit

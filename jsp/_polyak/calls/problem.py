@@ -34,9 +34,9 @@ from jsp._utils import checks, varying
 from jsp._utils.trees import Packing, PyTree
 from jsp.losses import Loss
 from jsp.losses._dispatch import objective_for, route
-from jsp.steps import StepRule
+from jsp.steps import StepRule, first_state
 from jsp.structures._layout import Layout
-from jsp.structures._units import Spectrum
+from jsp.structures._spectrum import Spectrum
 
 # A refit uses dense Hessians up to these sizes. Each swap rewrites a matrix of the
 # support's order, and factorises one of the order of a unit for each candidate.
@@ -49,6 +49,8 @@ _MOST_UNITS_OF_OPERATOR = 256
 # parameter and each sample, and this many however small the problem is.
 _WORK_PER_ENTRY, _WORK_PER_STEP = 64, 2**17
 _GRADIENTS_PER_STEP = 64  # The average number of gradients in a step of the pursuit.
+
+_first_state = jax.jit(first_state)
 
 
 @jax.tree_util.register_dataclass
@@ -66,6 +68,7 @@ class TracedProblem:
     effort: Any
     seed: Any
     warmup: Any = None  # None where it is known to be 0.
+    momentum: Any = None  # Likewise.
     capacity: Capacity | None = None  # The working set's size, if the run looks ahead.
     unchecked_loss: Loss | Traced | None = None  # Under `shard_map`: see `per_device`.
 
@@ -87,7 +90,7 @@ class TracedProblem:
 
     @property
     def _control(self) -> Control:
-        return Control(self.method, self.f_hat, self.tol, self.warmup)
+        return Control(self.method, self.f_hat, self.tol, self.warmup, self.momentum)
 
     def start(self, solver: Solver[S], s: Array) -> S:
         """The solver's first state. A refit starts from the end of any warm-up."""
@@ -109,7 +112,10 @@ class TracedProblem:
         if self.slots is None:
             polyak = PolyakState._make([count, real, real, real, real])
             own = {"best_x": x, "best_loss": real, "idle": count, "polyak": polyak}
-            return DescentState(**shared, **own)
+            velocity, rule = None if self.momentum is None else x, self.method.rule
+            like = _first_state.eval_shape(rule, x) if rule and rule.init else None
+            rule_state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), like)
+            return DescentState(**shared, **own).with_memory(velocity, rule_state)
         own = {"start": x, "diagonal": x, "distinct": real, "step_size": real}
         own |= {"phase": count, "restart": count, "steps": count}
         own["irregular"] = np.False_
@@ -130,7 +136,7 @@ class TracedProblem:
             return None
         work, size = objective.work, self.packing.size
         if isinstance(units := self.method.layout.units, Spectrum):
-            work += _WORK_PER_ENTRY * size * units.count
+            work += _WORK_PER_ENTRY * size * (units.width or units.count)
         return work + _WORK_PER_ENTRY * (size + work // size) + _WORK_PER_STEP
 
     def block_work(self, solver: Solver[Any]) -> int | None:
@@ -160,6 +166,7 @@ class TracedProblem:
             history,
             state,
             route=route(self.loss, solver.objective),
+            counts_rank=isinstance(self.method.layout.units, Spectrum),
         )
 
     def with_aux(self, solution: Solution) -> Solution:
@@ -206,6 +213,7 @@ def checked_problem(
     seed: Any,
     tol: Any,
     warmup: Any,
+    momentum: Any,
     resume: Any = None,
     several: bool = False,
 ) -> tuple[TracedProblem, Any]:
@@ -220,15 +228,14 @@ def checked_problem(
     if refit:
         levels, most = _bounded(levels, max_s, layout, several)
         slots = Slots.of(layout, packing.size, most)
-    warmup = checks.count("warmup", warmup)
-    if not checks.is_traced(warmup) and warmup == 0:
-        warmup = None
+    warmup, momentum = optional_settings(warmup, momentum)
     numbers = (
         None if f_hat is None else checks.finite("f_hat", f_hat),
         checks.nonnegative("tol", tol),
         checks.nonnegative("effort", effort),
-        _seed(seed),
+        checked_seed(seed),
         warmup,
+        momentum,
     )
     trace = functools.partial(
         functions.traced_loss, loss_fn, args=args, has_aux=bool(has_aux)
@@ -247,6 +254,8 @@ def checked_problem(
     if several or warmup is not None:  # The operator then meets more than one level.
         s = jax.ShapeDtypeStruct(levels.shape[1:] if several else s.shape, np.int32)
     method = functions.traced_method(threshold, rule, layout, x, s)
+    if warmup is None:
+        method = functions.for_ranks_up_to(method, levels if max_s is None else max_s)
     capacity = None
     if not refit and method.reach is not None:
         as_run = loss if unchecked_loss is None else varying.unmarked(unchecked_loss)
@@ -257,6 +266,18 @@ def checked_problem(
         )
     fields = loss, aux, theta0, method, slots, *numbers, capacity, unchecked_loss
     return TracedProblem(*fields), levels
+
+
+def optional_settings(warmup: Any, momentum: Any) -> tuple[Any, Any]:
+    """Both checked, with None for one that is known to be 0, and so costs nothing."""
+    warmup = checks.count("warmup", warmup)
+    momentum = checks.setting(
+        "momentum", momentum, lambda m: (m >= 0) & (m < 1), "in [0, 1)"
+    )
+    first, second = (
+        v if checks.is_traced(v) or v != 0 else None for v in (warmup, momentum)
+    )
+    return first, second
 
 
 def _bounded(levels: Any, max_s: Any, layout: Layout, several: bool) -> tuple[Any, int]:
@@ -281,7 +302,7 @@ def _bounded(levels: Any, max_s: Any, layout: Layout, several: bool) -> tuple[An
     return levels, layout.capacity(max_s)
 
 
-def _seed(seed: Any) -> Any:
+def checked_seed(seed: Any) -> Any:
     """32 bits that tell seeds apart, also those too large for an int32."""
     if checks.is_traced(seed):
         checks.count("seed", seed)

@@ -33,7 +33,7 @@ def opened(resume: Any, refit: bool) -> Any:
     return resume
 
 
-def _from_tree(tree: Mapping[str, Any]) -> Any:
+def _from_tree(tree: Any) -> Any:
     # Orbax pins what it restores to the devices that saved it.
     tree = jax.tree.map(checks.as_array, dict(tree))
     stored.refuse_newer(tree.get("version", 1))
@@ -41,7 +41,11 @@ def _from_tree(tree: Mapping[str, Any]) -> Any:
         if "version" not in tree:
             return state_from_version_1(tree)
         if "polyak" in tree:
-            return DescentState(**{**tree, "polyak": PolyakState(**tree["polyak"])})
+            velocity, leaves = (tree.pop(k, None) for k in ("velocity", "rule_state"))
+            state = DescentState(**{**tree, "polyak": PolyakState(**tree["polyak"])})
+            return state.with_memory(
+                velocity, None if leaves is None else tuple(leaves)
+            )
         return SearchState(**tree)
     except (KeyError, TypeError) as error:
         raise ValueError(f"{_EXPECTED}, got a tree of {list(tree)}") from error
@@ -51,6 +55,8 @@ def resumed(solver: Any, fresh: Any, state: Any, s: Array) -> Any:
     """`state`, ready to step. The state of another problem gets a loss of NaN."""
     if state.gradient is None:  # `upgraded` rebuilds the gradient.
         fresh = fresh._replace(gradient=None)
+    if isinstance(state, DescentState):
+        state = _with_memory_of(fresh, state)
     _check_shapes(fresh, state)
     state = upgraded(state, solver, s)
     loss = solver.objective.value_and_grad(state.best_x)[0]
@@ -76,6 +82,17 @@ def refuse_foreign(before: Any, after: Any) -> None:
             "loss here, or does not meet this s and structure. To start from it, pass "
             "that solution's theta as theta0"
         )
+
+
+def _with_memory_of(fresh: DescentState, state: DescentState) -> DescentState:
+    """`state`, for a run that may have gained or lost momentum or a rule's state."""
+    pairs = (fresh.velocity, state.velocity), (fresh.rule_state, state.rule_state)
+    velocity, leaves = (
+        new if new is None or old is None else old for new, old in pairs
+    )
+    if jax.tree.map(jnp.shape, leaves) != jax.tree.map(jnp.shape, fresh.rule_state):
+        raise ValueError(f"{_EXPECTED}, but it holds the state of another step rule")
+    return state.with_memory(velocity, leaves)
 
 
 def _check_shapes(fresh: Any, state: Any) -> None:

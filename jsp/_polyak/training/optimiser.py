@@ -99,6 +99,8 @@ def sparse_polyak(
         [0. 1. 0.]
     """
     operator, rule = check_parts(threshold, step)
+    if rule is not None and rule.init is not None:
+        raise TypeError("sparse_polyak takes no step rule with a state: use jsp.solve")
     target = None if f_hat is None else checks.finite("f_hat", f_hat)
     constant = None if callable(s) else check_level(structure, loop_inputs.rounded(s))
     scaling = _checked_scaling(precondition)

@@ -90,7 +90,7 @@ def step(
     gap = aim.gap
     if heading.max_distance < math.inf:
         gap = jnp.minimum(gap, heading.max_distance * scale(x) * heading.rate)
-    moved, size = algorithm.step(
+    moved, size, _ = algorithm.step(
         method, x, gap, heading.direction, s, 0.0, state.count, heading.slope
     )
 

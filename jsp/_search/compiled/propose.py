@@ -17,7 +17,7 @@ def polyak_step(
 ) -> tuple[Array, Array]:
     """The first iterate of Algorithm 1 with no target, and its step size."""
     depth = target.first_depth(x, gradient)
-    return algorithm.step(method, x, depth, gradient, s, 0.0, jnp.int32(0))
+    return algorithm.step(method, x, depth, gradient, s, 0.0, jnp.int32(0))[:2]
 
 
 def descent(
