@@ -119,6 +119,7 @@ nav:
           - The Lorenz equations: gallery/lorenz.md
           - A sparse principal component: gallery/sparse_pca.md
           - Sparse phase retrieval: gallery/phase_retrieval.md
+          - A recovery phase diagram: gallery/phase_diagram.md
           - Denoising with a learnt dictionary: gallery/denoise.md
           - Pruning GPT-2: gallery/prune_gpt2.md
           - A study, from table to figure: gallery/study.md

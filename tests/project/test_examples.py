@@ -72,6 +72,14 @@ def test_a_refit_from_zero_retrieves_more_phases_than_iht_from_a_spectral_start(
 
 
 @pytest.mark.usefixtures("optimised")
+def test_in_the_phase_diagram_momentum_and_an_own_target_recover_more():
+    rows = (line.rsplit(maxsplit=3) for line in printed("phase_diagram").splitlines())
+    found = {row[0]: float(row[-1]) for row in list(rows)[2:]}
+    assert found["Algorithm 1"] < found["momentum"] < found["no f̂"]
+    assert found["Algorithm 1"] < found["OMP"] < found["refit"]
+
+
+@pytest.mark.usefixtures("optimised")
 def test_a_learnt_dictionary_denoises_best():
     lines = printed("denoise").splitlines()[1:]
     noisy, unlearnt, learnt = (float(line.split()[-2]) for line in lines)
