@@ -322,5 +322,8 @@ def test_packed_calls_are_split_as_a_dense_matrix_is(split, tmp_path, x64):
     ours, wanted = (jsp.solve(f, f.zeros(), 4, 0.4, max_steps=8) for f in losses)
     close(ours.theta.coef, wanted.theta.coef)
     close(ours.theta.intercept, wanted.theta.intercept)
+    alone = place(bed, mesh(), **SPLITS[split][0])  # It has no column of floats.
+    losses = (jsp.losses.squared(each, y) for each in (alone, imputed(table)))
+    close(*(loss(jnp.ones(301)) for loss in losses))
     local, _ = place_local((X, y), mesh(), rows="a")
     close(local @ np.ones(302), dense.sum(axis=1))

@@ -3,7 +3,13 @@
 from jsp._matrices.coded import Coded
 from jsp._matrices.dense import Dense
 from jsp._matrices.factors import Factors
-from jsp._matrices.inputs import as_lazy_if_large, as_matrix, checked_matrix, dtype_for
+from jsp._matrices.inputs import (
+    as_lazy_if_large,
+    as_matrix,
+    check_samples,
+    checked_matrix,
+    dtype_for,
+)
 from jsp._matrices.joined import Joined
 from jsp._matrices.lazy import LazyMatrix
 from jsp._matrices.placing import assemble
@@ -33,6 +39,7 @@ __all__ = [
     "as_lazy_if_large",
     "as_matrix",
     "assemble",
+    "check_samples",
     "checked_matrix",
     "chunks",
     "dtype_for",

@@ -20,13 +20,22 @@ from jsp._utils import checks
 
 # JAX multiplies floats three times as fast as integers, so it gets so many as floats.
 _QUICKER_AS_FLOATS = 2**27
+_FIRST_ENTRIES = 2**16  # So many entries show whether floats or a table hold calls.
 
 
 def as_lazy_if_large(X: Any, snapshot: bool = False) -> Any:
-    """X, or a `LazyMatrix` of it if it is large, and is mapped or holds integers.
+    """X, or a `LazyMatrix` of it if it is large, and is on disk or holds integers.
 
     With `snapshot`, an array in memory is first copied in its own dtype.
     """
+    if hasattr(X, "iloc") and X.ndim == 2 and X.size:
+        if all(isinstance(t, np.dtype) and t.kind in "iu" for t in set(X.dtypes)):
+            question_markers(X.iloc[: _FIRST_ENTRIES // X.shape[1] + 1].to_numpy())
+        return X
+    if hasattr(X, "chunks") and len(getattr(X, "shape", ())) == 2:  # zarr or h5py.
+        if X.size > streamed.IN_MEMORY:
+            return LazyMatrix._of(Streamed.of(Sliced(X)))
+        X = np.asarray(X)
     if type(X) not in (np.ndarray, np.memmap) or X.ndim != 2 or not X.size:
         return X
     # A copy of a memory map is of that class too, but has no file.
@@ -41,17 +50,21 @@ def as_lazy_if_large(X: Any, snapshot: bool = False) -> Any:
         return LazyMatrix._of(Streamed.of(store))
     if X.dtype.kind in "iu":
         question_markers(X)
+    elif X.dtype.kind == "f":
+        question_markers(X[: _FIRST_ENTRIES // X.shape[1] + 1])
     return X
 
 
-def checked_matrix(X: Any, **per_sample: Any) -> Any:
-    """X as an array of some kind, which is not copied, or as a matrix of this package.
+def check_samples(X: Any, **per_sample: Any) -> None:
+    """If X is a `LazyMatrix`, refuse arrays, by name, that are for other samples."""
+    for name, values in per_sample.items() if isinstance(X, LazyMatrix) else ():
+        X._check_rows(name, values)
 
-    `per_sample` holds arrays by name, to check against a `LazyMatrix`'s samples.
-    """
+
+def checked_matrix(X: Any, **per_sample: Any) -> Any:
+    """X as an array of some kind, which is not copied, or as one of our matrices."""
     if isinstance(X := as_lazy_if_large(X, snapshot=True), LazyMatrix):
-        for name, values in per_sample.items():
-            X._check_rows(name, values)
+        check_samples(X, **per_sample)
         X = X._matrix()
     if is_sparse(X) or isinstance(X, Array | Matrix):
         return checks.design_matrix(X)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jsp._matrices import ids
 from jsp._matrices.joined import Joined
 from jsp._matrices.protocol import Matrix
 from jsp._matrices.streaming.streamed import Streamed
 from jsp._utils import checks
 
-Records = dict[
-    str, np.ndarray
-]  # Arrays with an entry for each row, or for each column.
+# Arrays with an entry for each row, or for each column.
+Records = dict[str, np.ndarray]
 
 _MOST_DENSE = 2**28  # The entries that `np.asarray` may ask for: 2 GB in float64.
 
@@ -23,10 +23,10 @@ class LazyMatrix:
     """A matrix that stays where it is stored, with a row for each sample.
 
     The functions of `jsp.matrices` make one. It is an X for the losses, the estimators
-    and `sharding.place`. `X[rows]` and `X[rows, columns]` take slices, indices or
-    masks, and read nothing. `X @ theta` and `r @ X` are NumPy products, and
+    and `sharding.place`. `X[rows]` and `X[rows, columns]` take slices, indices, masks
+    or columns' names, and read nothing. `X @ theta` and `r @ X` are NumPy products, and
     `np.asarray(X)` reads the entries, up to 2²⁸ of them. A pickle holds a .bed file's
-    path, and not its calls.
+    path, but all of a memory map's entries.
 
     Attributes:
         shape: The numbers of samples and of columns. A factor is one column.
@@ -92,6 +92,8 @@ class LazyMatrix:
             raise IndexError(
                 f"X takes an index of rows and one of columns, got {key!r}"
             )
+        if isinstance(keys[1], Sequence | np.ndarray) or hasattr(keys[1], "iloc"):
+            keys = keys[0], self._by_name(keys[1])
         rows, columns = map(_positions, keys, self.shape, ("rows", "columns"))
         X = self if columns is None else self._with_columns(columns)
         if rows is None:
@@ -149,16 +151,15 @@ class LazyMatrix:
                 f"{name} has {shape[0]} rows, but X{self._whence} has {n} samples. "
                 "X[rows] takes some of them"
             )
-        if self._samples is None or (given := _ids_of(values)) is None:
-            return
-        ids = self._samples["id"].tolist()
-        if given != ids and sorted(given) == sorted(ids):
-            row = next(i for i in range(n) if given[i] != ids[i])
-            raise ValueError(
-                f"{name} has the samples of X{self._whence} in another order: row "
-                f"{row} is {given[row]!r}, where X has {ids[row]!r}. Order it by "
-                "X.sample_ids"
-            )
+        if self._samples is not None:
+            ids.check(f"{name} and X{self._whence}", values, self._samples["id"])
+
+    def _by_name(self, columns: Any) -> Any:
+        """The positions of the columns, if they are named."""
+        if not len(columns) or not all(isinstance(each, str) for each in columns):
+            return columns
+        names = [columns] if isinstance(columns, str) else list(columns)
+        return checks.named_positions("the index", names, self.names.tolist())
 
     def _with_columns(self, columns: np.ndarray) -> "LazyMatrix":
         starts = np.array([span[0] for span in self._spans() if span.size])
@@ -202,15 +203,6 @@ def column_names(table: Any) -> Sequence[Any] | None:
 
 def _field(records: Records | None, name: str) -> np.ndarray | None:
     return None if records is None else records[name].copy()
-
-
-def _ids_of(values: Any) -> list[str] | None:
-    """The ids that a table's column IID holds, or else a pandas index."""
-    if "IID" in list(names if (names := column_names(values)) is not None else []):
-        return list(map(str, np.asarray(values["IID"]).tolist()))
-    if not hasattr(values, "iloc") or values.index.tolist() == list(range(len(values))):
-        return None
-    return list(map(str, values.index))
 
 
 def _positions(key: Any, length: int, what: str) -> np.ndarray | None:

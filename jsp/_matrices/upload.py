@@ -48,7 +48,10 @@ def block(X: Matrix, first: int, width: int, dtype: np.dtype, device: Any) -> An
             own = np.flatnonzero(np.isin(places, wanted))
             _copy_codes(part.view(own), places[own] - first, raw, fill, shift)
     places = np.flatnonzero(~is_coded)
-    floats = _floats(X, places, places.size, dtype)
+    # An eager `shard_map` fails on an empty array, so a placed block gets a spare row.
+    height = max(places.size, int(device is not None))
+    floats = _floats(X, places, height, dtype)
+    places = np.pad(places, (0, height - places.size), constant_values=2**31 - 1)
     arrays = codes, fill, shift, floats, places.astype(np.int32)
     on_device: Any = [snapshots.adopt(array, device) for array in arrays]
     return Coded(*on_device, packed=is_packed, missing=missing)  # type: ignore[misc]

@@ -1,5 +1,6 @@
 """Reading a `LazyMatrix`: its tables as columns, and its other parts where they lie."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -75,6 +76,24 @@ def as_in_fit(model: Any, X: LazyMatrix, encoded: Matrix) -> Matrix:
         block[i] = model._fill[terms[i]]
     order[terms] = order.size + np.arange(terms.size)
     return Joined((encoded, Dense(block)), order)
+
+
+def kept_as_in_fit(
+    fitted: Records | None, X: LazyMatrix, kept: np.ndarray
+) -> LazyMatrix:
+    """`as_in_fit` for a selector, which knows no means and so leaves NaN."""
+    chosen, fitted = X[:, kept], taken(fitted, kept)
+    if not kept.size:
+        return chosen
+    unobserved = np.concatenate([_unobserved(part) for part in chosen._parts])
+    changed = unobserved | _swapped(fitted, chosen)
+    if not changed.any():
+        return chosen
+    parts = [chosen[:, [j]]._parts[0] for j in range(kept.size)]
+    for j in np.flatnonzero(changed):
+        column = parts[j].columns(np.zeros(1, int))
+        parts[j] = Dense(column * np.nan if unobserved[j] else 2 - column)
+    return dataclasses.replace(chosen, _parts=tuple(parts), _variants=fitted)
 
 
 def _unobserved(part: Any) -> np.ndarray:

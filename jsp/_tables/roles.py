@@ -8,6 +8,7 @@ import numpy as np
 
 from jsp._tables import labels
 from jsp._tables.inputs import is_integer, listed
+from jsp._utils import checks
 
 
 class Roles(NamedTuple):
@@ -112,19 +113,17 @@ def _forced(always_select: Any, names: Any, unit_of: np.ndarray) -> np.ndarray:
 
 def _positions(name: str, items: list[Any], names: Any, d: int) -> list[int]:
     """The positions of the columns given by name or by index."""
-    if not items:
-        return []
-    position = {} if names is None else {label: i for i, label in enumerate(names)}
     for item in items:
-        if isinstance(item, str) and item not in position:
-            why = "X has no column names" if names is None else "X has no such column"
-            raise ValueError(f"{name} names {item!r}, but {why}")
+        if isinstance(item, str) and names is None:
+            raise ValueError(f"{name} names {item!r}, but X has no column names")
         if not (isinstance(item, str) or (is_integer(item) and -d <= item < d)):
             raise ValueError(
                 f"{name} must hold column names or indices below {d}, or else one "
                 f"entry for each column, got {item!r}"
             )
-    return [position.get(item, item) for item in items]
+    named = [item for item in items if isinstance(item, str)]
+    found = iter(checks.named_positions(name, named, names if named else ()))
+    return [next(found) if isinstance(item, str) else item for item in items]
 
 
 def _bounds(name: str, given: Any, names: Any, unbounded: np.ndarray) -> np.ndarray:

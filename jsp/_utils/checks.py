@@ -1,6 +1,6 @@
 """Argument checks: an error where a value is concrete, a NaN where it is traced."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -194,3 +194,18 @@ def static_count(name: str, value: Any) -> int:
     if is_traced(value):
         raise TypeError(f"{name} fixes array shapes, so it cannot be traced")
     return int(count(name, value))
+
+
+def named_positions(
+    what: str, wanted: Sequence[str], names: Sequence[Any]
+) -> list[int]:
+    """The position of each wanted name, which exactly one of X's columns must have."""
+    found: dict[str, list[int]] = {name: [] for name in wanted}
+    for position, name in enumerate(names):
+        if name in found:
+            found[name].append(position)
+    for name, own in found.items():
+        if len(own) != 1:
+            why = f"the columns {own} share it" if own else "X has no such column"
+            raise ValueError(f"{what} names {name!r}, but {why}")
+    return [found[name][0] for name in wanted]

@@ -15,7 +15,7 @@ from jsp._fitting.prepared import Coefficients, Prepared
 from jsp._fitting.task import Task
 from jsp._inference import scan
 from jsp._inference.effects import dropped_losses
-from jsp._matrices import Matrix
+from jsp._matrices import Matrix, check_samples
 from jsp._search.numpy import Search
 from jsp._search.selector import SubsetSelector
 from jsp._sizing import choice as choosing
@@ -299,8 +299,9 @@ class SparsePolyakModel(Reports, TableReader):
         eta = X.times(np.atleast_2d(self.coef_)[:, used]).T
         return (eta if self.coef_.ndim == 2 else eta[:, 0]) + self.intercept_
 
-    def _scored_offset(self, X: Any, offset: Any) -> Any:
+    def _scored_offset(self, X: Any, y: Any, offset: Any) -> Any:
         """A y that was observed with an offset cannot be scored without one."""
+        check_samples(X, y=y, offset=offset)
         if self._had_offset and offset is None and X is not self._held_out[0]:
             warnings.warn(
                 "The model was fitted with an offset, but is scored with none. Pass "

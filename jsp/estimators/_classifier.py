@@ -219,7 +219,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        predicted = self.predict(X, self._scored_offset(X, offset))
+        predicted = self.predict(X, self._scored_offset(X, y, offset))
         if binomial := trials.read(y, sample_weight is not None):
             shares, counts = binomial
             weights = inputs.sample_weights(sample_weight, len(shares))

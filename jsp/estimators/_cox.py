@@ -266,7 +266,7 @@ class SparsePolyakCox(SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If X or y cannot be read, or no two rows can be compared.
         """
-        risk = self.predict(X, self._scored_offset(X, offset))
+        risk = self.predict(X, self._scored_offset(X, y, offset))
         y = outcomes.survival(y)
         check_consistent_length(risk, y)
         weights = inputs.sample_weights(sample_weight, len(y))

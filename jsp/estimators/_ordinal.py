@@ -174,7 +174,7 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        predicted = self.predict(X, self._scored_offset(X, offset))
+        predicted = self.predict(X, self._scored_offset(X, y, offset))
         y = column_or_1d(inputs.complete("y", y))
         check_consistent_length(predicted, y)
         # scikit-learn's own accuracy refuses levels such as half stars.

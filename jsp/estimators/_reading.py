@@ -12,7 +12,7 @@ from sklearn.utils import Tags, check_consistent_length, check_random_state
 
 from jsp._families import Family, Formula
 from jsp._fitting.task import Sample, Settings, Task
-from jsp._matrices import LazyMatrix, in_memory_if_small
+from jsp._matrices import LazyMatrix, check_samples, in_memory_if_small
 from jsp._matrices.lazy import Records
 from jsp._tables import encoding, features, inputs, lazy, tables
 from jsp._tables.roles import Roles
@@ -91,8 +91,7 @@ class TableReader(BaseEstimator):
         groups = _routing.row_groups(
             self, given, ("sample_weight", "offset", *self._per_row)
         )
-        if isinstance(X, LazyMatrix) and y is not None:
-            X._check_rows("y", y)
+        check_samples(X, y=y, **given)
         own = {name: given.get(name) for name in self._per_row}
         sample, y, settings = self._task(X, y, given.get("sample_weight"), **own)
         if given.get("offset") is not None:

@@ -210,7 +210,7 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
             NotFittedError: Before `fit`.
             ValueError: If the columns differ, or hold values that cannot be read.
         """
-        predicted = self.predict(X, self._scored_offset(X, offset))
+        predicted = self.predict(X, self._scored_offset(X, y, offset))
         return r2_score(y, predicted, sample_weight=sample_weight)
 
     def _family(self) -> Any:

@@ -159,7 +159,8 @@ class Reports:
         """Draw each variant's own evidence along the genome, and mark those chosen.
 
         The height is −log₁₀ p in a score test of the variant alone, beside the columns
-        of `always_select`, with the rows taken as independent. A chosen variant can be
+        of `always_select`, with the rows taken as independent. With one output it
+        allows for the skew of rare variants and rare outcomes. A chosen variant can be
         low, if it helps only beside another.
 
         Args:

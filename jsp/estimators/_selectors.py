@@ -12,7 +12,8 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
 from jsp._matrices import LazyMatrix
-from jsp._tables import conversion, features, labels, tables
+from jsp._matrices.lazy import Records
+from jsp._tables import conversion, features, labels, lazy, tables
 from jsp.estimators import _routing
 
 
@@ -21,6 +22,8 @@ class Selector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
 
     estimator: Any
     support_: np.ndarray
+
+    _variants: Records | None = None  # An older pickle has none.
 
     def __sklearn_tags__(self) -> Tags:
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
@@ -44,7 +47,8 @@ class Selector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
             unless `set_output` asks otherwise. A table with other dtypes stays a table,
             in the library that `set_output` names or else its own, so that the next
             step still knows its factors, dates and sparse columns. A `LazyMatrix` stays
-            one too.
+            one too. Its variants count the alleles that they did in `fit`, and one that
+            is wholly missing is NaN.
 
         Raises:
             NotFittedError: Before `fit`.
@@ -53,7 +57,7 @@ class Selector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self)
         if isinstance(X, LazyMatrix):
             features.check_names(self, X, reset=False)
-            return X[:, self.support_]
+            return lazy.kept_as_in_fit(self._variants, X, self.support_)
         if tables.is_numeric(X) and not np.ma.isMaskedArray(X):
             labels.check(self, X, reset=False)
             return super().transform(X)
@@ -96,6 +100,7 @@ class Selector(SelectorMixin, MetaEstimatorMixin, BaseEstimator):
     def _copy_columns(self, model: Any) -> None:
         self.n_features_in_ = model.n_features_in_
         self._labels = labels.noted(model)
+        self._variants = getattr(model, "_variants", None)
         self.__dict__.pop("feature_names_in_", None)
         if hasattr(model, "feature_names_in_"):
             self.feature_names_in_ = model.feature_names_in_

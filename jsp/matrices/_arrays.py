@@ -114,9 +114,9 @@ def _check_same_samples(lead: LazyMatrix, X: LazyMatrix) -> None:
     ours, theirs = lead.sample_ids, X.sample_ids
     if (rows := np.flatnonzero(ours != theirs)).size:
         raise ValueError(
-            f"the samples{X._whence} are not those{lead._whence}: row {rows[0]} is "
-            f"{theirs[rows[0]]!r} in the first, and {ours[rows[0]]!r} in the second. "
-            "X[rows] puts them in one order"
+            f"the parts of hstack have other samples: row {rows[0]} is "
+            f"{ours[rows[0]]!r} in one{lead._whence}, and {theirs[rows[0]]!r} in "
+            f"another{X._whence}. X[rows] puts them in one order"
         )
 
 

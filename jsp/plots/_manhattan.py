@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from jsp.plots import _drawing
 
@@ -73,10 +74,19 @@ def manhattan(
         _name_the_highest(ax, x, scores, chosen, names, _NAME_WIDTH * width)
     top = max(np.nanmax(scores, initial=0), _GENOME_WIDE)
     ax.set(xlabel="chromosome", ylabel="−log₁₀ p", ylim=(0, 1.25 * top))
+    if len(spans) == 1 and np.ptp(positions):
+        first = positions.min()
+        ax.xaxis.set_major_locator(FixedLocator(_round_places(positions) - first))
+        ax.xaxis.set_major_formatter(lambda x, _: f"{(x + first) / 1e6:.10g}")
+        ax.set_xlabel(f"position on chromosome {labels[0]} (Mb)", **_drawing.PLAIN)
     ax.margins(x=_GAP)
     if chosen.size:
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderpad=0)
     return ax
+
+
+def _round_places(positions: np.ndarray) -> np.ndarray:
+    return np.asarray(MaxNLocator(6).tick_values(positions.min(), positions.max()))
 
 
 def _along_the_genome(

@@ -129,7 +129,8 @@ def test_a_monomorphic_variant_is_never_chosen(in_memory, tmp_path, monkeypatch)
     table, has_gap = np.array(CALLS[:, :100]), np.arange(N) % 9 == 1
     table[:, 7] = np.where(has_gap, np.nan, np.arange(N) == 0)  # Row 0 is left out.
     y = (5 + 3 * has_gap + NOISE)[1:]
-    for X in written(tmp_path / "a.bed", table), lazy(as_int8(table), missing=-127):
+    arrays = lazy(as_int8(table), missing=-127), lazy(table, missing=np.nan)
+    for X in written(tmp_path / "a.bed", table), *arrays:
         for intercept in True, False:
             model = E.SparsePolyakRegressor(3, fit_intercept=intercept).fit(X[1:], y)
             best = jsp.best_subset(jsp.losses.squared(X[1:], y, intercept=intercept), 3)
@@ -215,6 +216,9 @@ def test_another_file_may_count_the_other_allele_or_lack_a_variant(X, tmp_path):
         np.testing.assert_allclose(
             each.predict(new), wanted @ model.coef_ + model.intercept_, atol=1e-6
         )
+    kept = E.SupportSelector(model).fit(X, Y).transform(new)
+    wanted[:, lacking] = np.nan
+    np.testing.assert_array_equal(kept, wanted[:, model.support_])
     new = written(tmp_path / "b.bed", table, allele_1=["T"] * D, allele_2=["C"] * D)
     with pytest.raises(ValueError, match=f"'rs{swapped}' had the alleles A/G.*T/C"):
         model.predict(new)
@@ -299,8 +303,8 @@ def test_the_manhattan_plot_shows_each_variants_own_test(X):
     residual = sm.OLS(y, sm.add_constant(age)).fit().resid
     for j in 33, 100, 1405:
         left = sm.OLS(DENSE[:, j], sm.add_constant(age)).fit().resid
-        statistic = N * np.corrcoef(left, residual)[0, 1] ** 2
-        assert heights[j] == pytest.approx(-np.log10(stats.chi2.sf(statistic, 1)), 1e-3)
+        statistic = (N - 2) * np.corrcoef(left, residual)[0, 1] ** 2
+        assert heights[j] == pytest.approx(-np.log10(stats.chi2.sf(statistic, 1)), 0.02)
     assert np.isnan(heights[[5, 6]]).all()
     assert heights[8] == heights[9]
     np.testing.assert_array_equal(
@@ -310,3 +314,48 @@ def test_the_manhattan_plot_shows_each_variants_own_test(X):
     pyplot.close(ax.figure)
     with pytest.raises(ValueError, match="open_bed"):
         model.fit(COVARIATES, y).plot_manhattan()
+
+
+def heights_of(model):
+    from matplotlib import pyplot
+
+    ax = model.plot_manhattan()
+    pyplot.close(ax.figure)
+    return np.concatenate([line.get_ydata() for line in ax.lines[:-2]])
+
+
+@pytest.mark.parametrize("n", [500, 2100], ids=["forced", "absorbed"])
+def test_noise_beside_a_factor_of_sibling_pairs_has_uniform_p_values(n, tmp_path):
+    rng = np.random.default_rng(0)
+    X = written(tmp_path / "a.bed", rng.binomial(2, 0.3, (n, 600)).astype(float))
+    pairs = pd.DataFrame({"pair": pd.Categorical(np.arange(n) // 2)})
+    model = E.SparsePolyakRegressor(always_select=["pair"])
+    p_values = 10 ** -heights_of(model.fit(hstack([pairs, X]), rng.normal(size=n)))
+    assert stats.kstest(p_values, "uniform").pvalue > 1e-3
+
+
+def test_a_variant_that_one_rare_case_carries_is_no_hit(tmp_path):
+    X, cases = written(tmp_path / "a.bed", np.eye(2000, 80)), np.arange(2000) < 40
+    heights = heights_of(E.SparsePolyakClassifier().fit(X, cases))
+    # A carrier is a case by a chance of 2%. The normal law would say 10⁻¹².
+    assert abs(heights[0] + np.log10(0.02)) < 1
+
+
+def test_a_score_and_an_offset_are_for_the_files_samples(X):
+    y, model = pd.Series(Y, X.sample_ids), E.SparsePolyakRegressor(1)
+    with pytest.raises(ValueError, match=r"offset and X .* another order"):
+        model.fit(X, y, offset=y[::-1])
+    with pytest.raises(ValueError, match=r"y and X .* another order"):
+        model.fit(X, y).score(X, y[::-1])
+
+
+def test_a_code_for_missing_is_named_however_the_calls_come():
+    import zarr
+
+    table = as_int8(CALLS)
+    two_codes = np.where(np.arange(N)[:, None] == 3, np.int8(-9), table)
+    for X in zarr.array(table), pd.DataFrame(table), lazy(table, missing=-1), two_codes:
+        with pytest.raises(ValueError, match="missing=-127"):
+            E.SparsePolyakRegressor(1).fit(X, Y)
+    with pytest.warns(UserWarning, match="missing=-9"):
+        E.SparsePolyakRegressor(1).fit(np.nan_to_num(CALLS, nan=-9), Y)

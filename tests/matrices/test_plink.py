@@ -150,7 +150,7 @@ def test_values_for_other_samples_are_refused(call, path):
     ):
         call(X, y[1:])
     with pytest.raises(
-        ValueError, match=r"study\.bed in another order: row 2 is 'id10'"
+        ValueError, match=r"study\.bed have their .* order: row 2 is 'id10'"
     ):
         call(X, pd.Series(y, X.sample_ids).sort_index())
 
@@ -158,11 +158,38 @@ def test_values_for_other_samples_are_refused(call, path):
 def test_files_and_tables_are_stacked_only_with_the_same_samples(path, tmp_path):
     X = open_bed(path)
     other = written(tmp_path / "b.bed", calls(38, 4), iid=X.sample_ids[::-1].tolist())
-    with pytest.raises(ValueError, match=r"from .*b\.bed are not those from .*study"):
+    with pytest.raises(ValueError, match=r"one from .*study.* another from .*b\.bed"):
         hstack([X, other])
     assert hstack([X, other[::-1]]).shape == (38, 124)
     with pytest.raises(ValueError, match="in another order"):
         hstack([pd.DataFrame({"IID": other.sample_ids, "age": 1.0}), X])
+
+
+def test_ids_are_checked_however_a_table_holds_them(path, tmp_path):
+    X = open_bed(path)
+    y = pd.Series(1.0, X.sample_ids)
+    pairs = pd.MultiIndex.from_arrays(
+        [X.family_ids, X.sample_ids], names=["FID", "IID"]
+    )
+    assert hstack([y.set_axis(pairs), X]).shape[0] == len(X)
+    for wrong in [
+        y[1:21],
+        y[18:].rename_axis("IID"),
+        y.set_axis(pairs)[19::-1],
+        pd.DataFrame({"#IID": [*X.sample_ids[:19], "stranger"]}),
+    ]:
+        with pytest.raises(ValueError, match=r"Match them by X\.sample_ids"):
+            hstack([wrong, X[:20]])
+    X = written(tmp_path / "n.bed", calls(12, 4), iid=[f"{i:03}" for i in range(1, 13)])
+    for right in pd.DataFrame({"IID": range(4, 13)}), pd.Series(range(12))[3:]:
+        assert hstack([right, X[3:]]).shape == (9, 5)
+
+
+def test_columns_are_taken_by_a_name_that_only_one_has(tmp_path):
+    X = written(tmp_path / "a.bed", calls(12, 4), sid=["a", "b", "c", "a"])
+    np.testing.assert_array_equal(X[:, ["c", "b"]], np.asarray(X)[:, [2, 1]])
+    with pytest.raises(ValueError, match=r"'a', but the columns \[0, 3\] share it"):
+        X[:, ["a"]]
 
 
 def test_a_pickle_holds_the_path_and_not_the_calls(tmp_path, monkeypatch):

@@ -14,15 +14,8 @@ from jsp._utils import checks
 # A chunked array is read in bands of whole chunks, of at least the first of these sizes
 # in bytes. Chunks that would make a band pass the second are read more than once.
 _BAND_BYTES = 2**22, 2**27
-_KEPT_BYTES = (
-    2**28
-)  # Picking a few columns can take as long as a pass, so they are kept.
-_MARKERS = (
-    -128,
-    -127,
-    127,
-    255,
-)  # In one byte beside calls, these can only mean missing.
+_KEPT_BYTES = 2**28  # Picking a few columns can take a whole pass, so they are kept.
+_MARKERS = -128, -127, 127, 255  # In one byte beside calls, these mean missing.
 _MANY_CALLS = 1000  # Among fewer entries, one odd value may well be a count.
 
 
@@ -39,7 +32,7 @@ class Sliced(Store):
         self._array, self._stored, self._missing = array, stored, missing
         self.label, self.column_bytes = "X", n * stored.itemsize
         self.is_finite = not is_float
-        self._is_checked = missing is not None or stored.kind not in "iu"
+        self._is_checked = missing != missing or stored.kind == "b"
         if not is_float and missing != missing:
             self._missing = None
         elif missing is not None and not is_float and not _holds(stored, missing):
@@ -49,7 +42,7 @@ class Sliced(Store):
         self.encoding = (
             None if is_float or stored.itemsize > 2 else (stored, self._missing)
         )
-        self.holds_calls = not is_float and self._missing is not None
+        self.has_gaps = self._missing is not None
         self._given_fill: np.ndarray | None = None
         self._band: tuple[int, Any] = -1, None
         self._kept: dict[int, np.ndarray] = {}
@@ -133,7 +126,9 @@ class Sliced(Store):
     @np.errstate(all="ignore")
     def _survey(self, raw: np.ndarray, columns: np.ndarray) -> None:
         if not self._is_checked:
-            self._is_checked = question_markers(raw)
+            # The first block of floats stands for all, since few floats are calls.
+            own = raw if self._missing is None else raw[~self._is_missing(raw)]
+            self._is_checked = question_markers(own) or not self.is_finite
         if self._given_fill is not None:
             self.fill[columns] = self._given_fill[columns]
         elif self._missing is not None:
@@ -146,6 +141,8 @@ class Sliced(Store):
             totals = np.where(absent, moved.dtype.type(0), moved).sum(1, dtype=float)
             self.fill[columns] = first + totals / np.maximum(observed, 1)
             self.unobserved[columns] = observed == 0
+            if not self.is_finite:
+                self.is_whole[columns] = (absent | (raw == np.rint(raw))).all(axis=1)
         some = raw[:, glanced(raw.shape[1])]
         glance = self.decode(some, columns, np.zeros(len(raw), self.dtype))
         self.glance[:, columns] = glance.T
@@ -155,6 +152,8 @@ class Sliced(Store):
 
 def question_markers(entries: np.ndarray) -> bool:
     """Refuse, or warn of, calls with a code for missing. Returns whether it warned."""
+    if not entries.size:
+        return False
     low, high = entries.min().item(), entries.max().item()
     odd = low if low < 0 else high
     is_marker = entries.itemsize == 1 and odd in _MARKERS
@@ -164,14 +163,17 @@ def question_markers(entries: np.ndarray) -> bool:
     )
     if not (is_marker or is_odd) or (low < 0 and high > 2):
         return False
-    count = np.count_nonzero(entries == odd)
-    calls = np.count_nonzero((entries >= 0) & (entries <= 2))
-    if not calls or count + calls < entries.size or not (entries == 1).any():
+    counts = [np.count_nonzero(entries == value) for value in (0, 1, 2)]
+    rest = entries.size - sum(counts) - np.count_nonzero(entries == odd)
+    if rest and is_marker:  # There may be a second code, such as −9.
+        second = entries[entries != odd].min()
+        rest -= np.count_nonzero(entries == second) * (second < 0)
+    if rest > 0 or not counts[1]:
         return False
     message = (
-        f"X holds calls of 0, 1 and 2, and also the value {odd}. If {odd} marks a "
-        f"missing call, pass jsp.matrices.lazy(X, missing={odd}). If it is a real "
-        "value, pass jsp.matrices.lazy(X, missing=np.nan)"
+        f"X holds calls of 0, 1 and 2, and also the value {odd:g}. If {odd:g} marks a "
+        f"missing call, pass jsp.matrices.lazy(X, missing={odd:g}), with no other such "
+        "code in X. If it is a real value, pass jsp.matrices.lazy(X, missing=np.nan)"
     )
     if is_marker:
         raise ValueError(message)

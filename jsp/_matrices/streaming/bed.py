@@ -25,7 +25,7 @@ _LOOKUPS = 2**15  # Bytes and table rows that are worked on at a time, within th
 class Bed(Store):
     """A .bed file whose header and size have been checked."""
 
-    encoding, is_finite, holds_calls = PACKED, True, True
+    encoding, is_finite, has_gaps = PACKED, True, True
 
     def __init__(self, path: Path, shape: tuple[int, int]) -> None:
         super().__init__(shape, np.float32)

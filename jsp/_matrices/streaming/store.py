@@ -10,8 +10,8 @@ from jsp._matrices.protocol import glanced
 class Store:
     """Encoded columns. A subclass gives the methods that raise here.
 
-    A *raw* block has a row for each column, in the store's own encoding. `fill`,
-    `origin` and `glance` are valid for the columns that have been read.
+    A *raw* block has a row for each column, in the store's own encoding. `fill` and
+    the other arrays are valid for the columns that have been read.
 
     Attributes:
         dtype: The precision of products, which holds every entry but `fill` exactly.
@@ -19,7 +19,8 @@ class Store:
         encoding: Equal for stores that a device can decode alike: "packed", or a dtype
             and the code for missing. None if the entries are best held as floats.
         is_finite: Whether the encoding rules out NaN and infinities.
-        holds_calls: Whether the entries are integers, with a code for missing.
+        has_gaps: Whether there is a code for missing.
+        is_whole: A mask of the columns whose entries are whole numbers or missing.
         fill: What stands for each column's missing entries: the mean of its others.
         unobserved: A mask of the columns that are wholly missing. Their `fill` is 0.
         origin: A usual value of each column. Products are made with X − origin, so that
@@ -30,7 +31,7 @@ class Store:
     label: str
     encoding: Any
     is_finite: bool
-    holds_calls: bool
+    has_gaps: bool
 
     def __init__(self, shape: tuple[int, int], dtype: Any) -> None:
         self.shape, self.dtype = shape, np.dtype(dtype)
@@ -38,6 +39,7 @@ class Store:
         self.fill, self.origin = np.zeros(d), np.zeros(d, dtype)
         self.glance = np.zeros((glanced(n).size, d), dtype)
         self.unobserved, self._seen = np.zeros((2, d), bool)
+        self.is_whole = np.ones(d, bool)
 
     def read(self, columns: np.ndarray, keep: bool = False) -> np.ndarray:
         """The raw block of some increasing columns. The caller must not write to it.

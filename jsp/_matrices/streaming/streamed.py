@@ -18,9 +18,8 @@ IN_MEMORY = 2**23
 # A subset is decoded up to this many entries, or to the second number if a dtype is
 # asked for. A larger subset stays in the store.
 _DECODED = 2**21, MOST_DECODED
-_FEW = (
-    1 / 8
-)  # This share of a store's rows or columns is picked out before it is decoded.
+# This share of a store's rows or columns is picked out before it is decoded.
+_FEW = 1 / 8
 _TILE = 3 * 2**20  # The entries decoded at a time. Fewer slow the matrix products.
 _NARROWEST = 16
 
@@ -161,7 +160,10 @@ class Streamed(Matrix):
         return shift
 
     def calls(self) -> np.ndarray:
-        return np.full(self.shape[1], self.source.store.holds_calls)
+        source, store = self.source, self.source.store
+        if store.has_gaps and not store.is_finite:  # Only a pass shows what floats are.
+            source.surveyed()
+        return store.is_whole[source.columns] & store.has_gaps
 
     def origin(self) -> np.ndarray:
         """The store's origin, which costs nothing to subtract from any column."""
