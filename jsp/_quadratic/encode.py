@@ -9,16 +9,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsp._quadratic import coding
-from jsp._quadratic.inputs import real_floats, working_dtype
+from jsp._quadratic import derivative
+from jsp._quadratic.coding import Plan
+from jsp._quadratic.inputs import floats, working_dtype
 from jsp._tracing import program
 from jsp._utils import checks
 
-# A batch has this many gains, one for each signal, slot and atom. On a CPU they fit in
-# the cache, and on an accelerator they are enough to keep it busy.
-_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**18, 2**22
+# A signal's table has an entry for each slot and atom. These are the entries of a batch
+# and of a chunk. On a CPU a batch fits in the cache. On an accelerator each of its
+# kernels must outlast its launch.
+_ON_CPU, _ON_ACCELERATOR = (2**18, 2**25), (2**26, 2**28)
 # With fewer signals at once, a product with a large dictionary mostly waits for memory.
 _LEAST_BATCH = 16
+# A round's last batch is partly idle, which wastes little in a chunk of this many.
+_MOST_BATCHES = 8
 
 
 def encode(
@@ -26,6 +30,8 @@ def encode(
     signals: ArrayLike,
     s: int,
     *,
+    tol: ArrayLike | None = None,
+    observed: ArrayLike | None = None,
     nonnegative: bool = False,
     batch_size: int | None = None,
 ) -> Array:
@@ -36,27 +42,35 @@ def encode(
     In float32, swaps among atoms a few thousandths of a radian apart can be missed.
 
     It works under `jit` and `vmap`, and with the signals sharded over devices. Memory
-    beyond the arguments and the result does not grow with the number of signals.
+    beyond the arguments and the result does not grow with the number of signals. Its
+    derivative is that of least squares on each code's support.
 
     Args:
-        dictionary: D, of shape (m, atoms). Atoms may have any norm, and may be zero or
-            repeated.
-        signals: Of shape (m, k), one in each column, or one signal of shape (m,). A
-            signal that holds a NaN or an infinity gets a code of NaN.
+        dictionary: D, of shape (m, atoms). Atoms may be real or complex, of any norm,
+            zero or repeated.
+        signals: Of shape (m, k), one in each column, or one signal of shape (m,). The
+            masked entries of a NumPy masked array are not observed. A signal with an
+            observed NaN or infinity gets a code of NaN.
         s: The most atoms in a code. It fixes array shapes, so it cannot be traced.
+        tol: A signal's search ends as soon as ‖y − Dx‖² is at most this, so that it
+            takes few atoms. It never takes more than s.
+        observed: True for the entries that count in the misfit, in the shape of
+            `signals`, or of shape (m,) for all of them. The others may hold anything,
+            and `dictionary @ codes` fills them in.
         nonnegative: Keep every coefficient at or above zero.
         batch_size: How many signals each device works on at once. It changes only the
             time and the memory. None chooses by the backend and the sizes.
 
     Returns:
         The codes, of shape (atoms, k) or (atoms,), so that `dictionary @ codes` is near
-        `signals`. They are float32, or float64 if that is enabled and given.
+        `signals`. They are float32, or float64 if that is enabled and given, and
+        complex if either argument is.
 
     Raises:
-        TypeError: If an array is sparse or not real, `s` is traced, or `nonnegative` is
-            not True or False.
-        ValueError: If the shapes disagree, a count is out of range, or the dictionary
-            is not finite. Under `jit`, such a dictionary gives NaN.
+        TypeError: If an array is sparse or holds no numbers, `s` is traced, `observed`
+            is not boolean, or `nonnegative` is not a flag or meets complex numbers.
+        ValueError: If the shapes disagree, a setting is out of range, or the dictionary
+            is not finite. Under `jit`, such values give NaN.
 
     Examples:
         >>> import jsp, numpy as np
@@ -67,17 +81,21 @@ def encode(
          [0. 0.]
          [0. 2.]]
     """
-    dictionary = real_floats("dictionary", dictionary)
-    signals = real_floats("signals", signals)
+    masked = np.ma.getmask(signals) if np.ma.is_masked(signals) else None
+    dictionary = floats("dictionary", dictionary)
+    signals = floats("signals", signals if masked is None else np.ma.getdata(signals))
     _check_shapes(dictionary.shape, signals.shape)
+    seen = _seen(observed, masked, signals.shape)
     if not isinstance(nonnegative, bool | np.bool_):
         raise TypeError(f"nonnegative must be True or False, got {nonnegative!r}")
+    if nonnegative and (jnp.iscomplexobj(dictionary) or jnp.iscomplexobj(signals)):
+        raise TypeError("nonnegative=True needs a real dictionary and real signals")
     # More atoms than this are never independent, and so never help.
     s = min(checks.static_count("s", s), *dictionary.shape)
-    lanes = _lanes(batch_size, s * max(dictionary.shape))
-    codes, finite = _encode(
-        dictionary, signals, s, bool(nonnegative), lanes, _shards(signals)
-    )
+    batching = _batching(batch_size, max(s, 1) * max(dictionary.shape))
+    plan = Plan(s, bool(nonnegative), *batching, _shards(signals))
+    tol = checks.nonnegative("tol", 0.0 if tol is None else tol)
+    codes, finite = _encode(dictionary, signals, seen, tol, plan)
     if not checks.is_traced(finite) and not finite:
         raise ValueError(
             "dictionary must be finite in the working precision, but some of it is NaN "
@@ -99,14 +117,31 @@ def _check_shapes(dictionary: tuple[int, ...], signals: tuple[int, ...]) -> None
         )
 
 
-def _lanes(batch_size: Any, entries_each: int) -> int:
+def _seen(observed: Any, masked: Any, shape: tuple[int, ...]) -> Any:
+    """The entries that count, in a shape that broadcasts to the signals', or None."""
+    if observed is None:
+        return None if masked is None else ~masked
+    if not isinstance(observed, jax.Array):
+        observed = checks.as_array(observed, "observed")
+    if observed.dtype != bool:
+        raise TypeError(f"observed must hold True and False, got {observed.dtype}")
+    if observed.shape not in (shape, shape[:1]):
+        raise ValueError(
+            f"observed must have the shape of signals, {shape}, or of one signal, got "
+            f"{observed.shape}"
+        )
+    observed = observed if observed.shape == shape else observed[:, None]
+    return observed if masked is None else observed & ~masked
+
+
+def _batching(batch_size: Any, entries_each: int) -> tuple[int, int]:
+    """The signals in a batch, and the batches in a chunk."""
+    batch, chunk = _ON_CPU if jax.default_backend() == "cpu" else _ON_ACCELERATOR
     if batch_size is None:
-        on_cpu = jax.default_backend() == "cpu"
-        entries = _CPU_ENTRIES if on_cpu else _ACCELERATOR_ENTRIES
-        return max(_LEAST_BATCH, entries // max(entries_each, 1))
-    if (lanes := checks.static_count("batch_size", batch_size)) < 1:
+        lanes = max(_LEAST_BATCH, batch // entries_each)
+    elif (lanes := checks.static_count("batch_size", batch_size)) < 1:
         raise ValueError(f"batch_size must be at least 1, got {lanes}")
-    return lanes
+    return lanes, min(max(chunk // (lanes * entries_each), 1), _MOST_BATCHES)
 
 
 def _shards(signals: Any) -> int:
@@ -118,22 +153,21 @@ def _shards(signals: Any) -> int:
     return math.gcd(signals.shape[1], devices)
 
 
-@program(static_argnames=("s", "nonnegative", "lanes", "shards"))
+@program
 def _encode(
-    dictionary: Array,
-    signals: Array,
-    s: int,
-    nonnegative: bool,
-    lanes: int,
-    shards: int,
+    dictionary: Array, signals: Array, seen: Array | None, tol: Array, plan: Plan
 ) -> tuple[Array, Array]:
     """The codes, and whether the dictionary is finite."""
     dictionary = dictionary.astype(working_dtype(dictionary, signals))
     shape = dictionary.shape[1], *signals.shape[1:]
     finite = jnp.isfinite(dictionary).all()
-    if s == 0 or signals.size == 0:
-        valid = finite & jnp.isfinite(signals).all(axis=0, keepdims=True)
+    if plan.s == 0 or signals.size == 0:
+        valid = jnp.isfinite(signals) | (False if seen is None else ~seen)
+        valid = finite & valid.all(axis=0, keepdims=True)
         return jnp.where(valid, jnp.zeros(shape, dictionary.dtype), jnp.nan), finite
-    columns = signals.reshape(len(signals), -1)
-    codes = coding.encode(dictionary, columns, s, nonnegative, lanes, shards)
-    return codes.reshape(shape), finite
+    columns, seen = jax.tree.map(
+        lambda a: jnp.broadcast_to(a, signals.shape).reshape(len(a), -1),
+        (signals, seen),
+    )
+    tol = jnp.asarray(tol, dictionary.real.dtype)
+    return derivative.codes(dictionary, columns, seen, tol, plan).reshape(shape), finite

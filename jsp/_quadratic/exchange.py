@@ -1,37 +1,26 @@
-"""Forward selection and swaps for one signal, with unit atoms and a unit signal.
+"""Swaps for one signal.
 
-The support has s slots. One kind of move serves for everything: it empties a slot and
-then fills it, and each half is a rank-one update of the pseudoinverse (Greville 1960).
-Emptying an empty slot changes nothing, so an addition is such a move too.
-
-The Gram matrix alone would do in exact arithmetic. But it squares the condition number,
-and in float32 that ruins the codes of some image patches under a cosine dictionary.
+A move empties a slot and then fills it, and each half is a rank-one update of the
+pseudoinverse (Greville 1960) and of its table of products with the atoms. Emptying an
+empty slot changes nothing, so an addition is such a move too.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jsp._quadratic.atoms import (
+    ROUNDINGS,
+    Atoms,
+    SupportFit,
+    best_atom,
+    projected,
+    safe,
+    square,
+)
 from jsp._utils.numerics import divide, matmul
 from jsp._utils.trees import select
-
-# Gains allow for an error of this many roundings, so that equal atoms are not swapped.
-_ROUNDINGS = 4
-
-
-class SupportFit(NamedTuple):
-    """The least-squares fit on a support. An empty slot has a zero value and dual."""
-
-    support: Array  # (s,): the atom in each slot, or -1.
-    values: Array  # (s,): each slot's coefficient.
-    duals: Array  # (s, m): the pseudoinverse of the support's atoms.
-    residual: Array  # (m,)
-    misfit: Array  # The residual's squared norm.
-    curvatures: Array  # (atoms,): every atom's squared distance from the span.
-    refused: Array  # The least gain promised in vain on this support, or infinity.
-    feasible: Array  # (s,): for non-negative codes, the last feasible values.
 
 
 class AtomSwap(NamedTuple):
@@ -41,154 +30,104 @@ class AtomSwap(NamedTuple):
     atom: Array
     fills: Array
     gain: Array  # The promised fall in misfit, or zero if no move helps.
-    lost: Array  # (atoms,): every atom's product with the slot's dual.
-    feasible: Array  # What `SupportFit.feasible` becomes.
+    feasible: Array  # (s,): for non-negative codes, the feasible values after the move.
 
 
-def empty(atoms: Array, signal: Array, s: int) -> SupportFit:
-    """The fit with no atoms."""
-    zeros = jnp.zeros(s, atoms.dtype)
-    return SupportFit(
-        support=jnp.full(s, -1, jnp.int32),
-        values=zeros,
-        duals=jnp.zeros((s, signal.size), atoms.dtype),
-        residual=signal,
-        misfit=jnp.ones((), atoms.dtype),
-        curvatures=jnp.ones(len(atoms), atoms.dtype),
-        refused=jnp.array(jnp.inf, atoms.dtype),
-        feasible=zeros,
-    )
+def best_move(fit: SupportFit, refused: Array) -> AtomSwap:
+    """The move that lowers the misfit most, of those with a gain below `refused`."""
+    best = _best_gains(fit)
+    atom, gain = best_atom(jnp.where(best < refused, best, 0), fit.misfit)
+    slot = _gains(fit, atom[None])[:, 0].argmax()
+    return AtomSwap(slot, atom, jnp.array(True), gain, fit.values)
 
 
-def best_move(atoms: Array, fit: SupportFit, has_room: Array) -> AtomSwap:
-    """The move that lowers the misfit most. With a slot empty, that is an addition."""
-    slopes = matmul(fit.residual, atoms.T)
-
-    def addition() -> tuple[Array, Array, Array, Array]:
-        atom, gain = _best_atom(fit, slopes**2 / _safe_curvatures(fit))
-        return fit.support.argmin(), atom, gain, jnp.zeros_like(slopes)
-
-    def swap() -> tuple[Array, Array, Array, Array]:
-        table = matmul(fit.duals, atoms.T)
-        gains = _gains(fit, slopes, table)
-        atom, gain = _best_atom(fit, gains.max(axis=0))
-        slot = gains[:, atom].argmax()
-        return slot, atom, gain, table[slot]
-
-    slot, atom, gain, lost = jax.lax.cond(has_room, addition, swap)
-    return AtomSwap(slot, atom, jnp.array(True), gain, lost, fit.feasible)
-
-
-def best_nonnegative_move(atoms: Array, fit: SupportFit) -> AtomSwap:
+def best_nonnegative_move(fit: SupportFit, refused: Array, feasible: Array) -> AtomSwap:
     """`best_move`, within Lawson and Hanson's method for non-negative least squares.
 
     Only an atom with a positive slope can help. As it enters, either a coefficient
     reaches zero and gives up its slot for nothing, or all stay positive. In that case
     the best swap keeps them positive too, since it drops the least useful of them.
     """
-    slopes, table = matmul(fit.residual, atoms.T), matmul(fit.duals, atoms.T)
-    gains, curvatures = _gains(fit, slopes, table), _safe_curvatures(fit)
+    slopes, table, curvatures = fit.slopes, fit.table, safe(fit.curvatures)
     lengths = _ratios(fit.values[:, None], table).min(axis=0)
     blocked = lengths * curvatures < slopes
     until_blocked = lengths * (2 * slopes - lengths * curvatures)
-    best = jnp.where(blocked, until_blocked, gains.max(axis=0))
-    atom, gain = _best_atom(fit, jnp.where(slopes > 0, best, 0))
+    best = jnp.where(blocked, until_blocked, _best_gains(fit))
+    best = jnp.where((slopes > 0) & (best < refused), best, 0)
+    atom, gain = best_atom(best, fit.misfit)
 
     # A fit with negative coefficients is repaired first, by going towards it from the
     # last feasible point. Either way, the first coefficient to reach zero leaves.
     repairs = jnp.any(fit.values < 0)
-    start = jnp.where(repairs, fit.feasible, fit.values)
-    rates = jnp.where(repairs, fit.feasible - fit.values, table[:, atom])
+    start = jnp.where(repairs, feasible, fit.values)
+    rates = jnp.where(repairs, feasible - fit.values, table[:, atom])
     ratios, leaves = _ratios(start, rates), repairs | blocked[atom]
-    slot = jnp.where(leaves, ratios.argmin(), gains[:, atom].argmax())
+    slot = jnp.where(leaves, ratios.argmin(), _gains(fit, atom[None])[:, 0].argmax())
     length = jnp.where(leaves, ratios.min(), 0)
     entering = jnp.where(repairs, 0, length)
     feasible = jnp.maximum(start - length * rates, 0)
     feasible = jnp.where(jnp.arange(start.size) == slot, entering, feasible)
-    gain = jnp.where(repairs, jnp.inf, gain)
-    return AtomSwap(slot, atom, ~repairs, gain, table[slot], feasible)
+    return AtomSwap(slot, atom, ~repairs, jnp.where(repairs, jnp.inf, gain), feasible)
 
 
-def apply(atoms: Array, signal: Array, fit: SupportFit, move: AtomSwap) -> SupportFit:
-    """The fit after a move. A move whose gain proves to be rounding is refused."""
+def apply(
+    atoms: Atoms, signal: Array, fit: SupportFit, move: AtomSwap
+) -> tuple[SupportFit, Array]:
+    """The fit after a move, and False if that was refused, as its gain was rounding."""
     here = jnp.arange(fit.values.size) == move.slot
     support = jnp.where(here, jnp.where(move.fills, move.atom, -1), fit.support)
-    chosen = atoms[support]
+    chosen = atoms.at(support)
 
     # Empty the slot: each dual loses its share of that slot's.
-    dual = fit.duals[move.slot]
-    products = matmul(fit.duals, dual)
-    own = divide(jnp.ones((), products.dtype), products[move.slot])
+    dual, lost = fit.duals[move.slot], fit.table[move.slot]
+    products = matmul(fit.duals, dual.conj())
+    own = divide(jnp.ones_like(fit.misfit), products[move.slot].real)
     shares = jnp.where(here, 1, own * products)
     duals = fit.duals - jnp.outer(shares, dual)
 
     # Fill it. `new` is the atom's part off the span of the others.
-    entering = move.fills * atoms[move.atom]
-    regression, new = _project(chosen, duals, entering, matmul(duals, entering))
-    distance = _dot(new, new)
-    independent = distance > jnp.finfo(atoms.dtype).eps
+    entering = move.fills * atoms.at(move.atom)
+    regression, new = projected(chosen, duals, entering, matmul(duals.conj(), entering))
+    distance = square(new).sum()
+    independent = distance > jnp.finfo(distance.dtype).eps
     weight = jnp.where(independent, 1 / distance, 0)
-    gained = weight * jnp.where(here, -1, regression)
+    gained = weight * jnp.where(here, -1, regression.conj())
     duals -= jnp.outer(gained, new)
 
-    guess = fit.values - shares * fit.values[move.slot] - gained * _dot(new, signal)
-    values, residual = _project(chosen, duals, signal, guess)
-    misfit, overlaps = _dot(residual, residual), matmul(new, atoms.T)
-    moved = SupportFit(
-        support=support,
-        values=values,
-        duals=duals,
-        residual=residual,
-        misfit=misfit,
-        curvatures=fit.curvatures + own * move.lost**2 - weight * overlaps**2,
-        refused=jnp.array(jnp.inf, atoms.dtype),
-        feasible=move.feasible,
-    )
+    share = jnp.sum(new.conj() * signal)
+    guess = fit.values - shares.conj() * fit.values[move.slot] - gained.conj() * share
+    values, residual = projected(chosen, duals, signal, guess)
+    misfit = square(residual).sum()
     accepted = ~move.fills | (independent & (misfit < fit.misfit))
-    return select(accepted, moved, fit._replace(refused=move.gain))
+    overlaps = atoms.products(new)
+    slopes = fit.slopes + own * fit.values[move.slot] * lost - weight * share * overlaps
+    curvatures = fit.curvatures + own * square(lost) - weight * square(overlaps)
+    moved = SupportFit(support, values, duals, fit.table, slopes, misfit, curvatures)
+    shares, gained = (jnp.where(accepted, each, 0) for each in (shares, gained))
+    table = fit.table - jnp.outer(shares, lost) - jnp.outer(gained, overlaps)
+    return select(accepted, moved, fit)._replace(table=table), accepted
 
 
-def _project(
-    chosen: Array, duals: Array, target: Array, guess: Array
-) -> tuple[Array, Array]:
-    """The coefficients and residual of `target`, by iterative refinement of a guess."""
-    residual = target - jnp.sum(guess[:, None] * chosen, axis=0)
-    correction = matmul(duals, residual)
-    return guess + correction, residual - jnp.sum(correction[:, None] * chosen, axis=0)
+def _best_gains(fit: SupportFit) -> Array:
+    """Each atom's gain in its best slot."""
+    gains = _gains(fit, slice(None))
+    # XLA fuses these maxima with the gains, which it would store for a reduction.
+    while len(gains) > 1:
+        half = (len(gains) + 1) // 2
+        gains = jnp.maximum(gains[:half], gains[-half:])
+    return gains[0]
 
 
-def _gains(fit: SupportFit, slopes: Array, table: Array) -> Array:
-    """For each slot and atom, the fall in misfit if that atom took that slot.
-
-    `slopes` are the atoms' products with the residual, and `table` with the duals.
-    """
+def _gains(fit: SupportFit, atoms: Array | slice) -> Array:
+    """For each slot and each given atom, the fall in misfit if it took that slot."""
     # Each chosen atom's squared distance from the span of the others.
-    own = divide(jnp.ones((), fit.duals.dtype), _dot(fit.duals, fit.duals))[:, None]
-    pull = own * fit.values[:, None]
-    curvatures = _safe_curvatures(fit) + own * table**2
-    cost = pull * fit.values[:, None] * (1 + _ROUNDINGS * jnp.finfo(own.dtype).eps)
-    return (slopes + pull * table) ** 2 / curvatures - cost
-
-
-def _safe_curvatures(fit: SupportFit) -> Array:
-    return jnp.maximum(fit.curvatures, 0) + jnp.finfo(fit.curvatures.dtype).eps
-
-
-def _best_atom(fit: SupportFit, gains: Array) -> tuple[Array, Array]:
-    """The first atom with the largest gain left to try, and that gain, or else zero."""
-    gains = jnp.where(gains < fit.refused, gains, 0)
-    gain, places = gains.max(), jnp.arange(gains.size, dtype=gains.dtype)
-    # On a CPU, these two reductions take a third of the time of `argmax`.
-    atom = jnp.where(gains == gain, places, places[-1]).min().astype(jnp.int32)
-    tolerance = _ROUNDINGS * jnp.finfo(gains.dtype).eps
-    return atom, jnp.where(gain > tolerance * (fit.misfit + tolerance), gain, 0)
+    own = divide(jnp.ones_like(fit.misfit), square(fit.duals).sum(axis=1))[:, None]
+    values, table = fit.values[:, None], fit.table[:, atoms]
+    curvatures = safe(fit.curvatures[atoms])[None] + own * square(table)
+    cost = own * square(values) * (1 + ROUNDINGS * jnp.finfo(own.dtype).eps)
+    return square(fit.slopes[atoms][None] + own * values * table) / curvatures - cost
 
 
 def _ratios(values: Array, rates: Array) -> Array:
     """How long each value takes to reach zero, if it falls at its rate."""
     return jnp.where(rates > 0, values / rates, jnp.inf)
-
-
-def _dot(a: Array, b: Array) -> Array:
-    """Inner products along the last axis."""
-    return jnp.sum(a * b, axis=-1)

@@ -17,7 +17,19 @@ def real_floats(name: str, value: Any) -> Any:
     return checks.real_array(name, value)
 
 
+def floats(name: str, value: Any) -> Any:
+    """`real_floats`, unless `value` is complex."""
+    if not (hasattr(value, "todense") or isinstance(value, jax.Array)):
+        value = checks.as_array(value, name)
+    if jnp.issubdtype(value.dtype, jnp.complexfloating) and not hasattr(
+        value, "todense"
+    ):
+        return checks.auto_sharded(name, value)
+    return real_floats(name, value)
+
+
 def working_dtype(*arrays: Any) -> Any:
     """The widest type of the arrays, and at least float32, which sums need."""
-    widest = max(array.dtype.itemsize for array in arrays)
-    return jax.dtypes.canonicalize_dtype(jnp.float64 if widest > 4 else jnp.float32)
+    is_wide = any(jnp.finfo(array.dtype).bits > 32 for array in arrays)
+    kinds = ("c8", "c16") if any(map(jnp.iscomplexobj, arrays)) else ("f4", "f8")
+    return jax.dtypes.canonicalize_dtype(kinds[is_wide])

@@ -26,6 +26,7 @@ _FIRST_PENALTY, _LAST_PENALTY = 0.1, 1.2
 _SHIFT = (_FIRST_PENALTY * _LAST_PENALTY) ** 0.5
 # The refit starts near its answer, so it takes one step for this many of ADMM's.
 _STEPS_PER_REFIT_STEP = 4
+_MANY_INPUTS = 2048  # From here on, products take most of an accelerator's time.
 
 
 class _Splitting(NamedTuple):
@@ -72,6 +73,13 @@ def prune(
     return jnp.where(solved, pruned, jnp.nan).T
 
 
+def rough_product(rows: Array, matrix: Array) -> Array:
+    """A product that three digits serve, as a GPU's matrix units give them (TF32)."""
+    if len(matrix) < _MANY_INPUTS:
+        return matmul(rows, matrix)
+    return jnp.matmul(rows, matrix, precision=lax.Precision.HIGH)
+
+
 def input_norms(gram: Array) -> Array:
     """Each input's norm. A dead input gets a tiny one, so its weights go first."""
     norms = jnp.sqrt(jnp.diagonal(gram))
@@ -90,7 +98,7 @@ def choose_support(
         penalty = _FIRST_PENALTY * (_LAST_PENALTY / _FIRST_PENALTY) ** progress
         pull = penalty * (state.sparse - state.dense) - state.multiplier
         residual = pull - state.gradient
-        direction = matmul(residual, inverse)
+        direction = rough_product(residual, inverse)
         # Richardson's step, for a preconditioned spectrum between 1 and ρ / shift.
         length = 2 / (1 + penalty / _SHIFT)
         dense = state.dense + length * direction
@@ -113,13 +121,13 @@ def correct_support(
 
     For uncorrelated inputs this step is exact, which ADMM alone is not.
     """
-    gradient = matmul(sparse - original, hessian)
+    gradient = rough_product(sparse - original, hessian)
     trial = pattern.threshold(hard_threshold, sparse - gradient / hessian[0, 0], s)
     # Outputs that share a budget must all take the step, or none of them.
     axis = 1 if pattern.over == "output" else None
     move = trial - sparse
     direction = divide(move, jnp.max(jnp.abs(move), axis, keepdims=True))
-    rise = direction * (2 * gradient + matmul(move, hessian))
+    rise = direction * (2 * gradient + rough_product(move, hessian))
     return jnp.where(jnp.sum(rise, axis, keepdims=True) < 0, trial, sparse)
 
 
@@ -128,15 +136,13 @@ def refit(original: Array, hessian: Array, sparse: Array, steps: Array) -> Array
 
     rounding = len(hessian) * jnp.finfo(hessian.dtype).eps
 
-    def product(rows: Array) -> Array:
-        return jnp.where(sparse != 0, matmul(rows, hessian), 0)
-
     def dot(a: Array, b: Array) -> Array:
         return jnp.sum(a * b, axis=1, keepdims=True)
 
     def step(_: Array, state: _Conjugate) -> _Conjugate:
         change, residual, direction = state
-        image, before = product(direction), dot(residual, residual)
+        image = jnp.where(sparse != 0, rough_product(direction, hessian), 0)
+        before = dot(residual, residual)
         # Along a null direction of an undamped H, the curvature is only rounding.
         curvature = dot(direction, image)
         curved = curvature > rounding * dot(direction, direction)
@@ -145,7 +151,7 @@ def refit(original: Array, hessian: Array, sparse: Array, steps: Array) -> Array
         turned = residual + divide(dot(residual, residual), before) * direction
         return _Conjugate(change + length * direction, residual, turned)
 
-    residual = product(original - sparse)
+    residual = jnp.where(sparse != 0, matmul(original - sparse, hessian), 0)
     # In this unit, squares neither overflow nor vanish.
     unit = jnp.max(jnp.abs(residual), axis=1, keepdims=True)
     residual = divide(residual, unit)

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import reference
+from jax.test_util import check_grads
 from lowering import faults, lowered
 from scipy.optimize import nnls
 
@@ -22,25 +24,29 @@ def problem(seed=0, shared=0.0):
 D, Y = problem()
 
 
+def wide(array):
+    return np.asarray(array, complex if np.iscomplexobj(array) else float)
+
+
 def misfits(D, Y, codes):
-    return np.sum((np.float64(D) @ np.asarray(codes, float) - Y) ** 2, axis=0)
+    return np.sum(np.abs(wide(D) @ wide(codes) - Y) ** 2, axis=0)
 
 
 def least_misfit(D, y, support, nonnegative):
-    columns = np.float64(D[:, support])
+    columns = wide(D[:, support])
     fit = nnls(columns, y)[0] if nonnegative else np.linalg.lstsq(columns, y)[0]
     return misfits(columns, y, fit)
 
 
 def assert_no_move_helps(D, Y, codes, s, nonnegative=False, rtol=1e-4):
-    for y, code in zip(np.float64(Y.T), np.asarray(codes).T, strict=True):
+    for y, code in zip(wide(Y.T), np.asarray(codes).T, strict=True):
         support = list(np.flatnonzero(code))
         assert len(support) <= s
         rests = [support[:i] + support[i + 1 :] for i in range(len(support))]
         rests = [support] if len(support) < s else rests
         trials = ([*rest, atom] for rest in rests for atom in range(D.shape[1]))
         best = min(least_misfit(D, y, trial, nonnegative) for trial in trials)
-        assert misfits(D, y, code) <= best * (1 + rtol) + 1e-10 * (y @ y)
+        assert misfits(D, y, code) <= best * (1 + rtol) + 1e-10 * np.vdot(y, y).real
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
@@ -144,7 +150,68 @@ def test_memory_does_not_grow_with_the_signals():
     assert memory.temp_size_in_bytes < 2e6  # The result has 120 MB.
 
 
+@pytest.mark.parametrize("shared", [0.0, 2.0])
+def test_no_single_swap_helps_a_complex_signal(shared):
+    D, Y = (a + 1j * b for a, b in zip(problem(0, shared), problem(1), strict=True))
+    codes = jsp.encode(D, Y, S)
+    assert codes.dtype == np.complex64
+    assert_no_move_helps(D, Y, codes, S)
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_a_masked_signal_gets_the_code_of_its_other_entries(nonnegative):
+    seen = np.random.default_rng(0).random(Y.shape) < 0.7
+    seen[:, 0], seen[:, 1] = False, np.arange(M) < 2
+    spiky = np.hstack([D, np.eye(M, dtype=D.dtype)])  # A mask can hide a whole atom.
+    gappy, options = np.where(seen, Y, np.nan), {"nonnegative": nonnegative}
+    codes = np.asarray(jsp.encode(spiky, gappy, S, observed=seen, **options))
+    assert not codes[:, 0].any()
+    assert not codes[ATOMS:][~seen].any()
+    for k in range(1, 25):
+        own = spiky[seen[:, k]], Y[seen[:, k], k : k + 1], codes[:, k : k + 1]
+        assert_no_move_helps(*own, S, nonnegative)
+    masked = jsp.encode(spiky, np.ma.masked_invalid(gappy), S, **options)
+    np.testing.assert_array_equal(masked, codes)
+
+
+def test_one_mask_may_serve_all_signals():
+    seen = np.arange(M) % 4 > 0
+    wanted = jsp.encode(D[seen], Y[seen], S)
+    np.testing.assert_allclose(jsp.encode(D, Y, S, observed=seen), wanted, rtol=1e-3)
+
+
+def test_tol_stops_forward_selection_where_it_is_first_met():
+    tol, codes = 6.0, np.asarray(jsp.encode(D, Y, M, tol=6.0))
+    for y, code in zip(wide(Y.T), codes.T, strict=True):
+        support, misfit = [], y @ y
+        while misfit > tol:
+            atom, value = reference.best_addition(wide(D), y, support)
+            support, misfit = [*support, atom], 2 * M * value
+        assert np.flatnonzero(code).tolist() == sorted(support)
+    assert len(set(np.count_nonzero(codes, axis=0))) >= 3
+    assert_no_move_helps(D, Y[:, :10], jsp.encode(D, Y, S, tol=1e-3)[:, :10], S)
+    signed = jsp.encode(D, Y, M, tol=tol, nonnegative=True)
+    assert (misfits(D, Y, signed) <= tol * 1.001).all()
+    full = jsp.encode(D, Y, M, nonnegative=True)
+    assert (np.count_nonzero(signed, axis=0) < np.count_nonzero(full, axis=0)).all()
+
+
+@pytest.mark.parametrize("kind", ["plain", "masked", "complex", "short"])
+def test_the_derivative_is_that_of_finite_differences(kind, x64):
+    point = wide(D / np.linalg.norm(D, axis=0)), wide(Y[:, :5])
+    if kind == "complex":
+        point = tuple(a + 1j * a[::-1] for a in point)
+    options = {"masked": {"observed": Y[:, :5] > -1}, "short": {"tol": 6.0}}.get(
+        kind, {}
+    )
+    check_grads(lambda *a: jsp.encode(*a, S, **options), point, 1, eps=1e-7)
+
+
 def test_it_lowers_for_accelerators():
+    def loss(D, Y):
+        return jnp.sum(jsp.encode(D, Y, S, observed=Y > 0, tol=0.1))
+
+    assert not faults(lowered(jax.grad(loss), D, Y))
     assert not faults(lowered(lambda *a: jsp.encode(*a, S, nonnegative=True), D, Y))
 
 
@@ -155,8 +222,11 @@ def test_it_lowers_for_accelerators():
         ({"signals": Y[None]}, ValueError, r"signals must have shape \(12, k\)"),
         ({"dictionary": D[0]}, ValueError, r"dictionary must have shape \(m, atoms\)"),
         ({"dictionary": D * np.inf}, ValueError, "dictionary must be finite"),
-        ({"signals": Y * 1j}, TypeError, "signals must hold real numbers"),
-        ({"signals": np.ma.masked_less(Y, 0)}, ValueError, "signals has masked"),
+        ({"signals": Y * 1j, "nonnegative": True}, TypeError, "needs a real"),
+        ({"dictionary": np.ma.masked_less(D, 0)}, ValueError, "dictionary has masked"),
+        ({"observed": 1 * (Y > 0)}, TypeError, "observed must hold True and False"),
+        ({"observed": Y[0] > 0}, ValueError, r"shape of signals, \(12, 70\), or"),
+        ({"tol": -1}, ValueError, "tol must be non-negative"),
         ({"s": -1}, ValueError, "s must be a non-negative integer"),
         ({"nonnegative": "yes"}, TypeError, "True or False"),
         ({"batch_size": 0}, ValueError, "batch_size must be at least 1"),

@@ -12,6 +12,8 @@ from lowering import faults, lowered
 import jsp
 from benchmarks.pruning import peers
 from jsp import structures
+from jsp._quadratic import pruning
+from jsp._quadratic.patterns import Pattern
 
 INPUTS, OUTPUTS, S = 48, 20, 24
 
@@ -217,3 +219,26 @@ def test_memory_is_a_few_copies_of_the_arguments():
 def test_bad_input_is_named(changes, error, message):
     with pytest.raises(error, match=message):
         jsp.prune(**{"weights": W, "gram": GRAM, "s": S} | changes)
+
+
+def test_products_of_three_digits_cost_no_accuracy(monkeypatch):
+    """A large layer's products are rounded so on a GPU."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((600, 200)).cumsum(axis=1) + 30 * rng.standard_normal(200)
+    weights, gram = jnp.float32(rng.standard_normal((200, 20))), jnp.float32(X.T @ X)
+    pattern, norms = Pattern.of(None, weights), pruning.input_norms(gram)
+
+    def error():
+        correlations = gram / norms / norms[:, None]
+        settings = pattern, *map(jnp.asarray, (100, 0.025, 32))
+        change = pruning.prune(weights, norms, correlations, *settings) - weights
+        return np.sum((X @ change) ** 2) + 0.025 * np.sum(
+            (norms[:, None] * change) ** 2
+        )
+
+    def in_tf32(*factors):
+        return jnp.matmul(*(jax.lax.reduce_precision(a, 8, 10) for a in factors))
+
+    exact = error()
+    monkeypatch.setattr(pruning, "rough_product", in_tf32)
+    assert exact != error() < 1.01 * exact
