@@ -2,7 +2,11 @@ import importlib.machinery
 import importlib.metadata
 import importlib.util
 import json
+import os
 import subprocess
+import sys
+import sysconfig
+import venv
 from pathlib import Path
 
 import pytest
@@ -77,3 +81,35 @@ def test_first_cell_takes_the_readers_source_or_asks_for_one(first_cell, tmp_pat
         first_cell(tmp_path)
     with pytest.raises(RuntimeError, match="a conflict"):
         first_cell(tmp_path, source="given.whl", returncode=1)
+
+
+def test_in_colab_the_first_cell_installs_an_uploaded_wheel(tmp_path):
+    """The new environment lacks jsp, and borrows this one's other packages."""
+    pytest.importorskip("hatchling")
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    (wheel,) = tmp_path.glob("*.whl")
+    environment, borrowed = tmp_path / "env", tmp_path / "borrowed"
+    venv.create(environment)
+    for folder in borrowed, tmp_path / "content":
+        folder.mkdir()
+    for package in Path(sysconfig.get_path("purelib")).iterdir():
+        if not package.name.startswith(("jsp", "jax_sparse_polyak")):
+            (borrowed / package.name).symlink_to(package)
+    colab = f"""
+import importlib.util, pathlib, sys, types
+assert importlib.util.find_spec("jsp") is None
+chosen = {{"{wheel.stem} (1).whl": pathlib.Path({str(wheel)!r}).read_bytes()}}
+sys.modules["google.colab"] = types.SimpleNamespace(output=None)  # JAX asks for it.
+sys.modules["google.colab.files"] = types.SimpleNamespace(upload=lambda: chosen)
+"""
+    first = "".join(cells(NOTEBOOKS[0])[0]["source"])
+    done = subprocess.run(
+        [environment / "bin/python", "-c", f"{colab}{first}\nimport jsp; print(jsp)"],
+        cwd=tmp_path / "content",
+        env=os.environ | {"PYTHONPATH": str(borrowed), "PIP_NO_INDEX": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert str(environment) in done.stdout
