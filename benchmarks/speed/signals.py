@@ -1,6 +1,7 @@
 """Sparse signals: many under one dictionary, and one under an operator."""
 
 import functools
+import gzip
 import warnings
 from collections.abc import Iterator
 
@@ -11,7 +12,10 @@ from jax.scipy.fft import idct
 
 import jsp
 from benchmarks.measure import Target, duration, interleaved
+from benchmarks.speed.search import DATA
 from benchmarks.speed.tools import Call, Row, blocking, time_row
+
+_TEXT = DATA / "wikitext2-valid.txt.gz"
 
 
 def planted(m: int, atoms: int, s: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -44,6 +48,29 @@ def patches(count: int, picture: str = "china.jpg") -> np.ndarray:
     return np.ascontiguousarray(columns - columns.mean(axis=0), np.float32)
 
 
+def activations(atoms: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """SmolLM2's centred states after 12 blocks, as unit atoms and as signals."""
+    import torch
+    import transformers
+
+    name, tokens = "HuggingFaceTB/SmolLM2-135M-Instruct", 8192
+    model = transformers.AutoModel.from_pretrained(name, dtype=torch.float32)
+    text = gzip.decompress(_TEXT.read_bytes()).decode()[: 8 * tokens]
+    ids = transformers.AutoTokenizer.from_pretrained(name)(
+        text, verbose=False
+    ).input_ids
+    with torch.no_grad():  # A sequence's first state is huge, and the same in all.
+        states = torch.cat(
+            [
+                model(batch, output_hidden_states=True).hidden_states[12][:, 1:]
+                for batch in torch.tensor(ids[:tokens]).reshape(-1, 4, 256)
+            ]
+        ).flatten(0, 1)
+    rows = np.random.default_rng(0).permutation((states - states.mean(0)).numpy())
+    D = rows[:atoms].T / np.linalg.norm(rows[:atoms], axis=1)
+    return np.ascontiguousarray(D), np.ascontiguousarray(rows[atoms:][:count].T)
+
+
 def omp(D: np.ndarray, Y: np.ndarray, s: int) -> np.ndarray:
     from sklearn.linear_model import orthogonal_mp_gram
 
@@ -61,13 +88,19 @@ def batch(quick: bool) -> Iterator[Row]:
         "china.jpg, cosines 64 × 256": (cosines(), patches(count), 8),
         "flower.jpg, cosines 64 × 256": (cosines(), patches(count, "flower.jpg"), 4),
     }
+    if not quick:
+        cases["random 384 × 1536"] = *planted(384, 1536, 28, count), 28
+    if not quick and _TEXT.exists():
+        cases["activations 576 × 2048"] = *activations(2048, count), 32
     for name, (D, Y, s) in cases.items():
         calls = [blocking(jsp.encode, D, Y, s), functools.partial(omp, D, Y, s)]
-        ours, other = interleaved(calls, 3)
+        is_small = D.shape[1] <= 256
+        ours, other = interleaved(calls, 11 if is_small and not quick else 3)
         misfits = [np.sum((D @ np.asarray(t.result) - Y) ** 2) for t in (ours, other)]
         figure = f"{name}, s = {s} (misfit {misfits[0] / misfits[1]:.2f} of OMP's)"
         times, speed = map(duration, (ours.warm, other.warm)), other.warm / ours.warm
-        yield Row(figure, *times, speed, Target(5, at_most=False), ours.cold)
+        target = Target(7 if is_small else 2.5, at_most=False)
+        yield Row(figure, *times, speed, target, ours.cold)
 
 
 def layer(quick: bool) -> Iterator[Row]:

@@ -18,11 +18,12 @@ from jsp._utils import checks
 # A signal's table has an entry for each slot and atom. These are the entries of a batch
 # and of a chunk. On a CPU a batch fits in the cache. On an accelerator each of its
 # kernels must outlast its launch.
-_ON_CPU, _ON_ACCELERATOR = (2**18, 2**25), (2**26, 2**28)
+_ON_CPU, _ON_ACCELERATOR = (2**18, 2**24), (2**26, 2**28)
 # With fewer signals at once, a product with a large dictionary mostly waits for memory.
-_LEAST_BATCH = 16
-# A round's last batch is partly idle, which wastes little in a chunk of this many.
-_MOST_BATCHES = 8
+_LEAST_BATCH = 8
+# A round's last batch is partly idle, which wastes little in a chunk that has so many
+# batches and so many signals. A larger chunk only falls out of the cache.
+_BATCHES, _SIGNALS = 16, 256
 
 
 def encode(
@@ -141,7 +142,8 @@ def _batching(batch_size: Any, entries_each: int) -> tuple[int, int]:
         lanes = max(_LEAST_BATCH, batch // entries_each)
     elif (lanes := checks.static_count("batch_size", batch_size)) < 1:
         raise ValueError(f"batch_size must be at least 1, got {lanes}")
-    return lanes, min(max(chunk // (lanes * entries_each), 1), _MOST_BATCHES)
+    fitting = max(chunk // (lanes * entries_each), 1)
+    return lanes, min(fitting, max(_BATCHES, _SIGNALS // lanes))
 
 
 def _shards(signals: Any) -> int:

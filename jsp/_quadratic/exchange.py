@@ -30,6 +30,7 @@ class AtomSwap(NamedTuple):
     atom: Array
     fills: Array
     gain: Array  # The promised fall in misfit, or zero if no move helps.
+    lost: Array  # The slot's row of the table, so that `apply` reads the table once.
     feasible: Array  # (s,): for non-negative codes, the feasible values after the move.
 
 
@@ -38,7 +39,7 @@ def best_move(fit: SupportFit, refused: Array) -> AtomSwap:
     best = _best_gains(fit)
     atom, gain = best_atom(jnp.where(best < refused, best, 0), fit.misfit)
     slot = _gains(fit, atom[None])[:, 0].argmax()
-    return AtomSwap(slot, atom, jnp.array(True), gain, fit.values)
+    return AtomSwap(slot, atom, jnp.array(True), gain, fit.table[slot], fit.values)
 
 
 def best_nonnegative_move(fit: SupportFit, refused: Array, feasible: Array) -> AtomSwap:
@@ -67,7 +68,8 @@ def best_nonnegative_move(fit: SupportFit, refused: Array, feasible: Array) -> A
     entering = jnp.where(repairs, 0, length)
     feasible = jnp.maximum(start - length * rates, 0)
     feasible = jnp.where(jnp.arange(start.size) == slot, entering, feasible)
-    return AtomSwap(slot, atom, ~repairs, jnp.where(repairs, jnp.inf, gain), feasible)
+    gain = jnp.where(repairs, jnp.inf, gain)
+    return AtomSwap(slot, atom, ~repairs, gain, table[slot], feasible)
 
 
 def apply(
@@ -79,7 +81,7 @@ def apply(
     chosen = atoms.at(support)
 
     # Empty the slot: each dual loses its share of that slot's.
-    dual, lost = fit.duals[move.slot], fit.table[move.slot]
+    dual, lost = fit.duals[move.slot], move.lost
     products = matmul(fit.duals, dual.conj())
     own = divide(jnp.ones_like(fit.misfit), products[move.slot].real)
     shares = jnp.where(here, 1, own * products)
