@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
-CASES = "plain", "refit", "function"
+CASES = "plain", "refit", "path", "function"
 TARGET = 1.15  # The most that a first call may take of the other checkout's.
 
 
@@ -40,7 +40,10 @@ def call_for(case: str, quick: bool) -> Callable[[float], Any]:
             return ((X @ theta - y) ** 2).mean() / 2 + ridge * (theta**2).sum()
 
         loss = function if case == "function" else jsp.losses.squared(X, y)
-        solution = jsp.solve(loss, np.zeros(d), s, refit=case != "plain")
+        if case == "path":
+            solution = jsp.path(loss, np.zeros(d), range(1, s + 1))
+        else:
+            solution = jsp.solve(loss, np.zeros(d), s, refit=case != "plain")
         return solution.theta.block_until_ready()
 
     return solve

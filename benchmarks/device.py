@@ -1,14 +1,19 @@
-"""Algorithm 1 beside a ten-line scan, on whatever device JAX finds.
+"""The compiled calls beside plain JAX, on whatever device JAX finds.
 
     python -m benchmarks.device [--quick] [row ...]
 
-The data are `jsp.datasets`, f̂ is f(θ*)/2 and `tol` is 0. Times are medians of warm
-calls, taken in turns. The targets are meant for an accelerator. The full sizes need 20
-GB, and a row that does not fit says so.
+For Algorithm 1, the data are `jsp.datasets`, f̂ is f(θ*)/2 and `tol` is 0. Times are
+medians of warm calls, taken in turns. The targets are meant for an accelerator. The
+full sizes need 20 GB, and a row that does not fit says so.
 """
 
 import argparse
 import functools
+import os
+import subprocess
+import sys
+import tempfile
+import unittest.mock
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -19,13 +24,16 @@ import optax
 from jax import lax
 
 import jsp
+from benchmarks import cold, device_peers
 from benchmarks.measure import Target, Timing, duration, interleaved, markdown
+from benchmarks.speed import signals
 
 FORMULAS = {
     "linear": lambda eta, y: (eta - y) ** 2 / 2,
     "logistic": lambda eta, y: jnp.logaddexp(0, eta) - y * eta,
 }
 _PARAMETERS = 10**8
+_FIRST_CALLS = "refit", "path"
 
 
 class Case(NamedTuple):
@@ -140,6 +148,55 @@ def update(size: int) -> Result:
     return Result(f"an optax update of {size:,} parameters", ours, adam, 1 / 5, note)
 
 
+def coding(count: int) -> Result:
+    D, Y = signals.planted(64, 256, 8, count)
+    calls = (
+        functools.partial(f, s=8) for f in (jsp.encode, device_peers.omp_residuals)
+    )
+    ours, omp = _in_turns([(call, [jnp.asarray(D), jnp.asarray(Y)]) for call in calls])
+    misfit = np.sum((D @ np.asarray(ours.result) - Y) ** 2) / jnp.sum(omp.result**2)
+    note = f"beside a batched OMP, at {misfit:.2f} of its misfit"
+    return Result(f"encode: {count:,} signals, 64 × 256, s = 8", ours, omp, 1 / 5, note)
+
+
+def pruning(inputs: int, outputs: int) -> Result:
+    """Half of a layer whose inputs have a decaying spectrum."""
+    keys = jax.random.split(jax.random.key(0), 3)
+    mixing = (
+        jax.random.normal(keys[0], (inputs, inputs)) / jnp.arange(1, inputs + 1) ** 0.5
+    )
+    X = jax.random.normal(keys[1], (2 * inputs, inputs)) @ mixing.T
+    weights, gram = jax.random.normal(keys[2], (inputs, outputs)), X.T @ X
+    calls = functools.partial(jsp.prune, s=inputs // 2), device_peers.sparsegpt
+    timings = _in_turns([(call, [weights, gram]) for call in calls])
+    ours, theirs = (jnp.sum((X @ (t.result - weights)) ** 2) for t in timings)
+    note = f"beside SparseGPT, at {ours / theirs:.2f} of its error"
+    return Result(f"prune: {inputs:,} × {outputs:,}", *timings, 3, note)
+
+
+def first_call(case: str, quick: bool) -> Result:
+    """`benchmarks.cold`'s call in two new processes, which share a cache."""
+    name, options = (
+        f"the first {case}",
+        argparse.Namespace(quick=quick, python=sys.executable),
+    )
+    sharing = unittest.mock.patch.dict(
+        os.environ, XLA_PYTHON_CLIENT_PREALLOCATE="false"
+    )
+    with tempfile.TemporaryDirectory() as cache, sharing:
+        try:
+            runs = [
+                cold.measure_apart(case, cold.ROOT, cache, 0, options) for _ in "ab"
+            ]
+        except subprocess.CalledProcessError:  # A TPU serves one process at a time.
+            return Result(name, note="a second process could not run on this device")
+    first, later = (
+        f"{duration(run['first'])} ({target}: {target.verdict(run['first'])})"
+        for run, target in zip(runs, (Target(10), Target(2)), strict=True)
+    )
+    return Result(name, note=f"{first}; in a later process, {later}")
+
+
 def _in_turns(calls: list[tuple[Callable[..., Any], list[Any]]]) -> list[Timing]:
     def blocking(function: Any, given: list[Any]) -> Callable[[], Any]:
         compiled, given = jax.jit(function), jax.block_until_ready(given)
@@ -155,7 +212,13 @@ def results(quick: bool = False, names: list[str] | None = None) -> Iterator[Res
         for name, case in CASES.items()
     }
     jobs["update"] = functools.partial(update, 10**5 if quick else _PARAMETERS)
-    for name in names or jobs:
+    jobs["encode"] = functools.partial(coding, 1000 if quick else 200_000)
+    jobs["prune"] = functools.partial(
+        pruning, *((256, 64) if quick else (14_336, 4096))
+    )
+    jobs |= {case: functools.partial(first_call, case, quick) for case in _FIRST_CALLS}
+    # A CPU takes as long to compile these at any size, so `quick` leaves them out.
+    for name in names or [job for job in jobs if not (quick and job in _FIRST_CALLS)]:
         try:
             yield jobs[name]()
         except jax.errors.JaxRuntimeError as error:
@@ -172,7 +235,7 @@ def table(rows: list[Result]) -> str:
 
 
 def main() -> None:
-    names = [*CASES, "update"]
+    names = [*CASES, "update", "encode", "prune", *_FIRST_CALLS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="row", help=", ".join(names))
     parser.add_argument("--quick", action="store_true", help="small sizes, as a check")

@@ -129,6 +129,23 @@ def test_an_isolated_call_says_why_it_failed(function, argument, limit, message)
         measure.isolated(function, argument, limit=limit)
 
 
+def test_the_device_peers_are_those_in_numpy():
+    from benchmarks import device_peers
+    from benchmarks.pruning import peers
+    from benchmarks.speed import signals
+
+    D, Y = signals.planted(20, 50, 3, 10)
+    wanted = Y - D @ signals.omp(D, Y, 3)
+    np.testing.assert_allclose(
+        device_peers.omp_residuals(jax.numpy.array(D), Y, 3), wanted, atol=1e-5
+    )
+    X, weights = (np.random.default_rng(n).normal(size=(n, 256)) for n in (600, 8))
+    wanted = peers.sparsegpt(weights.T, X.T @ X, 128, 256, shared=True)
+    np.testing.assert_allclose(
+        device_peers.sparsegpt(weights.T, X.T @ X), wanted, atol=1e-4
+    )
+
+
 def test_the_device_table_compares_like_with_like():
     from benchmarks import device
 
