@@ -36,7 +36,9 @@ def selected(
     start = _Selection(
         jnp.int32(0),
         jnp.full(s, -1, jnp.int32),
-        *(jnp.zeros((s, width), dtype) for width in (m, size, s)),
+        jnp.zeros((s, m), dtype),
+        jnp.zeros((s, size), dtype),
+        jnp.zeros((s, s), dtype),
         signal,
         atoms.products(signal),
         jnp.ones(size, real),
