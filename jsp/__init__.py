@@ -17,6 +17,7 @@ from jsp.steps import polyak_step
 
 if TYPE_CHECKING:
     from jsp._polyak.training.optimiser import sparse_polyak
+    from jsp._polyak.training.projection import sparsify
 
 __version__ = "0.4.0"
 
@@ -37,6 +38,7 @@ __all__ = [
     "reciprocal_threshold",
     "solve",
     "sparse_polyak",
+    "sparsify",
     "steps",
     "structures",
 ]
@@ -45,11 +47,13 @@ _paths.restore_old_paths()
 
 # Imported on first use, since some need an extra.
 _LAZY = ("datasets", "estimators", "experiments", "matrices", "plots", "sharding")
+# optax takes as long to import as all the rest.
+_WITH_OPTAX = {"sparse_polyak": "optimiser", "sparsify": "projection"}
 
 
 def __getattr__(name: str) -> Any:
-    if name == "sparse_polyak":  # optax takes as long to import as all the rest.
-        return importlib.import_module("jsp._polyak.training.optimiser").sparse_polyak
+    if module := _WITH_OPTAX.get(name):
+        return getattr(importlib.import_module(f"jsp._polyak.training.{module}"), name)
     if name in _LAZY:
         return importlib.import_module(f"jsp.{name}")
     raise AttributeError(f"module 'jsp' has no attribute {name!r}")

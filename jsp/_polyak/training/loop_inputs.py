@@ -11,8 +11,18 @@ from jsp._utils import checks
 from jsp._utils.trees import PyTree, as_float
 
 
-def parameters(params: PyTree) -> PyTree:
-    """The argument of `init`, less a module's functions and random keys."""
+def outlined(params: PyTree) -> PyTree:
+    """The argument of `init`, which needs only its leaves' shapes and dtypes."""
+
+    def one(leaf: Any) -> Any:
+        is_outline = isinstance(leaf, jax.ShapeDtypeStruct)
+        return jax.eval_shape(_parameters, leaf) if is_outline else _parameters(leaf)
+
+    return jax.tree.map(one, params)
+
+
+def _parameters(params: PyTree) -> PyTree:
+    """The parameters, less a module's functions and random keys."""
 
     def if_data(leaf: Any) -> Any:
         is_key = isinstance(leaf, Array) and jnp.issubdtype(
@@ -30,11 +40,15 @@ def checked(params: PyTree, grads: PyTree, value: Any) -> tuple[PyTree, PyTree, 
             "sparse_polyak needs params and the loss value: "
             "update(grads, state, params, value=loss)"
         )
-    checks.refuse_explicit_axes("params", params)
     if np.ndim(value):
         raise ValueError(f"value must be a scalar, got shape {np.shape(value)}")
-    value = as_float("value", value)
-    return _floats("params", _trained(params, grads)), _floats("grads", grads), value
+    return *paired(params, grads), as_float("value", value)
+
+
+def paired(params: PyTree, grads: PyTree) -> tuple[PyTree, PyTree]:
+    """The parameters that have gradients, and those gradients."""
+    checks.refuse_explicit_axes("params", params)
+    return _floats("params", _trained(params, grads)), _floats("grads", grads)
 
 
 def _floats(name: str, tree: PyTree) -> PyTree:
@@ -53,16 +67,3 @@ def _trained(params: PyTree, grads: PyTree) -> PyTree:
         )
     except ValueError:
         return params  # Packing them names the shapes that disagree.
-
-
-def rounded(s: Any) -> Any:
-    """`s` as an integer, since schedules and `inject_hyperparams` give floats.
-
-    Where one float stands for several integers, as in bfloat16, take the least.
-    """
-    if not (isinstance(s, Array) and jnp.issubdtype(s.dtype, jnp.floating)):
-        return s
-    below = jnp.nextafter(s, jnp.zeros_like(s)).astype(jnp.float32)
-    s = s.astype(jnp.float32)
-    least = jnp.where(jnp.isinf(s), below, jnp.ceil(below + (s - below) / 2))
-    return jnp.where(s - below > 1, least, jnp.round(s)).astype(jnp.int32)

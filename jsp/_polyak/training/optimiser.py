@@ -16,12 +16,13 @@ from jsp._polyak.method import check_parts
 from jsp._polyak.state import PolyakState
 from jsp._polyak.thresholds import Threshold
 from jsp._polyak.training import loop_inputs
+from jsp._polyak.training.levels import Levels
 from jsp._polyak.training.updates import take_step
 from jsp._utils import checks
 from jsp._utils.trees import Packing, PyTree
 from jsp.steps import StepRule
 from jsp.structures import Structure
-from jsp.structures._binding import bind, check_level
+from jsp.structures._binding import bind
 
 
 class PreconditionedState(NamedTuple):
@@ -83,8 +84,9 @@ def sparse_polyak(
 
     Raises:
         TypeError: If an argument is of the wrong kind.
-        ValueError: If `s` is negative, `f_hat` is not finite, or the structure does not
-            fit the parameters; from `update`, if `params` or `value` is missing.
+        ValueError: If `s` is negative or a fraction, `f_hat` is not finite, or the
+            structure does not fit the parameters; from `update`, if `params` or `value`
+            is missing.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -102,14 +104,12 @@ def sparse_polyak(
     if rule is not None and rule.init is not None:
         raise TypeError("sparse_polyak takes no step rule with a state: use jsp.solve")
     target = None if f_hat is None else checks.finite("f_hat", f_hat)
-    constant = None if callable(s) else check_level(structure, loop_inputs.rounded(s))
+    levels = Levels(s, structure)
     scaling = _checked_scaling(precondition)
 
     def init(params: PyTree) -> PolyakState | PreconditionedState:
-        params = jax.tree.map(_parameter, params)
+        levels.check(params := loop_inputs.outlined(params))
         packing = Packing.of(params)
-        if packing.size:
-            bind(structure, params).level("s", 0 if constant is None else constant)
         polyak = PolyakState.first(packing.dtype)
         if scaling is None:
             return polyak
@@ -129,10 +129,7 @@ def sparse_polyak(
             return updates, state
         params, grads, loss = loop_inputs.checked(params, updates, value)
         layout, packing = bind(structure, params), Packing.of(params)
-        level = constant
-        if callable(s):
-            level = loop_inputs.rounded(jnp.asarray(s(state.count)))
-        level = layout.level("s", level)
+        level = layout.level("s", levels.at(state.count))
         flat = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
         method = traced_method(operator, rule, layout, flat, level)
         common = method, params, loss, grads, level, target
@@ -150,13 +147,6 @@ def sparse_polyak(
         return updates, after
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _parameter(leaf: Any) -> Any:
-    """A leaf for `init`, which needs only its shape and dtype."""
-    if isinstance(leaf, jax.ShapeDtypeStruct):
-        return jax.eval_shape(loop_inputs.parameters, leaf)
-    return loop_inputs.parameters(leaf)
 
 
 def _checked_scaling(precondition: Any) -> optax.GradientTransformationExtraArgs | None:

@@ -40,6 +40,14 @@ def take_step(
     return _updates(layout, params, moved), state, orientation
 
 
+@program
+def project(method: Method, params: PyTree, updates: PyTree, s: Array) -> PyTree:
+    """The updates that lead to the thresholded sum of these two."""
+    packing, layout = Packing.of(params), method.layout
+    moved = packing.pack(params) + packing.pack(updates, "updates")
+    return _updates(layout, params, layout.threshold(method.threshold, moved, s))
+
+
 def _updates(layout: Layout, params: PyTree, moved: Array) -> PyTree:
     packing = Packing.of(params)
     updates = packing.unpack(moved - packing.pack(params))
