@@ -1,5 +1,6 @@
 """`prune`: sparse weights for a trained linear layer."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,19 +39,22 @@ def prune(
 
     It looks for the sparse W with the least ‖XW − XW₀‖² + δ Σᵢ ‖Xᵢ‖² ‖Wᵢ − W₀ᵢ‖², where
     W₀ is `weights`, δ is `damping`, and the sum is over the inputs. The scale of each
-    input has no effect on the pruned layer's outputs. Dead inputs are dropped first.
+    input has no effect on the pruned layer's outputs. Dead inputs are dropped first,
+    and weights that are zero stay zero.
 
     It works under `jit` and `vmap`, and with the outputs sharded over devices. There,
     values that would raise an error give NaN.
 
     Args:
-        weights: Of shape (inputs, outputs), so that the layer is `X @ weights`. Types
-            narrower than float32 are solved in float32, and rounded once at the end.
+        weights: Of shape (inputs, outputs), so that the layer is `X @ weights`. All
+            but the last axis of a convolution's kernel count as its inputs, in C order.
+            Types narrower than float32 are solved in float32, and rounded once at the
+            end, to the nearest finite value.
         gram: `X.T @ X` or any multiple of it, for typical inputs X of shape (samples,
             inputs). It may be singular.
         s: How many weights each output keeps, or what `structure` counts. It may be
             traced.
-        structure: A structure over the whole of `weights`: `n_of_m(4)` with s = 2 is
+        structure: A structure over the whole matrix: `n_of_m(4)` with s = 2 is
             2:4, `entries()` is one budget for the layer, and `rows()` keeps s inputs.
             Groups, labelled budgets and free entries work too.
         damping: δ, which holds the weights near W₀ where the samples say little.
@@ -75,7 +79,8 @@ def prune(
         [[5. 0. 1.]]
     """
     weights, gram = real_floats("weights", weights), real_floats("gram", gram)
-    _check_shapes(weights.shape, gram.shape)
+    _check_shapes(shape := weights.shape, gram.shape)
+    weights = weights.reshape(-1, shape[-1])
     pattern = Pattern.of(structure, weights)
     s = pattern.layout.level("s", s)
     damping = checks.nonnegative("damping", damping)
@@ -85,17 +90,17 @@ def prune(
     pruned, faults = _prune(weights, _within_range(gram), pattern, s, damping, steps)
     if not checks.is_traced(faults) and (found := np.flatnonzero(faults)).size:
         raise ValueError(_FAULTS[found[0]])
-    return pruned
+    return pruned.reshape(shape)
 
 
 def _check_shapes(weights: tuple[int, ...], gram: tuple[int, ...]) -> None:
-    if len(weights) != 2 or 0 in weights:
+    if len(weights) < 2 or 0 in weights:
         raise ValueError(f"weights must have shape (inputs, outputs), got {weights}")
-    if gram != (weights[0],) * 2:
-        transposed = gram == (weights[1],) * 2
+    if gram != (wanted := (math.prod(weights[:-1]),) * 2):
+        transposed = len(weights) == 2 and gram == (weights[1],) * 2
         raise ValueError(
-            f"gram must have shape (inputs, inputs) = {(weights[0],) * 2}, as weights "
-            f"has shape (inputs, outputs) = {weights}, got {gram}"
+            f"gram must have shape (inputs, inputs) = {wanted}, as weights has shape "
+            f"(inputs, outputs) = {weights}, got {gram}"
             + (": pass weights.T if its rows are the outputs" if transposed else "")
         )
 
@@ -129,4 +134,5 @@ def _prune(
     pruned = jnp.where(asymmetric | impossible, jnp.nan, pruned)
     not_finite = [~jnp.isfinite(array).all() for array in (weights, gram, pruned)]
     faults = jnp.stack([*not_finite[:2], asymmetric, not_finite[2]])
-    return pruned.astype(weights.dtype), faults
+    largest = jnp.finfo(weights.dtype).max.astype(dtype)
+    return jnp.clip(pruned, -largest, largest).astype(weights.dtype), faults

@@ -5,7 +5,8 @@ For each output the problem is to minimise (w − w₀)ᵀH(w − w₀) over spa
 rises, so that the support moves freely at first and then settles. Here the ridge fit is
 one preconditioned step, and the operator goes from reciprocal to hard thresholding.
 
-Inside, each output is a row, and each input is scaled to unit norm.
+Inside, each output is a row, and each input is scaled to unit norm. A weight that is
+zero is never offered to the operator, so it stays zero.
 """
 
 import functools
@@ -105,8 +106,9 @@ def choose_support(
         # H times the direction needs no product, since (H + shift) times it is known.
         gradient = state.gradient + length * (residual - _SHIFT * direction)
         trial = dense + state.multiplier / penalty
+        offered = jnp.where(original != 0, trial, 0)
         operator = functools.partial(reciprocal_threshold, c=jnp.minimum(progress, 1))
-        sparse = pattern.threshold(operator, trial, s)
+        sparse = pattern.threshold(operator, offered, s)
         return _Splitting(dense, gradient, sparse, penalty * (trial - sparse))
 
     zeros = jnp.zeros_like(original)
@@ -122,7 +124,8 @@ def correct_support(
     For uncorrelated inputs this step is exact, which ADMM alone is not.
     """
     gradient = rough_product(sparse - original, hessian)
-    trial = pattern.threshold(hard_threshold, sparse - gradient / hessian[0, 0], s)
+    offered = jnp.where(original != 0, sparse - gradient / hessian[0, 0], 0)
+    trial = pattern.threshold(hard_threshold, offered, s)
     # Outputs that share a budget must all take the step, or none of them.
     axis = 1 if pattern.over == "output" else None
     move = trial - sparse

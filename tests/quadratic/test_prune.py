@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from lowering import faults, lowered
+from lowering import faults, lowered, skip_unless_compiled
 
 import jsp
 from benchmarks.pruning import peers
@@ -242,3 +242,34 @@ def test_products_of_three_digits_cost_no_accuracy(monkeypatch):
     exact = error()
     monkeypatch.setattr(pruning, "rough_product", in_tf32)
     assert exact != error() < 1.01 * exact
+
+
+def test_zeros_stay_zeros():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((300, 64)).cumsum(axis=1)
+    first = jsp.prune(rng.standard_normal((64, 32)), X.T @ X, 16)
+    second = jsp.prune(first, X.T @ X, 2, structure=structures.n_of_m(4))
+    assert not np.any(second[first == 0])
+    wanted = np.minimum(np.count_nonzero(first.reshape(16, 4, 32), axis=1), 2)
+    assert np.count_nonzero(second) == wanted.sum()
+
+
+def test_a_refit_past_the_dtypes_range_stays_finite():
+    skip_unless_compiled(np.float16)
+    pruned = jsp.prune(np.full((2, 1), 4e4, np.float16), np.ones((2, 2)), 1)
+    assert sorted(np.ravel(pruned)) == [0, np.finfo(np.float16).max]
+
+
+def test_a_kernel_is_pruned_for_its_patches():
+    rng = np.random.default_rng(0)
+    image, kernel = (
+        rng.normal(size=(20, 20, 4)).cumsum(0),
+        rng.normal(size=(3, 3, 4, 8)),
+    )
+    patches = np.lib.stride_tricks.sliding_window_view(image, (3, 3, 4))[:, :, 0]
+    rows = patches.reshape(-1, 36)
+    pruned = np.asarray(jsp.prune(kernel, rows.T @ rows, 18))
+    assert (np.count_nonzero(pruned, axis=(0, 1, 2)) == 18).all()
+    cut = kernel * (abs(kernel) > np.median(abs(kernel), axis=(0, 1, 2)))
+    ours, plain = (np.tensordot(patches, each - kernel, 3) for each in (pruned, cut))
+    assert np.sum(ours**2) < np.sum(plain**2) / 2
