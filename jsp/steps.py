@@ -230,12 +230,17 @@ def first_state(rule: StepRule | None, theta: Array) -> PyTree:
         return None
     state = jax.tree.map(jnp.asarray, rule.init(theta, *rule.settings))
     # A Python float takes θ's precision, which its later values will have.
-    return jax.tree.map(lambda leaf: leaf.astype(_own_dtype(leaf, theta)), state)
+    return jax.tree.map(lambda leaf: _strongly_typed(leaf, theta), state)
 
 
-def _own_dtype(leaf: Array, theta: Array) -> Any:
-    is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
-    return theta.dtype if is_float and leaf.weak_type else leaf.dtype
+def _strongly_typed(leaf: Array, theta: Array) -> Array:
+    if not jax.typeof(leaf).weak_type:
+        return leaf
+    return leaf.astype(theta.dtype if _is_float(leaf) else leaf.dtype)
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.asarray(leaf).dtype, jnp.floating)
 
 
 def advanced(rule: StepRule, point: Point, state: PyTree) -> tuple[Array, PyTree]:
@@ -263,9 +268,16 @@ def _with_state(result: Any, before: PyTree) -> tuple[Any, PyTree]:
             f"a step rule's update must return a state like that of init, "
             f"{outline(before)}, got {outline(result[1])}"
         )
-    return result[0], jax.tree.map(
-        lambda a, b: jnp.asarray(a, b.dtype), result[1], before
-    )
+
+    def converted(new: Any, old: Array) -> Array:
+        if _is_float(new) and not jnp.issubdtype(old.dtype, jnp.inexact):
+            raise ValueError(
+                f"a step rule's update made a float of a state that init gave as "
+                f"{old.dtype}: start it at 0.0 in place of 0"
+            )
+        return jnp.asarray(new, old.dtype)
+
+    return result[0], jax.tree.map(converted, result[1], before)
 
 
 def polyak_step(

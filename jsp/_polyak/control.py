@@ -203,6 +203,10 @@ class Control:
         # never changes its size, so it never starts this streak.
         adapts = (after.step_size != before.step_size) & (before.steps > 0)
         same_support = change.same_support & (adapts | (streaks.same_support > 0))
+        # While every step overshoots by far, the radius has yet to find θ's scale.
+        has_gained = after.best_loss < after.first_loss
+        overshoots = after.loss - after.best_loss > jnp.abs(after.best_loss)
+        same_support &= has_gained | ~overshoots | (streaks.same_support > 0)
         same_support |= self._freezes_now(before)
 
         # The solver's own target always lies below the loss, so at a minimum θ keeps

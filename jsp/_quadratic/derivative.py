@@ -38,6 +38,9 @@ def _change(
     s: int, D: Array, dD: Array, code: Array, y: Array, dy: Array, seen: Array
 ) -> Array:
     """(AᴴA)⁻¹ (dAᴴ r + Aᴴ (dy − dA x)), for the support's atoms A and residual r."""
+    # A code of NaN must not spoil the derivative by the dictionary, which all share.
+    seen &= jnp.isfinite(code).all()
+    code = jnp.where(seen.any(), code, 0)
     support = lax.top_k((code != 0).astype(jnp.int32), s)[1]
     x, y, dy = code[support], *(jnp.where(seen, a, 0).astype(D.dtype) for a in (y, dy))
     A, dA = (

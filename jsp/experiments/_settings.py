@@ -71,6 +71,8 @@ class Settings:
         sizes, most = self._levels()
         runs = list(itertools.product(sizes, self.thresholds, self.steps))
         layout, packing = bind(self.structure, theta), Packing.of(theta)
+        if isinstance(self.sizes, str) and np.size(layout.budgets.sizes) > 1:
+            raise ValueError('sizes="s_star" needs a structure with one budget')
         warmup, momentum = optional_settings(self.warmup, self.momentum)
         varies = warmup is not None or isinstance(self.sizes, str)
         methods = self._methods(sizes, varies, layout, packing)

@@ -54,13 +54,14 @@ def sweep(
         make_data: A JAX function from `jax.random.key(seed)` to a `Dataset`.
         seeds: Integers, such as `range(5)`.
         sizes: The sparsity levels, or "s_star" for the number of units in each data
-            set's own θ*, up to `max_s`.
+            set's own θ*, up to `max_s`, which it needs.
         thresholds: Operators by name; by default, `reciprocal_threshold` as "RT".
         steps: Step rules by name; by default, `steps.sparse()` as "sparse".
         options: Sets of `solve`'s options by name, such as `{"plain": {}, "heavy":
             {"momentum": 0.9}}`. Each overrides this call's own, and runs on the same
             data. They are `f_hat`, `threshold`, `step`, `structure`, `refit`, `max_s`,
-            `effort`, `seed`, `max_steps`, `tol`, `warmup` and `momentum`.
+            `effort`, `seed`, `max_steps`, `tol`, `warmup` and `momentum`. A set's own
+            operator or rule takes the place of the grid's, under the set's name.
         loss: Makes the loss of a `Dataset`, as in `lambda data: data.loss(ridge=0.1)`.
         intercept: Give the default loss an intercept, as `loss` may do itself. Unless
             θ* is an `Affine`, its intercept is 0 and the error leaves intercepts out.

@@ -254,3 +254,5 @@ def test_s_star_gives_each_data_set_its_own_size_up_to_the_bound():
     np.testing.assert_allclose(results["recall"], results["s"] / sizes, rtol=1e-6)
     with pytest.raises(ValueError, match="with a max_s"):
         sweep(ragged, [0], "s_star")
+    with pytest.raises(ValueError, match="one budget"):
+        sweep(ragged, [0], "s_star", max_s=2, structure=jsp.structures.n_of_m(4))

@@ -111,6 +111,8 @@ def test_a_bad_signal_harms_no_other(bad):
     np.testing.assert_allclose(
         np.delete(codes, 5, 1), np.delete(clean, 5, 1), rtol=1e-4
     )
+    slope = jax.grad(lambda D, Y: jsp.encode(D, Y, S)[:, 6:].sum())
+    np.testing.assert_allclose(slope(D, spoilt), slope(D, Y), rtol=1e-4)
 
 
 @pytest.mark.parametrize("scale", [2.0**-80, 2.0**80])

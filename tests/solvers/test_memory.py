@@ -151,6 +151,27 @@ def test_a_faulty_update_is_explained(update, message):
         solve(step=steps.stateful(lambda theta: 0.0, update))
 
 
+def test_a_state_of_integers_is_not_truncated():
+    summing = steps.stateful(lambda theta: 0, lambda point, sum: (0.1, sum + point.gap))
+    with pytest.raises(ValueError, match=r"start it at 0\.0"):
+        solve(step=summing)
+
+
+def test_a_state_may_hold_a_random_key():
+    def drawn(point, key):
+        key, own = jax.random.split(key)
+        return jax.random.uniform(own) / 10, key
+
+    key, wanted = jax.random.key(1), []
+    sizes = solve(
+        step=steps.stateful(lambda _: key, drawn), history=True
+    ).history.step_size
+    for _ in range(3):
+        size, key = drawn(None, key)
+        wanted.append(size)
+    close(sizes[:3], wanted)
+
+
 def test_the_optimiser_refuses_a_rule_with_a_state():
     with pytest.raises(TypeError, match="no step rule with a state"):
         jsp.sparse_polyak(3, step=rule())

@@ -64,3 +64,10 @@ def test_thrice_the_steps_match_a_run_that_was_told_the_target(family, correlati
         alone = jsp.solve(loss, np.zeros(d), s, max_steps=1500)
         assert alone.value <= told.value, seed
         assert alone.status != jsp.Status.REACHED_TARGET
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e-15])
+def test_a_tiny_solution_is_not_taken_for_zero(scale):
+    wanted = scale * np.array([3, 2, 1, 0], np.float32)
+    solution = jsp.solve(lambda theta: jnp.sum((theta - wanted) ** 2), np.zeros(4), 3)
+    np.testing.assert_allclose(solution.theta, wanted, rtol=1e-3)

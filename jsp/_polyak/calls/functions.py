@@ -145,15 +145,19 @@ def traced_rule(rule: StepRule, layout: Layout, x: Any, s: Any) -> StepRule:
         return rule
 
     def init(theta: Array, *parts: Any) -> PyTree:
-        return first_state(StepRule(*parts), theta)
+        return _as_numbers(first_state(StepRule(*parts), theta))
 
     def update(leaves: Any, at: Any, layout: Layout, *parts: Any) -> Any:
         own, here = StepRule(*parts), point(layout, *at)
-        state = jax.tree.unflatten(
-            jax.tree.structure(first_state(own, here.theta)), leaves
-        )
-        size, state = advanced(own, here, state)
-        return size, tuple(jax.tree.leaves(state))
+        firsts, structure = jax.tree.flatten(first_state(own, here.theta))
+        leaves = [
+            jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(first))
+            if _is_key(first)
+            else leaf
+            for leaf, first in zip(leaves, firsts, strict=True)
+        ]
+        size, state = advanced(own, here, jax.tree.unflatten(structure, leaves))
+        return size, _as_numbers(state)
 
     gap, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (x.dtype, np.int32))
     at, parts = (
@@ -166,6 +170,15 @@ def traced_rule(rule: StepRule, layout: Layout, x: Any, s: Any) -> StepRule:
     leaves = _replayed_init.eval_shape(x, None, first)
     later = trace(update, leaves, at, args=(layout, *parts))
     return StepRule(_replayed_update, (later, first), _replayed_init)
+
+
+def _as_numbers(state: PyTree) -> tuple[Array, ...]:
+    leaves = jax.tree.leaves(state)
+    return tuple(jax.random.key_data(a) if _is_key(a) else a for a in leaves)
+
+
+def _is_key(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _replayed(point: Point, update: Traced) -> Array:
@@ -182,7 +195,7 @@ def _replayed_update(point: Point, leaves: Any, update: Traced, *_: Any) -> Any:
 
 @jax.jit
 def _replayed_init(theta: Array, _: Any, init: Traced) -> tuple[Array, ...]:
-    return tuple(jax.tree.leaves(init(theta)))
+    return init(theta)
 
 
 @jax.jit
