@@ -50,7 +50,7 @@ bench-genotypes: $(VENV)/.test $(VENV)-adelie/.done
 	$(BIN)/python -m benchmarks.genotypes --adelie $(VENV)-adelie/bin/python $(ARGS)
 
 bench-pruning: $(VENV)/.test
-	$(BIN)/python -m benchmarks.pruning model $(ARGS)
+	$(BIN)/python -m benchmarks.pruning $(ARGS)
 
 paper: $(VENV)/.test
 	$(BIN)/python -m benchmarks.paper $(ARGS)

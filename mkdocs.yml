@@ -121,7 +121,7 @@ nav:
           - Sparse phase retrieval: gallery/phase_retrieval.md
           - A recovery phase diagram: gallery/phase_diagram.md
           - Denoising with a learnt dictionary: gallery/denoise.md
-          - Pruning GPT-2: gallery/prune_gpt2.md
+          - Pruning a language model: gallery/prune_language_model.md
           - A study, from table to figure: gallery/study.md
           - A genome-wide study: gallery/genome.md
           - Several hosts: gallery/multi_host.md

@@ -10,6 +10,7 @@ from jsp._polyak.solution import History, Solution, Status
 from jsp._polyak.solve import solve
 from jsp._polyak.thresholds import hard_threshold, lq_threshold, reciprocal_threshold
 from jsp._quadratic.encode import encode
+from jsp._quadratic.models.prune_model import prune_model
 from jsp._quadratic.prune import prune
 from jsp._search.best_subset import BestSubset, best_subset
 from jsp._tracing.folder import clear_cache
@@ -35,6 +36,7 @@ __all__ = [
     "path",
     "polyak_step",
     "prune",
+    "prune_model",
     "reciprocal_threshold",
     "solve",
     "sparse_polyak",

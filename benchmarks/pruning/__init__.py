@@ -1,1 +1,1 @@
-"""Pruning distilgpt2 with jsp and with other methods."""
+"""Pruning language models, beside other methods."""
