@@ -21,15 +21,6 @@ class Atoms(NamedTuple):
     observed: Array | None = None  # (m,), or None if all entries are.
     scales: Array | None = None  # (atoms,): one over each norm on those entries.
 
-    @classmethod
-    def of(cls, rows: Array, observed: Array | None) -> "Atoms":
-        if observed is None:
-            return cls(rows)
-        norms = jnp.sqrt(matmul(observed.astype(rows.real.dtype), square(rows).T))
-        # What is left of an atom may be only the rounding of its zeros.
-        norms = jnp.where(norms > ROUNDINGS * jnp.finfo(norms.dtype).eps, norms, 0)
-        return cls(rows, observed, divide(jnp.ones_like(norms), norms))
-
     def at(self, indices: Array) -> Array:
         if self.observed is None or self.scales is None:
             return self.rows[indices]
@@ -40,6 +31,14 @@ class Atoms(NamedTuple):
         """⟨atom, vector⟩ for every atom. The vector is zero where none is observed."""
         found = matmul(self.rows.conj(), vector)
         return found if self.scales is None else found * self.scales
+
+
+def observed_scales(rows: Array, observed: Array) -> Array:
+    """`Atoms.scales` for each row of `observed`."""
+    norms = jnp.sqrt(matmul(observed.astype(rows.real.dtype), square(rows).T))
+    # What is left of an atom may be only the rounding of its zeros.
+    norms = jnp.where(norms > ROUNDINGS * jnp.finfo(norms.dtype).eps, norms, 0)
+    return divide(jnp.ones_like(norms), norms)
 
 
 class SupportFit(NamedTuple):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsp._quadratic import exchange, forward
-from jsp._quadratic.atoms import Atoms, SupportFit
+from jsp._quadratic.atoms import Atoms, SupportFit, observed_scales
 from jsp._quadratic.exchange import AtomSwap
 from jsp._utils import lanes
 from jsp._utils.numerics import divide, norm
@@ -77,9 +77,7 @@ def encode(
         finite = jnp.isfinite(own).all(axis=1) & jnp.isfinite(norms).all() & (tol >= 0)
         sizes = norm(jnp.abs(own))[:, None]
         own = jnp.where(finite[:, None], divide(own, sizes), 0)
-        scales = jax.vmap(lambda mask: Atoms.of(rows, mask).scales, axis_size=len(own))(
-            seen
-        )
+        scales = None if seen is None else observed_scales(rows, seen)
         enough = divide(jnp.sqrt(tol), sizes[:, 0]) ** 2
         supports, values = _search(rows, _Signal(own, enough, seen, scales), plan)
         if scales is not None:
