@@ -65,9 +65,8 @@ def as_in_fit(model: Any, X: LazyMatrix, encoded: Matrix) -> Matrix:
     """
     if not model.support_.size:
         return encoded
-    chosen = X[:, model.support_]
-    unobserved = np.concatenate([_unobserved(part) for part in chosen._parts])
-    changed = unobserved | _swapped(taken(model._variants, model.support_), chosen)
+    fitted = taken(model._variants, model.support_)
+    changed, unobserved = _changes(fitted, X[:, model.support_])
     if not changed.any():
         return encoded
     terms = model._sources().searchsorted(model.support_[changed])
@@ -85,8 +84,7 @@ def kept_as_in_fit(
     chosen, fitted = X[:, kept], taken(fitted, kept)
     if not kept.size:
         return chosen
-    unobserved = np.concatenate([_unobserved(part) for part in chosen._parts])
-    changed = unobserved | _swapped(fitted, chosen)
+    changed, unobserved = _changes(fitted, chosen)
     if not changed.any():
         return chosen
     parts = [chosen[:, [j]]._parts[0] for j in range(kept.size)]
@@ -94,6 +92,12 @@ def kept_as_in_fit(
         column = parts[j].columns(np.zeros(1, int))
         parts[j] = Dense(column * np.nan if unobserved[j] else 2 - column)
     return dataclasses.replace(chosen, _parts=tuple(parts), _variants=fitted)
+
+
+def _changes(fitted: Records | None, X: LazyMatrix) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the columns that are swapped or wholly missing, and of the latter."""
+    unobserved = np.concatenate([_unobserved(part) for part in X._parts])
+    return unobserved | _swapped(fitted, X), unobserved
 
 
 def _unobserved(part: Any) -> np.ndarray:

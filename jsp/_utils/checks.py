@@ -117,6 +117,12 @@ def _is_mixed_numbers(table: Any) -> bool:
     return not plain and all(dtype.kind in "biuf" for dtype in dtypes)
 
 
+def is_key(value: Any) -> bool:
+    """Whether this is an array of JAX's random keys."""
+    is_array = isinstance(value, jax.Array)
+    return is_array and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def is_real(dtype: Any) -> bool:
     return any(jnp.issubdtype(dtype, k) for k in (jnp.floating, jnp.integer, jnp.bool))
 

@@ -152,7 +152,7 @@ def traced_rule(rule: StepRule, layout: Layout, x: Any, s: Any) -> StepRule:
         firsts, structure = jax.tree.flatten(first_state(own, here.theta))
         leaves = [
             jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(first))
-            if _is_key(first)
+            if checks.is_key(first)
             else leaf
             for leaf, first in zip(leaves, firsts, strict=True)
         ]
@@ -174,11 +174,7 @@ def traced_rule(rule: StepRule, layout: Layout, x: Any, s: Any) -> StepRule:
 
 def _as_numbers(state: PyTree) -> tuple[Array, ...]:
     leaves = jax.tree.leaves(state)
-    return tuple(jax.random.key_data(a) if _is_key(a) else a for a in leaves)
-
-
-def _is_key(leaf: Array) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return tuple(jax.random.key_data(a) if checks.is_key(a) else a for a in leaves)
 
 
 def _replayed(point: Point, update: Traced) -> Array:

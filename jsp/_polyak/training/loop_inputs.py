@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -25,10 +24,7 @@ def _parameters(params: PyTree) -> PyTree:
     """The parameters, less a module's functions and random keys."""
 
     def if_data(leaf: Any) -> Any:
-        is_key = isinstance(leaf, Array) and jnp.issubdtype(
-            leaf.dtype, jax.dtypes.prng_key
-        )
-        return None if is_key or callable(leaf) else leaf
+        return None if checks.is_key(leaf) or callable(leaf) else leaf
 
     return _floats("params", jax.tree.map(if_data, params))
 

@@ -1,6 +1,7 @@
 """Pruning one layer of a model, at the damping that suits its held-out tokens."""
 
 import dataclasses
+import functools
 import math
 import numbers
 import re
@@ -58,21 +59,17 @@ def chosen_damping(
 ) -> float:
     """The damping at which the held-out error stops falling, from `prune`'s own on."""
     some = weights[:, :: max(weights.shape[1] // _OUTPUTS, 1)]
-    errors: dict[int, float] = {}
 
+    @functools.cache
     def error(place: int) -> float:
-        if place not in errors:
-            found = sparsity.pruned(
-                some, fitted, damping=_DAMPINGS[place], steps=_STEPS
-            )
-            errors[place] = float(energy(found - some, held))
-        return errors[place]
+        if not 0 <= place < _DAMPINGS.size:
+            return math.inf
+        found = sparsity.pruned(some, fitted, damping=_DAMPINGS[place], steps=_STEPS)
+        return float(energy(found - some, held))
 
     place = 1
     direction = 1 if error(place + 1) < error(place) else -1
-    while 0 <= place + direction < _DAMPINGS.size and error(place + direction) < error(
-        place
-    ):
+    while error(place + direction) < error(place):
         place += direction
     return float(_DAMPINGS[place])
 

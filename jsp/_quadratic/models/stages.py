@@ -35,7 +35,8 @@ class _Finished(BaseException):
 
 def stages(model: nn.Module, layers: list[Layer], calls: list[Call]) -> Iterator[Stage]:
     """The stages in the order of the forward pass. Run each before taking the next."""
-    lists = list(_lists(model, layers))
+    sizes = {layer.module: layer.module.weight.numel() for layer in layers}
+    lists = list(_lists(model, sizes))
     order: list[nn.Module] = []
     with contextlib.ExitStack() as hooks:
         for block in itertools.chain(*lists):
@@ -66,9 +67,8 @@ def stages(model: nn.Module, layers: list[Layer], calls: list[Call]) -> Iterator
             yield Stage(own, runs)
 
 
-def _lists(module: nn.Module, layers: list[Layer]) -> Iterator[list[nn.Module]]:
+def _lists(module: nn.Module, sizes: dict[Any, int]) -> Iterator[list[nn.Module]]:
     """The outermost lists of blocks. A layer outside them is a list of its own."""
-    sizes = {layer.module: layer.module.weight.numel() for layer in layers}
 
     def size(part: nn.Module) -> int:
         return sum(sizes.get(each, 0) for each in part.modules())
@@ -89,7 +89,7 @@ def _lists(module: nn.Module, layers: list[Layer]) -> Iterator[list[nn.Module]]:
         yield children
     else:
         for child in children:
-            yield from _lists(child, layers)
+            yield from _lists(child, sizes)
 
 
 def _until(call: Call, block: nn.Module, count: int = 1) -> Any:
