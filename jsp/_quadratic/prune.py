@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsp._quadratic import pruning
+from jsp._quadratic import pruning, shrinkage
 from jsp._quadratic.inputs import real_floats, working_dtype
 from jsp._quadratic.patterns import Pattern
 from jsp._tracing import program
@@ -32,15 +32,15 @@ def prune(
     s: ArrayLike,
     *,
     structure: Structure | None = None,
-    damping: ArrayLike = 0.025,
+    damping: ArrayLike | None = None,
     steps: ArrayLike = 32,
 ) -> Array:
     """Zero most weights of a linear layer, and refit the rest to keep its outputs.
 
     It looks for the sparse W with the least ‖XW − XW₀‖² + δ Σᵢ ‖Xᵢ‖² ‖Wᵢ − W₀ᵢ‖², where
     W₀ is `weights`, δ is `damping`, and the sum is over the inputs. The scale of each
-    input has no effect on the pruned layer's outputs. Dead inputs are dropped first,
-    and weights that are zero stay zero.
+    input has no effect on the pruned layer's outputs, unless the samples are too few to
+    show it. Dead inputs are dropped first, and weights that are zero stay zero.
 
     It works under `jit` and `vmap`, and with the outputs sharded over devices. There,
     values that would raise an error give NaN.
@@ -57,7 +57,9 @@ def prune(
         structure: A structure over the whole matrix: `n_of_m(4)` with s = 2 is
             2:4, `entries()` is one budget for the layer, and `rows()` keeps s inputs.
             Groups, labelled budgets and free entries work too.
-        damping: δ, which holds the weights near W₀ where the samples say little.
+        damping: δ, which holds the weights near W₀ where the samples say little. By
+            default it is 0.025, and up to 3 where the correlations look like the noise
+            of a few samples.
         steps: Steps of the search for the support, each one product of the weights with
             an (inputs, inputs) matrix. The refit takes a quarter as many again.
 
@@ -83,7 +85,8 @@ def prune(
     weights = weights.reshape(-1, shape[-1])
     pattern = Pattern.of(structure, weights)
     s = pattern.layout.level("s", s)
-    damping = checks.nonnegative("damping", damping)
+    if damping is not None:
+        damping = checks.nonnegative("damping", damping)
     steps = checks.count("steps", steps)
     if not checks.is_traced(steps) and steps < 1:
         raise ValueError(f"steps must be at least 1, got {steps}")
@@ -118,18 +121,24 @@ def _prune(
     gram: Array,
     pattern: Pattern,
     s: Array,
-    damping: Array,
+    damping: Array | None,
     steps: Array,
 ) -> tuple[Array, Array]:
     """The pruned weights, and a flag for each of `_FAULTS`."""
     dtype = working_dtype(weights, gram)
-    gram, damping = gram.astype(dtype), jnp.asarray(damping, dtype)
+    gram = gram.astype(dtype)
     norms = pruning.input_norms(gram)
     correlations = gram / norms[:, None] / norms[None]
     asymmetric = jnp.any(jnp.abs(correlations - correlations.T) > _SLACK)
     impossible = jnp.any(jnp.abs(correlations) > 1 + _SLACK)
-    steps = jnp.maximum(steps, 1)
+    if damping is None:
+        live = jnp.diagonal(gram) > 0
+        samples = shrinkage.samples(correlations, live)
+        damping = shrinkage.damping(correlations, live, samples)
+        norms = shrinkage.pooled_norms(norms, samples, damping)
+    damping, steps = jnp.asarray(damping, dtype), jnp.maximum(steps, 1)
     widened = weights.astype(dtype)
+    correlations = shrinkage.without_faint(correlations, widened * norms[:, None])
     pruned = pruning.prune(widened, norms, correlations, pattern, s, damping, steps)
     pruned = jnp.where(asymmetric | impossible, jnp.nan, pruned)
     not_finite = [~jnp.isfinite(array).all() for array in (weights, gram, pruned)]

@@ -58,7 +58,7 @@ def prune(
 ) -> Array:
     """The pruned weights, (inputs, outputs), with NaN for an output that fails."""
     identity = jnp.eye(len(norms), dtype=norms.dtype)
-    hessian = jnp.where(identity > 0, 1 + damping, correlations)
+    hessian = jnp.where(identity > 0, 1, correlations / (1 + damping))
     original = weights.T * norms
 
     factor = linalg.cho_factor(hessian + _SHIFT * identity, lower=True)

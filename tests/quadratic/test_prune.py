@@ -124,6 +124,36 @@ def test_a_singular_gram_is_fitted_almost_exactly(inputs, damping):
     assert np.abs(norms * pruned).max() < 3 * np.abs(norms * W).max()
 
 
+@pytest.mark.parametrize("samples", [1, 2, 8, 32, 64, 128])
+@pytest.mark.parametrize("activation", [np.positive, np.tanh], ids=["linear", "tanh"])
+def test_a_few_samples_do_about_as_well_as_magnitudes_on_new_ones(activation, samples):
+    rng = np.random.default_rng(samples)
+    few, new = (activation(rng.standard_normal((n, 64))) for n in (samples, 5000))
+    weights = rng.standard_normal((64, 64))
+    ours = errors(jsp.prune(weights, few.T @ few, 32), new, weights).sum()
+    assert (
+        ours < 1.25 * errors(peers.magnitude(weights, None, 32, 64), new, weights).sum()
+    )
+
+
+@pytest.mark.parametrize("copies", [2, 4])
+def test_copies_of_independent_inputs_are_not_taken_for_few_samples(copies):
+    inputs = np.tile(
+        np.random.default_rng(0).standard_normal((5000, 48 // copies)), copies
+    )
+    pruned = jsp.prune(W, inputs.T @ inputs, S)
+    assert errors(pruned, inputs).sum() < 1e-2 * errors(0 * W, inputs).sum()
+
+
+def test_an_input_that_hardly_fired_gets_no_huge_weight():
+    # On these samples, the first input is a faint echo of a dozen of the others.
+    quiet = np.random.default_rng(0).standard_normal((400, INPUTS))
+    quiet[:, 0] = 1e-5 * quiet[:, 1:13].sum(axis=1)
+    weights = np.where((np.arange(INPUTS) < 13)[:, None], np.float32(1), W)
+    pruned = jsp.prune(weights, quiet.T @ quiet, S, damping=0.025)
+    assert np.abs(pruned).max() < 10 * np.abs(weights).max()
+
+
 def test_bfloat16_comes_back_as_it_went_in():
     weights, gram = jnp.bfloat16(W), jnp.bfloat16(GRAM)
     pruned = jsp.prune(weights, gram, S)

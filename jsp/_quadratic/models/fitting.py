@@ -17,10 +17,11 @@ from jax import Array
 from jsp._quadratic.models.layers import Layer
 from jsp._quadratic.models.prune_model import PrunedLayer
 from jsp._quadratic.prune import prune
+from jsp._quadratic.shrinkage import LEAST_DAMPING
 from jsp._utils.numerics import matmul
 from jsp.structures import n_of_m
 
-_DAMPINGS = 0.025 * 3.0 ** np.arange(-1, 7)
+_DAMPINGS = LEAST_DAMPING * 3.0 ** np.arange(-1, 7)
 # A damping is tried on about so many outputs, with so many steps.
 _OUTPUTS, _STEPS = 64, 16
 
