@@ -12,7 +12,7 @@ from jsp._inference.study import Split, Study
 from jsp._inference.testing import Tests
 from jsp._tables import features, summary
 
-RATIOS = {"coefficient": "ratio", "lower": "ratio_lower", "upper": "ratio_upper"}
+_RATIOS = {"coefficient": "ratio", "lower": "ratio_lower", "upper": "ratio_upper"}
 
 _SELDOM = "not chosen by a majority of the splits"
 
@@ -99,11 +99,11 @@ class Findings:
         }
         if model._ratio:
             with np.errstate(over="ignore"):
-                table |= {ratio: np.exp(table[name]) for name, ratio in RATIOS.items()}
+                table |= {ratio: np.exp(table[name]) for name, ratio in _RATIOS.items()}
         if self._settings.factors:
             first = self._settings.centred
             table["reference"], table["count"] = summary.levels(model._codings, first)
-        table["frequency"], terms = self._frequency, self._listed()
+        table["frequency"], terms = self._frequency, self.listed()
         notes = [each.value if each else "" for each in self._obstacles[terms]]
         notes_or_seldom = np.where(
             np.isinf(self._upper[terms]), _SELDOM, np.array(notes, str)
@@ -113,7 +113,7 @@ class Findings:
 
     def warn(self) -> None:
         """Warn of the forced and chosen coefficients that have no interval."""
-        terms = self._listed()
+        terms = self.listed()
         terms = terms[(self._frequency[terms] > 0) | self.chosen[terms]]
         for obstacle in Obstacle:
             if names := self._names[terms[self._obstacles[terms] == obstacle]].tolist():
@@ -130,7 +130,7 @@ class Findings:
     def _terms_of(self, unit: int) -> np.ndarray:
         return np.flatnonzero((self._settings.unit_of == unit) & self._estimated)
 
-    def _listed(self) -> np.ndarray:
+    def listed(self) -> np.ndarray:
         """The forced coefficients, and then the others by p-value, unit by unit."""
         forced, p_values = self._settings.forced, self._p_of_unit
         listed = self._fitted | self.chosen | (p_values < self._risk)

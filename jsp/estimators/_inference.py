@@ -1,6 +1,7 @@
 """`SelectionInference`."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,17 +12,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from jsp._fitting.task import Task
 from jsp._inference import full_model, observations
-from jsp._inference.findings import RATIOS, Findings
+from jsp._inference.findings import Findings
 from jsp._inference.study import Study
 from jsp._sizing import tuning
 from jsp._sizing.choice import Choice
 from jsp._tables import inputs, summary
-from jsp.estimators import _reading, _routing
+from jsp.estimators import _forest, _reading, _routing
 from jsp.estimators._base import SparsePolyakModel
 
 # Above this mean, reading whole weights as repeats narrows the intervals by a tenth.
 _DOUBTFUL = 1.2
-_MOST_DRAWN = 30  # Past this many terms, a forest plot draws only the notable ones.
 
 
 class SelectionInference(MetaEstimatorMixin, BaseEstimator):
@@ -72,6 +72,7 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
     """
 
     __metadata_request__fit: ClassVar = {"groups": True, "sample_groups": True}
+    _jumps = None  # This default serves an inference that was pickled without them.
 
     def __init__(
         self,
@@ -148,6 +149,7 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         self.standard_errors_ = findings.standard_errors
         table = findings.table()
         findings.warn()
+        self._jumps = _forest.jumps(rows.sample.X, findings.listed())
         self._table, self._level = table, self.level
         return self
 
@@ -182,12 +184,18 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         table = {name: values.copy() for name, values in self._table.items()}
         return summary.in_library(table, self.estimator_._library)
 
-    def plot_forest(self, *, ax: Any = None) -> Any:
+    def plot_forest(
+        self, *, per: Mapping[str, float] | None = None, ax: Any = None
+    ) -> Any:
         """Draw the summary's intervals, as ratios if it has them.
 
-        Of more than 30 terms, it draws the forced, chosen and significant ones.
+        A number's effect is drawn for one standard deviation of it, and its label says
+        so. A column of two values gets the step between them, and a variant one allele.
+        Terms with no interval are listed under the plot. Of more than 30 terms, it
+        draws the forced, chosen and significant ones.
 
         Args:
+            per: Other units for some columns, such as `{"age": 10}`.
             ax: The matplotlib axes to draw on; new ones by default.
 
         Returns:
@@ -195,31 +203,11 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
 
         Raises:
             NotFittedError: Before `fit`.
-            ValueError: If no column was forced or chosen.
+            ValueError: If no column was forced or chosen, or `per` names one that is
+                not a number in the summary.
         """
         check_is_fitted(self)
-        from jsp import plots  # Needs an extra of its own.
-
-        table, ratio = self._table, self.estimator_._ratio
-        notable = (table["frequency"] > 0) | (table["p_value"] < 1 - self._level)
-        drawn = notable | (notable.size <= _MOST_DRAWN)
-        table = {name: values[drawn] for name, values in table.items()}
-        if not table["term"].size:
-            raise ValueError("no column was forced or chosen, so there is none to draw")
-        value, lower, upper = (
-            table[name] for name in (RATIOS.values() if ratio else RATIOS)
-        )
-        references = table.get("reference", [""] * value.size)
-        names = [
-            f"{term} vs {reference}" if reference else term
-            for term, reference in zip(table["term"].tolist(), references, strict=True)
-        ]
-        ax = plots.forest(names, value, lower, upper, log=bool(ratio), ax=ax)
-        if 0 < (forced := table["forced"].sum()) < len(names):
-            ax.axhline(forced - 0.5, color="0.6", linewidth=0.8)
-        level = f"{100 * self._level:g}%"
-        ax.set_xlabel(f"{ratio or 'coefficient'}, with its {level} interval")
-        return ax
+        return _forest.draw(self, per, ax)
 
     def get_metadata_routing(self) -> MetadataRouter:
         """What `fit` consumes and passes on, for scikit-learn's metadata routing.

@@ -31,6 +31,12 @@ def name_rows(ax: Axes, names: Sequence[Any]) -> None:
     ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
 
 
+def note(ax: Axes, text: str) -> None:
+    """Write under the label of the x axis."""
+    place: Any = {"xycoords": (ax, ax.xaxis.label), "textcoords": "offset points"}
+    ax.annotate(text, (0, 0), (0, -6), va="top", fontsize="small", **place, **PLAIN)
+
+
 def legend(ax: Axes, lines: Sequence[Line2D], names: Sequence[Any]) -> None:
     """Name the lines, beside the axes."""
     # The names go in afterwards, since a legend skips any that starts with "_".

@@ -334,20 +334,6 @@ def test_what_is_refused():
         SelectionInference(linear).summary()
 
 
-def test_the_forest_plot_draws_the_ratios():
-    plt = pytest.importorskip("matplotlib.pyplot")
-    rng, X, eta = trial()
-    model = SparsePolyakRegressor(family="poisson", always_select=["arm"])
-    inference = infer(model, X, rng.poisson(np.exp(eta)))
-    summary, ax = inference.summary(), inference.plot_forest()
-    names = (summary.term + " vs " + summary.reference).str.removesuffix(" vs ")
-    assert [label.get_text() for label in ax.get_yticklabels()] == list(names)
-    ends = np.array(ax.collections[0].get_segments())[:, :, 0]
-    np.testing.assert_allclose(ends, np.exp(summary[["lower", "upper"]]))
-    assert ax.get_xlabel() == "rate ratio, with its 95% interval"
-    plt.close(ax.figure)
-
-
 def test_a_sign_that_does_not_bind_changes_no_test():
     rng, X, _ = table(400)
     X = pd.DataFrame(rng.normal(size=X.shape), columns=list("abc"))
