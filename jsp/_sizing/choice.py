@@ -1,7 +1,7 @@
 """The base estimators' choice: the models of many sizes, and the best of them."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from jsp._fitting.prepared import Prepared
 from jsp._fitting.problem import Fit
 from jsp._search.numpy import Search
+from jsp._search.proof import Certified
 from jsp._sizing import automatic, tuning, vetting
 from jsp._sizing import sizes as sizing
 from jsp._sizing.criteria import Criterion
@@ -35,6 +36,7 @@ class Choice:
             too wide, or a unit whose evidence is not robust.
         exhaustive: Whether the search could rule out every single swap.
         vetoed: Whether robust evidence overruled the criterion.
+        ranked: For the sizes that were proved or given runners-up, the best models.
     """
 
     prepared: Prepared
@@ -48,6 +50,7 @@ class Choice:
     converged: bool
     exhaustive: bool = True
     vetoed: bool = False
+    ranked: Mapping[int, list[Certified]] = dataclasses.field(default_factory=dict)
 
     def polished(self) -> Self:
         """The choice with each model fitted to full precision, under final settings."""

@@ -85,10 +85,7 @@ def largest(prepared: Prepared, rows: float, cross_validated: bool = False) -> i
 
 
 def ladder(last: int, fineness: int, first: int = 0) -> list[int]:
-    """The sizes from `first` to `last`, in steps of max(1, size
-
-    `fineness`).
-    """
+    """The sizes from `first` to `last`, in steps of about size / `fineness`."""
     sizes = [first]
     while sizes[-1] < last:
         sizes.append(min(sizes[-1] + max(sizes[-1] // fineness, 1), last))

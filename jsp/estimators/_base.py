@@ -26,6 +26,7 @@ from jsp._sizing.criteria import CRITERIA
 from jsp._sizing.subsets import Subsets, search_on
 from jsp._tables import features, inputs, summary
 from jsp.estimators import _proving, _reading, _routing, _scoring, _separated
+from jsp.estimators._alternatives import Alternatives
 from jsp.estimators._reading import TableReader
 from jsp.estimators._reports import Reports
 
@@ -37,6 +38,7 @@ class SparsePolyakModel(Reports, TableReader):
         _fill: What stands in for a missing value, by the index of its coefficient.
         _notes: For each coefficient that has no finite estimate, why.
         _effects: What `summary` needs of the training data.
+        _alternatives: What `alternatives_` lists.
         _spreads: The standard deviation of each coefficient's column.
         _scan: Each coefficient's −log₁₀ p when tested alone, if X had a PLINK file.
         _ratio: What exp(coefficient) is called, if it has a meaning.
@@ -52,11 +54,12 @@ class SparsePolyakModel(Reports, TableReader):
     # These defaults serve an estimator that has no such parameters.
     prove: bool = False
     time_limit: float = 60.0
+    n_best: int = 1
 
     # These defaults serve a model that was pickled before the attributes existed.
     _fill: Mapping[int, float] = MappingProxyType({})
     _notes: Mapping[int, str] = MappingProxyType({})
-    _effects = _scan = None
+    _effects = _scan = _alternatives = None
     _had_offset = False
     _held_out: tuple[Any, Any] = None, None
 
@@ -119,11 +122,13 @@ class SparsePolyakModel(Reports, TableReader):
     def _fit(self, X: Any, y: Any, **given: Any) -> Self:
         self.__dict__.pop("coef_", None)  # A failed fit must not leave the old model.
         seconds = _proving.seconds_allowed(self.prove, self.time_limit)
+        count = inputs.count("n_best", self.n_best, 1)
         task = self._read_task(X, y, given)
         choice = self._choose(
             task, tuning.prepare(task.sample, task.settings, self._report)
         )
-        choice, gap = _proving.proved(choice, seconds, self._report)
+        listed = getattr(self, "n_nonzero_coefs", None) is not None
+        choice, gap = _proving.ranked(choice, seconds, count, listed, self._report)
         if not choice.converged:
             warnings.warn(
                 "The search stopped before it converged, so a better model may exist. "
@@ -230,6 +235,8 @@ class SparsePolyakModel(Reports, TableReader):
         self.path_scores_ = choice.scores
         self.path_losses_ = np.array([each.loss for each in choice.fits])
         self.path_coefs_, self.path_intercepts_ = np.array(coefs), np.array(intercepts)
+        by_criterion = getattr(self, "criterion", "cv") != "cv"
+        self._alternatives = Alternatives.of(choice, self._sources(), by_criterion)
         self.n_nonzero_coefs_ = choice.size + settings.forced_units
         self.alpha_ = choice.alpha
         self.n_iter_ = np.int64(choice.steps)

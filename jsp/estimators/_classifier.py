@@ -55,6 +55,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         random_state: Seeds the restarts.
         prove: Prove that no model of the chosen size has a lower loss, or else warn.
         time_limit: The seconds that the proof may take.
+        n_best: How many models of each size `alternatives_` lists.
         verbose: Print a line for each fold and size, and progress on long searches.
 
     Attributes:
@@ -100,6 +101,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         random_state: Any = 0,
         prove: bool = False,
         time_limit: float = 60.0,
+        n_best: int = 1,
         verbose: int = 0,
     ) -> None:
         self.n_nonzero_coefs = n_nonzero_coefs
@@ -121,6 +123,7 @@ class SparsePolyakClassifier(ClassifierMixin, SparsePolyakModel):
         self.random_state = random_state
         self.prove = prove
         self.time_limit = time_limit
+        self.n_best = n_best
         self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:

@@ -46,6 +46,7 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
             category's levels as 0, 1, 2, … None is minus the mean deviance.
         prove: Prove that no model of the chosen size has a lower loss, or else warn.
         time_limit: The seconds that the proof may take.
+        n_best: How many models of each size `alternatives_` lists.
         effort: Scales the number of random restarts.
         max_iter: The most rounds of the search from one start.
         random_state: Seeds the restarts.
@@ -89,6 +90,7 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
         scoring: Any = None,
         prove: bool = False,
         time_limit: float = 60.0,
+        n_best: int = 1,
         effort: float = 0.0,
         max_iter: int = 500,
         random_state: Any = 0,
@@ -108,6 +110,7 @@ class SparsePolyakOrdinal(ClassifierMixin, SparsePolyakModel):
         self.scoring = scoring
         self.prove = prove
         self.time_limit = time_limit
+        self.n_best = n_best
         self.effort = effort
         self.max_iter = max_iter
         self.random_state = random_state

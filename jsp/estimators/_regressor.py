@@ -75,6 +75,7 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
             loss that is lower by 0.01%, as in `jsp.best_subset`. A better model that
             turns up replaces the search's. A gap left open gives a warning.
         time_limit: The seconds that the proof may take.
+        n_best: How many models of each size `alternatives_` lists.
         verbose: Print a line for each fold and size, and progress on long searches.
 
     Attributes:
@@ -96,6 +97,7 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         level_counts_: For each factor, the training rows in each level.
         optimality_gap_: No model of the chosen size has a loss that is lower by more
             than this share. Without `prove` it is infinite.
+        alternatives_: A table of the best models of each size, with their criteria.
         n_iter_: The rounds taken, over all sizes.
         path_sizes_: The sizes tried, in increasing order.
         path_scores_: At each, the best criterion (lower is better) or mean held-out
@@ -142,6 +144,7 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         random_state: Any = 0,
         prove: bool = False,
         time_limit: float = 60.0,
+        n_best: int = 1,
         verbose: int = 0,
     ) -> None:
         self.n_nonzero_coefs = n_nonzero_coefs
@@ -166,6 +169,7 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         self.random_state = random_state
         self.prove = prove
         self.time_limit = time_limit
+        self.n_best = n_best
         self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:

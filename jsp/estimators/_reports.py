@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from jsp._tables import encoding, features, inputs, summary
+from jsp.estimators._alternatives import Alternatives
 from jsp.estimators._compact import CompactModel
 
 
@@ -20,6 +21,7 @@ class Reports:
     path_coefs_: np.ndarray
     path_scores_: np.ndarray
     path_sizes_: np.ndarray
+    _alternatives: Alternatives | None
     _codings: list[encoding.Coding] | None
     _effects: dict[str, np.ndarray] | None
     _library: str
@@ -58,6 +60,21 @@ class Reports:
     def separated_(self) -> np.ndarray:
         """The names of the coefficients for which the likelihood has no maximum."""
         return self.coef_names_[sorted(self._notes)]
+
+    @property
+    def alternatives_(self) -> Any:
+        """A table of the `n_best` models of each size tried, the lowest loss first.
+
+        It has `size`, the `columns` by name, the training `loss`, and whether the model
+        is `proved` to hold its place, and is the one `chosen`. Between those stand
+        `ebic`, `aic`, `bic` and `gic`, each up to a constant, or else the size's
+        held-out `score`.
+        """
+        check_is_fitted(self)
+        if self._alternatives is None:
+            raise AttributeError("this model was stored without them: fit it again")
+        table = self._alternatives.table(features.names(self))
+        return summary.in_library(table, self._library)
 
     def summary(self) -> Any:
         """A table of the chosen columns, the most important first.

@@ -1,0 +1,68 @@
+"""The best models of each size, as the rows of one table."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jsp._fitting.problem import Fit
+from jsp._search.proof import Certified, Limits
+from jsp._sizing.choice import Choice
+from jsp._sizing.criteria import CRITERIA, Criterion
+
+
+class Alternatives(NamedTuple):
+    """What a fitted model keeps of them.
+
+    Attributes:
+        supports: For each model, the indices of the columns of X that it uses.
+        figures: The table's other columns.
+    """
+
+    supports: list[np.ndarray]
+    figures: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, choice: Choice, sources: np.ndarray, criteria: bool) -> "Alternatives":
+        """`sources` gives each coefficient's column of X."""
+        rows = [
+            (size, each)
+            for size, fit in zip(choice.sizes, choice.fits, strict=True)
+            for each in _models(choice, size, fit)
+        ]
+        fits = [each.fit for _, each in rows]
+        sizes = np.array([size for size, _ in rows])
+        figures = {
+            "size": sizes + choice.prepared.settings.forced_units,
+            "loss": np.array([fit.loss for fit in fits]),
+        }
+        if criteria:
+            figures |= {name: _costs(choice, name, fits) for name in CRITERIA}
+        else:
+            figures["score"] = choice.scores[np.searchsorted(choice.sizes, sizes)]
+        figures["proved"] = np.array([each.gap <= Limits().gap for _, each in rows])
+        same = [_is_same(fit, choice.fit) for fit in fits]
+        figures["chosen"] = (sizes == choice.size) & same
+        return cls([np.unique(sources[fit.point.support]) for fit in fits], figures)
+
+    def table(self, names: list[str]) -> dict[str, np.ndarray]:
+        columns = [", ".join(names[i] for i in each) for each in self.supports]
+        first = {"size": self.figures["size"], "columns": np.array(columns, str)}
+        return first | {name: values.copy() for name, values in self.figures.items()}
+
+
+def _models(choice: Choice, size: int, lowest: Fit) -> list[Certified]:
+    """Those of one size, with the chosen one, which need not have the lowest loss."""
+    found = list(choice.ranked.get(size, [Certified(lowest)]))
+    if size == choice.size and not any(_is_same(f.fit, choice.fit) for f in found):
+        found.append(Certified(choice.fit))
+    return sorted(found, key=lambda each: each.fit.loss)
+
+
+def _is_same(fit: Fit, other: Fit) -> bool:
+    return np.array_equal(fit.units, other.units)
+
+
+def _costs(choice: Choice, name: str, fits: list[Fit]) -> np.ndarray:
+    criterion = Criterion(name, choice.prepared, choice.size).calibrated(choice.fit)
+    # A cost of 1e-14 would make a table print its whole column with exponents.
+    return np.array([criterion.cost(fit) for fit in fits]).round(9)
