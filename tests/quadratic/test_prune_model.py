@@ -149,6 +149,35 @@ def test_two_of_four_runs_along_the_channels_and_spares_three():
     assert (model[2].weight.count_nonzero(dim=1) == 2).all()
 
 
+@pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
+def test_an_encoder_is_calibrated_without_the_padding_that_it_drops():
+    torch.manual_seed(0)
+    layer = nn.TransformerEncoderLayer(16, 2, 32, batch_first=True)
+    first, x = nn.TransformerEncoder(layer, 2), torch.randn(8, 12, 16)
+    second, padding = copy.deepcopy(first), (torch.arange(12) >= 9).expand(8, 12)
+    jsp.prune_model(
+        first, {"src": x, "src_key_padding_mask": padding}, 0.5, progress=False
+    )
+    jsp.prune_model(second, x[:, :9], 0.5, progress=False)
+    found, wanted = (each.layers[0].linear1.weight for each in (first, second))
+    torch.testing.assert_close(found, wanted, atol=1e-3, rtol=0)
+
+
+def test_a_batch_whose_mask_could_be_a_label_is_refused():
+    layer, x = nn.TransformerEncoderLayer(16, 2, 32), torch.ones(8, 12, 16)
+    with pytest.raises(ValueError, match="pass each batch as a dict"):
+        jsp.prune_model(layer, [(x, x[0], x[1])], 0.5, progress=False)
+
+
+def test_two_tokens_do_about_as_well_as_magnitudes():
+    torch.manual_seed(0)
+    layer = nn.Linear(64, 64)
+    weight = layer.weight.detach().clone()
+    jsp.prune_model(layer, torch.randn(2, 64), 0.5, progress=False)
+    dropped = weight.square().sort(dim=1).values[:, :32].sum()
+    assert (layer.weight - weight).square().sum() < 1.25 * dropped
+
+
 def test_few_tokens_get_more_damping_than_many():
     generator = torch.Generator().manual_seed(0)
     X = torch.randn(4000, 64, generator=generator)

@@ -97,13 +97,16 @@ def pruned_layer(
             gram, damping = jnp.eye(len(weights)), 0.0
         else:
             fitted, held = map(_to_jax, parts[:, group])
-            damping = chosen_damping(weights, fitted, held, sparsity)
+            # With too few tokens to hold any out, `prune` judges the matrix itself.
+            damping = (
+                chosen_damping(weights, fitted, held, sparsity) if held.any() else None
+            )
             gram = fitted + held
         result = sparsity.pruned(weights, gram, damping=damping)
         lost += float(energy(result - weights, gram))
         total += float(energy(weights, gram))
         results.append(torch.from_dlpack(result))
-        dampings.append(damping)
+        dampings.append(math.nan if damping is None else damping)
     layer.write(pruned := torch.stack(results))
     if parts is None:
         return PrunedLayer(_zeros(pruned), math.nan, math.nan)

@@ -47,6 +47,8 @@ def collected(stage: Stage, batches: Sequence[Any]) -> dict[Layer, Tensor]:
 
 def _unpadded(x: Tensor, batch: Any, layer: Layer) -> Tensor:
     """The tokens that a tokenizer's mask marks as real."""
+    if x.is_nested:  # `nn.TransformerEncoder` has dropped the padding itself.
+        return torch.cat(x.unbind())
     mask: Any = batch.get("attention_mask") if isinstance(batch, Mapping) else None
     applies = torch.is_tensor(mask) and layer.module.weight.ndim == 2
     return x[mask.to(x.device) != 0] if applies and mask.shape == x.shape[:-1] else x

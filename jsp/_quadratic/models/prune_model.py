@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 
 class PrunedLayer(NamedTuple):
-    """One layer's share of zeros, its relative squared error, and its damping."""
+    """One layer's share of zeros, its relative squared error, and its damping.
+
+    The damping is NaN if there were too few tokens to hold any out.
+    """
 
     sparsity: float
     error: float
@@ -28,8 +31,8 @@ def prune_model(
         model: A `torch.nn.Module`. It is run in evaluation mode. PyTorch is the extra
             `torch`.
         batches: Typical inputs. Each is a tensor, a dict of keyword arguments such as a
-            tokenizer gives, or a tuple that begins with `forward`'s required arguments.
-            Tokens whose `attention_mask` is 0 are left out.
+            tokenizer gives, or a tuple that holds `forward`'s required arguments and
+            perhaps labels. Tokens whose `attention_mask` is 0 are left out.
         sparsity: The share of zeros for each output, such as 0.5, or "2:4" for two
             kept of every four inputs. Under "2:4", a layer whose inputs or channels do
             not come in fours stays whole.

@@ -51,7 +51,14 @@ def _call(model: Any, batch: Any) -> Call:
     # A data loader's batch ends in labels, which the model does not take.
     taken = inspect.signature(model.forward).parameters.values()
     if all(each.kind != each.VAR_POSITIONAL for each in taken):
-        given = given[: max(sum(map(_is_required, taken)), 1)]
+        count = max(sum(map(_is_required, taken)), 1)
+        if len(given) > count + 1 and len(taken) > count:
+            raise ValueError(
+                f"a batch has {len(given)} parts, but the model needs {count}, and the "
+                "others may be labels or optional inputs, such as a mask: pass each "
+                "batch as a dict of the model's arguments"
+            )
+        given = given[:count]
     return lambda: model(*map(moved, given))
 
 
