@@ -17,6 +17,7 @@ from jsp._tracing.folder import clear_cache
 from jsp.steps import polyak_step
 
 if TYPE_CHECKING:
+    from jsp._polyak.training.migration import migrate
     from jsp._polyak.training.optimiser import sparse_polyak
     from jsp._polyak.training.projection import sparsify
 
@@ -33,6 +34,7 @@ __all__ = [
     "hard_threshold",
     "losses",
     "lq_threshold",
+    "migrate",
     "path",
     "polyak_step",
     "prune",
@@ -50,7 +52,11 @@ _paths.restore_old_paths()
 # Imported on first use, since some need an extra.
 _LAZY = ("datasets", "estimators", "experiments", "matrices", "plots", "sharding")
 # optax takes as long to import as all the rest.
-_WITH_OPTAX = {"sparse_polyak": "optimiser", "sparsify": "projection"}
+_WITH_OPTAX = {
+    "migrate": "migration",
+    "sparse_polyak": "optimiser",
+    "sparsify": "projection",
+}
 
 
 def __getattr__(name: str) -> Any:

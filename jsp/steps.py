@@ -24,7 +24,8 @@ class Point(NamedTuple):
     Attributes:
         gap: max(f(θ) − f̂, 0), with the solver's own target if f̂ was not given.
         grad: The gradient as one real vector, less the entries that only push against
-            a bound. With `precondition`, it is measured in that metric: sign(g) √(g d).
+            a bound. With `precondition`, it is measured in that metric: sign(g) √|g d|.
+            Where `sparse_polyak` averages, it is zero off the support.
         s: The sparsity level, which is a vector if it was given as one.
         count: The number of steps taken so far.
         kept_norm: Maps k to ‖HT_k(grad)‖, under the structure in use.

@@ -13,7 +13,7 @@ from jsp._migrations.losses import (
     risk_sets_from_version_3,
     structure_from_version_1,
 )
-from jsp._migrations.states import state_from_version_1
+from jsp._migrations.states import PreconditionedState, state_from_version_1
 from jsp._polyak.state import DescentState, PolyakState
 from jsp._search.compiled.state import SearchState
 
@@ -56,9 +56,10 @@ def _found_in(module: str, names: str) -> dict[str, str]:
 _OLD_PATHS: dict[str, dict[str, Any]] = {
     "_api.best_subset": _found_in("jsp", "best_subset"),
     "_api.encode": _found_in("jsp", "encode"),
-    "_api.optimiser": _found_in(
-        "jsp._polyak.training.optimiser", "PreconditionedState sparse_polyak"
-    ),
+    "_api.optimiser": {
+        "PreconditionedState": PreconditionedState,
+        **_found_in("jsp", "sparse_polyak"),
+    },
     "_api.path": _found_in("jsp", "path"),
     "_api.prune": _found_in("jsp", "prune"),
     "_api.solve": _found_in("jsp", "solve"),

@@ -1,7 +1,7 @@
 """Solver states of earlier versions, as today's."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,26 @@ from jsp._search.compiled.state import SearchState
 from jsp._utils import numerics
 
 _DONE_IN_VERSION_1 = 4
+
+
+class PreconditionedState(NamedTuple):
+    """What `sparse_polyak` stored with `precondition`. `jsp.migrate` reads it."""
+
+    polyak: PolyakState
+    orientation: Any
+    preconditioner: Any
+
+    @property
+    def count(self) -> Any:  # type: ignore[override]
+        return self.polyak.count
+
+    @property
+    def step_size(self) -> Any:
+        return self.polyak.step_size
+
+    @property
+    def diverged(self) -> Any:
+        return self.polyak.diverged
 
 
 def state_from_version_1(tree: Mapping[str, Any]) -> DescentState | SearchState:

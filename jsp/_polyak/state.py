@@ -4,7 +4,6 @@ import collections
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,15 +11,12 @@ from jax import Array
 from jsp._polyak import stored
 from jsp._polyak.streaks import Streaks
 
-# Training stops once θ has grown a thousandfold through steps that raised the loss.
-CLIMB_LIMIT = math.log(1000)
-
 
 class PolyakState(NamedTuple):
     """What the iteration remembers between steps.
 
-    Saved checkpoints fix these five fields, which are described here as `solve` uses
-    them. `training/state.py` says how `sparse_polyak` packs six numbers into the five.
+    Saved checkpoints fix these five fields. A state that `sparse_polyak` stored before
+    0.4.0 also opens as this class, and `jsp.migrate` reads it.
 
     Attributes:
         count: The number of steps taken.
@@ -44,10 +40,8 @@ class PolyakState(NamedTuple):
 
     @property
     def diverged(self) -> Array:
-        """Whether training has stopped because θ ran away while the loss rose."""
-        # Flax NNX wraps each field in a variable, which is a pytree of one leaf.
-        (radius,) = jax.tree.leaves(self.radius)
-        return radius <= -CLIMB_LIMIT
+        """Whether such a state's run had stopped, which it marked in the radius."""
+        return self.radius <= -math.log(1000)
 
 
 class DescentState(NamedTuple):

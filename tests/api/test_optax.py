@@ -28,13 +28,22 @@ def expected(s, steps=STEPS):
     return reference.algorithm_1(reference.squared(X, y), np.zeros(D), s, 0, steps)[0]
 
 
-@pytest.mark.parametrize("f_hat", [0.0, None])
-def test_takes_the_same_steps_as_solve(loss, f_hat):
+def test_takes_the_same_steps_as_solve(loss):
     solution = jsp.solve(
-        loss, np.zeros(D), 3, f_hat, max_steps=STEPS, tol=0, history=identity
+        loss, np.zeros(D), 3, 0.0, max_steps=STEPS, tol=0, history=identity
     )
-    ours = iterates(jsp.sparse_polyak(3, f_hat), loss)
+    ours = iterates(jsp.sparse_polyak(3, 0.0), loss)
     assert_close(ours[:20], solution.history.recorded[:20], atol=1e-4)
+
+
+def test_a_schedule_of_targets_is_read_at_each_step(loss):
+    targets = np.linspace(2, 0, STEPS)
+    optimiser = jsp.sparse_polyak(3, optax.linear_schedule(2.0, 0.0, STEPS - 1))
+    wanted = [np.zeros(D)]
+    for f_hat in targets[:-1]:
+        steps = reference.algorithm_1(reference.squared(X, y), wanted[-1], 3, f_hat, 2)
+        wanted.append(steps[0][1])
+    assert_close(iterates(optimiser, loss), wanted, atol=1e-4)
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16, jnp.float16])
@@ -130,7 +139,7 @@ def test_a_zero_gradient_moves_nothing(f_hat):
         jnp.zeros(3), optimiser.init(params), params, value=1.0
     )
     assert not updates.any()
-    assert np.isfinite(jax.tree.leaves(state)).all()
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
 
 
 def test_its_own_target_survives_a_long_stay_at_the_optimum():

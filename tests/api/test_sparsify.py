@@ -64,6 +64,24 @@ def test_two_of_four_leaves_exact_zeros(dtype):
     assert loss_fn(params) < loss_fn(start)
 
 
+def test_with_second_moments_it_ranks_in_adams_norm():
+    moments = {
+        name: np.float32(rng.lognormal(0, 5, a.shape)) for name, a in START.items()
+    }
+    moments["bias"] *= 0
+    optimiser = jsp.sparsify(7, structure=structures.entries(BIAS))
+    steps, state = jax.tree.map(np.ones_like, START), optimiser.init(START)
+    updates, _ = optimiser.update(steps, state, START, nu=moments)
+    found, moved = optax.apply_updates(START, updates), START["kernel"] + 1
+    worth = moved**2 * np.sqrt(moments["kernel"])
+    wanted = np.where(worth >= np.sort(worth, axis=None)[-7], moved, 0)
+    np.testing.assert_allclose(found["kernel"], wanted, rtol=1e-5)
+    np.testing.assert_array_equal(found["bias"], 2)
+    bounded = jsp.sparsify(7, structure=structures.entries(nonnegative=True))
+    with pytest.raises(ValueError, match="nor bounds"):
+        bounded.update(steps, state, START, nu=moments)
+
+
 @pytest.mark.parametrize("make", [jsp.sparsify, jsp.sparse_polyak])
 def test_a_share_is_not_taken_for_a_count(make):
     falling, rising = (

@@ -1,5 +1,7 @@
 """`sparse_polyak` with a preconditioner, on minibatches, and in users' frameworks."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,14 +9,14 @@ import numpy as np
 import optax
 import pytest
 import reference
+import scipy.special
 from flax import nnx, struct
 from lowering import faults, lowered
 from problems import D, assert_close, design, planted, regression, support, train
 
 import jsp
-from benchmarks import training
-from jsp._polyak.state import PolyakState
-from jsp._polyak.training import state as training_state
+from benchmarks.training import __main__ as benchmark
+from benchmarks.training import networks
 from jsp.structures import entries
 
 X, y, TRUTH = regression()
@@ -62,32 +64,100 @@ def test_with_adam_it_finds_the_exact_solution(f_hat):
         assert_close(found, truths, atol=1e-4)
 
 
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("factor", [None, 1.0, -1e-3])
+def test_the_step_is_polyaks_on_the_averages(factor):
+    rng, decay, T = np.random.default_rng(0), 0.01, 40
+    theta = rng.normal(30, 10, D) * (np.arange(D) % 2)
+    grads, values = rng.normal(3, 1, (T, D)), rng.normal(np.linspace(9, 5, T), 0.5)
+    gains = rng.uniform(0.1, 9, D) if factor else np.ones(D)
+    gains /= gains.mean()
+    scaling = factor and optax.stateless(lambda grads, _: factor * gains * grads)
+    optimiser = jsp.sparse_polyak(10, precondition=scaling, weight_decay=decay)
+    update, state = jax.jit(optimiser.update), optimiser.init(theta)
+    norms, summed_gap, length = [], 0, np.linalg.norm
+    for t, (g, value) in enumerate(zip(grads, values, strict=True), 1):
+        d = gains * g
+        d = np.where(theta == 0, g * abs(d).max() / abs(g).max(), d) + decay * theta
+        norms.append(np.abs(g * d)[theta != 0].sum())
+        weights = np.arange(1, t + 1)
+        recent = np.average(values[:t], weights=scipy.special.poch(weights, 9))
+        first = 1e-3 * length(theta) * norms[0] / length(d if factor else d[theta != 0])
+        gap = first if t == 1 else abs(weights @ (values[:t] - recent))
+        summed_gap = max(summed_gap, gap)
+        size = (0.6 if factor else 2) * summed_gap / (weights @ norms)
+        updates, state = update(g, state, theta, value=value)
+        assert_close(state.step_size, size, rtol=1e-9, atol=0)
+        assert_close(theta + updates, reference.reciprocal(theta - size * d, 10))
+        theta = np.asarray(theta + updates)
+    assert (state.count, state.diverged) == (T, False)
+
+
+WARM_UP = optax.linear_schedule(0, 0.1, 5)
+DECAYS = {
+    "argument": {"weight_decay": 0.1},
+    "schedule": {"weight_decay": optax.linear_schedule(0.5, 0.1, 20)},
+    "beside a rate": {"weight_decay": 0.1, "precondition": optax.sgd(1e-3, 0.0)},
+    "in a chain": {
+        "precondition": optax.chain(optax.add_decayed_weights(0.1), optax.sgd(0.1, 0.9))
+    },
+    "after a warm-up": {
+        "precondition": optax.chain(optax.add_decayed_weights(0.1), optax.sgd(WARM_UP))
+    },
+}
+
+
 @pytest.mark.parametrize("f_hat", [0.0, None])
-def test_momentum_may_oppose_the_gradient_only_once_the_losses_are_noisy(f_hat):
-    params, grads = jnp.ones(2), jnp.ones(2)
-    scaling = optax.stateless(lambda grads, _: grads * jnp.array([2.0, -1.0]))
-    optimiser = jsp.sparse_polyak(2, f_hat, precondition=scaling)
-    update, state = jax.jit(optimiser.update), optimiser.init(params)
-    updates, state = update(grads, state, params, value=1.0)
-    assert updates[0] < 0 == updates[1]
-    for value in [1.1, 9.0] * 20:
-        updates, state = update(grads, state, params, value=value)
-    assert updates[0] < 0 < updates[1]
+@pytest.mark.parametrize("options", DECAYS.values(), ids=DECAYS)
+def test_weight_decay_leads_to_its_own_minimum_from_any_start(options, f_hat):
+    c = np.float32([3, -2, 0.1])
+    optimiser = jsp.sparse_polyak(2, f_hat, **options)
+
+    def end(start):
+        return train(optimiser, lambda t: jnp.sum((t - c) ** 2) / 2, start, 500)[0]
+
+    ends = jax.vmap(end)(np.float32([0.95 * c, c, 0 * c, -5 * c, c * [1, 1, 0]]))
+    assert_close(ends, np.tile(c * [1, 1, 0] / 1.1, (5, 1)), atol=0.01)
 
 
-@pytest.mark.parametrize("factor", [1.0, -1e-3])
-def test_the_step_is_polyaks_in_the_preconditioners_metric(factor):
-    rng = np.random.default_rng(0)
-    theta, g, gains = np.float32([*rng.normal(3, 1, (2, D)), rng.uniform(0.1, 9, D)])
-    theta[::2], d = 0, gains * g
-    d[::2] = g[::2] * np.linalg.norm(d) / np.linalg.norm(g)
-    size = (2.0 - 0.5) / (5 * np.sort(g * d)[-12:].sum())
-    scaling = optax.stateless(lambda grads, _: factor * gains * grads)
-    optimiser = jsp.sparse_polyak(12, 0.5, precondition=scaling)
-    updates, state = optimiser.update(g, optimiser.init(theta), theta, value=2.0)
-    assert_close(theta + updates, reference.reciprocal(theta - size * d, 12))
-    assert_close(state.step_size * abs(factor), size)
-    assert (state.count, state.diverged) == (1, False)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"precondition": optax.adamw(1e-3, weight_decay=0.5)},
+        {"precondition": optax.adam(1e-3), "weight_decay": 0.5},
+        {"precondition": ADAM, "weight_decay": 0.5},
+    ],
+)
+def test_with_adam_the_decay_is_adamws(options):
+    theta, grads = jnp.array([3.0, -4.0]), jnp.array([-0.1, 0.1])
+    ours, adamw = jsp.sparse_polyak(2, **options), optax.adamw(1.0, weight_decay=0.5)
+    state, other = ours.init(theta), adamw.init(theta)
+    for value in 5.0, 4.0, 4.5:
+        updates, state = ours.update(value * grads, state, theta, value=value)
+        wanted, other = adamw.update(value * grads, other, theta)
+        assert_close(updates / state.step_size, wanted, rtol=1e-2, atol=0)
+        theta += updates
+
+
+@pytest.mark.parametrize("precondition", [None, ADAM], ids=["plain", "adam"])
+def test_steps_pause_below_a_target_on_minibatches(precondition):
+    rows = np.random.default_rng(0).integers(0, len(y), (1000, 32))
+    f_hat = np.mean(y**2) / 8
+    optimiser = jsp.sparse_polyak(3, f_hat, precondition=precondition)
+    params, state = on_batches(optimiser, squared, jnp.zeros(D), (X[rows], y[rows]))
+    assert state.step_size == 0
+    assert squared(params, X, y) < f_hat
+
+
+@pytest.mark.parametrize("precondition", [None, ADAM], ids=["plain", "adam"])
+def test_optax_finds_the_flag_and_the_state_can_be_donated(precondition):
+    ours = jsp.sparse_polyak(1, 0.0, precondition=precondition)
+    optimiser, params = optax.chain(optax.clip(1.0), ours), jnp.ones(2)
+    update, state = jax.jit(optimiser.update, donate_argnums=1), optimiser.init(params)
+    for value, flag in (1.0, False), (np.inf, True), (1.0, True):
+        updates, state = update(params, state, params, value=value)
+        assert optax.tree_utils.tree_get(state, "diverged").item() is flag
+        assert updates.any() != flag
 
 
 @pytest.mark.parametrize("f_hat", [0.0, None])
@@ -150,10 +220,47 @@ def test_minibatches_whose_losses_differ_by_far_more_than_theta_can_change(
     assert_close(params, np.broadcast_to(truth, (5, D)), atol=0.15)
 
 
-@pytest.mark.parametrize("method", list(training.METHODS)[1:])
+@pytest.mark.parametrize("method", ["plain", "preconditioned"])
 def test_a_network_learns_while_it_is_pruned_with_no_target(method):
-    task = training.DIGITS._replace(widths=(64, 32, 10))
-    assert training.held_out_score(task, method, 0.1, 0.0, 1000, seed=0) > 0.92
+    network = functools.partial(networks.perceptron, (64, 32, 10))
+    task = networks.TASKS["digits"]._replace(network=network, steps=1000)
+    assert benchmark.held_out(task, method, "90%", 0.0, seed=0)[1] < 0.08
+
+
+@pytest.mark.parametrize("f_hat", [0.0, None])
+def test_a_transformer_learns_a_noisy_language(f_hat):
+    """Each byte is one of the four after the last, so no loss is below log 4."""
+    rng, task = np.random.default_rng(0), networks.TASKS["transformer"]
+    text = np.cumsum(rng.integers(1, 5, (400, 16, 33)), axis=-1)
+    text = (text + rng.integers(0, 128, (400, 16, 1))) % 128
+    params = networks.transformer(24, 1, rng)
+    s, structure = benchmark.pruning(params, "2:4", len(text))
+    optimiser = jsp.sparse_polyak(s, f_hat, structure=structure, precondition=ADAM)
+    X, y = text[..., :-1], text[..., 1:]
+    params, state = on_batches(optimiser, task.loss, params, (X[1:], y[1:]))
+    assert not state.diverged
+    assert task.loss(params, X[0], y[0]) < 1.1 * np.log(4)
+
+
+@pytest.mark.parametrize("fault", ["clipped sum", "outlier"])
+def test_losses_that_the_slopes_do_not_explain_do_not_ruin_a_network(fault):
+    rng, task = np.random.default_rng(0), networks.TASKS["friedman"]
+    (X, y), held_out = task.data(rng)
+    params, rows = task.network(rng), rng.integers(0, len(y), (2000, 32))
+    s, structure = benchmark.pruning(params, "80%", len(rows))
+    optimiser, y = jsp.sparse_polyak(s, structure=structure, precondition=ADAM), y[rows]
+    if fault == "outlier":
+        y[700, 0] = 100
+    else:
+        optimiser = optax.chain(optax.clip_by_global_norm(1.0), optimiser)
+    loss_fn = lambda *given: 1000 * task.loss(*given)  # noqa: E731
+    params, _ = on_batches(optimiser, loss_fn, params, (X[rows], y))
+    assert task.loss(params, *held_out) < 0.2  # The best line has 0.28.
+
+
+def test_the_benchmark_runs(capsys):
+    benchmark.main(["--quick", "--tasks", "convolutional", "--zeros", "2:4"])
+    assert "| convolutional | 2:4 |" in capsys.readouterr().out
 
 
 def test_an_empty_tree_is_left_alone():
@@ -293,20 +400,9 @@ def test_a_flax_dataclass_may_be_the_parameters_or_the_aux(tmp_path, monkeypatch
     assert_close(solution.aux.w, 2 * solution.theta)
 
 
-@pytest.mark.parametrize(
-    ("has_f_hat", "stored", "meaning", "climb"),
-    [
-        (False, 0.25, 0.25, 0),
-        (False, -2.0, 5 * np.finfo(np.float32).eps, 2),
-        (True, 0.25, 0.25, 0),
-        (True, -2.0, 5.0, 2),
-    ],
-)
-def test_the_stored_radius_keeps_its_meanings(has_f_hat, stored, meaning, climb):
-    saved = PolyakState(np.int32(7), *np.float32([1, 2, stored, 4]))
-    state = training_state.unpack(saved, jnp.array([3.0, 4.0]), has_f_hat=has_f_hat)
-    assert_close(jax.tree.leaves(state), [7, 4, 2, climb, 1, meaning], atol=0)
-    assert training_state.pack(state) == saved
+def test_a_negative_decay_is_refused():
+    with pytest.raises(ValueError, match="weight_decay must be non-negative"):
+        jsp.sparse_polyak(3, weight_decay=-0.1)
 
 
 def test_a_preconditioner_must_be_a_transformation():

@@ -48,7 +48,8 @@ def test_a_finished_state_stays_finished():
 
 
 def test_an_optimiser_carries_on(restore):
-    for carry in stored("optax")[0.0], restore("optax", train(0, 0.0)):
+    restored = restore("optax")
+    for carry in stored("optax")[0.0], restored, jsp.migrate(restored, train(0, 0.0)):
         assert_close(
             train(STEPS, 0.0, carry)[0], stored("expected")["optax"], atol=1e-5
         )

@@ -40,16 +40,25 @@ def test_a_state_resumes_to_the_result_of_the_release(name, way, restore):
         assert_close(solution.theta, end["theta"], atol=1e-4)
 
 
-@pytest.mark.parametrize("way", ["pickle", "template"])
+@pytest.mark.parametrize("way", ["pickle", "migrated pickle", "migrated checkpoint"])
 def test_an_optimiser_carries_on_in_every_regime(way, restore):
-    carries, after = stored("optax")
-    if way == "template":
-        carries = restore("optax", {name: train(name, 0) for name in REGIMES})
-    for name, (*_, steps) in REGIMES.items():
-        assert carries[name][1].diverged == (name == "diverged"), name
+    (old, after), (X, y) = stored("optax"), version_2.data()
+    carries = restore("optax") if "checkpoint" in way else old
+    if "migrated" in way:
+        carries = jsp.migrate(carries, {name: train(name, 0) for name in REGIMES})
+        assert carries["given_target_noisy"][1].last_step.conflicts > 0
+    for name, (_, kind, steps) in REGIMES.items():
+        state = carries[name][1]
+        assert (state.count, state.step_size) == (steps, old[name][1].step_size), name
+        assert state.diverged == (name == "diverged"), name
         params, state = train(name, STEPS, carries[name])
         assert state.count == steps + STEPS, name
-        assert_close(params, after[name], rtol=1e-3, atol=1e-4, err_msg=name)
+        if name in ("given_target", "diverged"):  # Their steps are the same as ever.
+            assert_close(params, after[name], rtol=1e-3, atol=1e-4, err_msg=name)
+        elif kind != "uphill":
+            params, _ = train(name, 300, (params, state))
+            ours, theirs = (np.mean((X @ p - y) ** 2) for p in (params, after[name]))
+            assert ours < theirs + 0.05 * np.var(y), name
 
 
 @pytest.mark.parametrize("name", version_2.losses())

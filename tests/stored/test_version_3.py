@@ -8,9 +8,10 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from optax.tree_utils import tree_get
 from problems import assert_close
 from stored import version_2, version_3
-from stored.version_3 import FOLDER, GROUPS, REGIMES, RUNS, STEPS, S, run, train
+from stored.version_3 import FOLDER, GROUPS, REGIMES, RUNS, S, run, train
 
 import jsp
 
@@ -57,19 +58,36 @@ def test_a_state_resumes_to_the_iterates_of_the_release(name, way, restore):
         assert abs(found["all_steps"] - end["all_steps"]) <= 3
 
 
-@pytest.mark.parametrize("way", ["pickle", "template"])
+@pytest.mark.parametrize("way", ["pickle", "migrated pickle", "migrated checkpoint"])
 def test_a_preconditioned_optimiser_carries_on(way, restore):
-    carries, after = stored("optax")
-    if way == "template":
-        carries = restore("optax", {name: train(name, 0) for name in REGIMES})
+    (old, after), (X, y) = stored("optax"), version_3.data()
+    carries = restore("optax") if "checkpoint" in way else old
+    if "migrated" in way:
+        fresh = {name: train(name, 0) for name in REGIMES}
+        carries = jsp.migrate(carries, fresh)
+        assert jax.tree.structure(carries) == jax.tree.structure(fresh)
+
+    def misfit(params):
+        return np.mean((X @ params["w"].ravel() + params["b"] - y) ** 2)
+
     for name in REGIMES:
-        params, state = train(name, STEPS, carries[name])
+        for field in "mu", "nu":
+            found, wanted = (tree_get(c[name][1], field) for c in (carries, old))
+            jax.tree.map(np.testing.assert_array_equal, found, wanted)
+        params, state = train(name, 100, carries[name])
         if name in ("chained", "injected"):
             state = state[-1] if name == "chained" else state.inner_state
-        assert state.count == version_3.TRAINED + STEPS, name
+        assert state.count == state.preconditioner.count == version_3.TRAINED + 100
         assert not state.diverged, name
-        for key, value in after[name].items():
-            assert_close(params[key], value, atol=1e-5, err_msg=name)
+        assert misfit(params) < misfit(after[name]), name
+
+
+def test_a_migration_names_what_does_not_fit():
+    old, (params, state) = stored("optax")[0]["own_target"], train("own_target", 0)
+    with pytest.raises(ValueError, match="has '0/c', which is not stored"):
+        jsp.migrate(old, (params | {"c": params["b"]}, state))
+    with pytest.raises(ValueError, match=r"'0/w' is stored with shape \(6, 2\)"):
+        jsp.migrate(old, (params | {"w": params["w"][1:]}, state))
 
 
 @functools.cache

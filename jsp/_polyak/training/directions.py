@@ -1,71 +1,67 @@
 """Where a training step heads: along the gradient, or along a preconditioned one."""
 
-import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jsp._utils import numerics
-from jsp.structures._layout import Layout
-
-# Where momentum opposes the gradient, the slope can vanish and Polyak's step explode.
-# So the target lies no further than this many times max(‖θ‖, 1) away. The default rule
-# damps a step by the same factor, which keeps it within about the length of θ.
-_MAX_PRECONDITIONED_DISTANCE = 5.0
+from jsp._utils import checks, lanes, numerics
+from jsp._utils.trees import PyTree
 
 
-class Heading(NamedTuple):
-    """The direction of one step, and how the loss changes along it.
+def checked_scaling(precondition: Any) -> optax.GradientTransformationExtraArgs | None:
+    if precondition is None:
+        return None
+    if not (hasattr(precondition, "init") and hasattr(precondition, "update")):
+        raise TypeError(
+            "precondition must be an optax transformation, such as "
+            f"optax.scale_by_adam(), got {precondition!r}"
+        )
+    return optax.with_extra_args_support(precondition)
 
-    Attributes:
-        direction: The vector d in θ ← θ − γ d.
-        slope: The gradient in the direction's metric, which the step rule sees.
-        rate: How much the loss falls for each unit of distance moved.
-        grad: The gradient.
-        max_distance: The target is no lower than the loss would fall, at `rate`, over
-            this many times max(‖θ‖, 1).
+
+def gain(known: Array, scale: Callable[[PyTree], PyTree], grads: PyTree) -> Array:
+    """The factor, such as minus a learning rate, by which `scale` multiplies.
+
+    It is the mean response to gradients of 1, less that to −1, which cancels momentum
+    and weight decay. It is asked for until it is not 0, as a warm-up starts at 0.
     """
 
-    direction: Array
-    slope: Array
-    rate: Array
-    grad: Array
-    max_distance: float
+    def response(size: float) -> Array:
+        result = scale(jax.tree.map(lambda leaf: jnp.full_like(leaf, size), grads))
+        leaves = jax.tree.leaves(result)
+        return jnp.stack([leaf.real.sum(dtype=known.dtype) for leaf in leaves]).sum()
+
+    def measured() -> Array:
+        entries = sum(leaf.size for leaf in jax.tree.leaves(grads))
+        return (response(1) - response(-1)) / (2.0 * entries)
+
+    if checks.is_traced(known):
+        return lanes.when(known == 0, measured, known)
+    return known if known else measured()
 
 
-def gradient(layout: Layout, x: Array, grad: Array) -> Heading:
-    slope = layout.movable(grad, x)
-    return Heading(grad, slope, numerics.norm(slope), grad, math.inf)
+def preconditioned(x: Array, grad: Array, scaled: Array, gain: Array) -> Array:
+    """`scaled` without its gain. Entries at zero follow the gradient instead.
 
-
-def preconditioned(
-    layout: Layout, x: Array, grad: Array, scaled: Array, noisy: Array
-) -> Heading:
-    """For `scaled` = D⁻¹ grad, the slope is D^(−1/2) grad, with squares gᵢ dᵢ.
-
-    Adam gives every entry a direction near ±1, which says nothing of which should
-    enter. So entries at zero follow the gradient, stretched to the same norm.
-
-    Entries where momentum points uphill get a slope of zero. They move only if the
-    losses are `noisy`, since momentum is then a better guide than one batch's gradient.
+    Adam's direction is near ±1 everywhere, and so says nothing of which should enter.
+    The steepest entry gets the top speed, or intruders would outrun those that are in.
     """
-    unit = numerics.divide(grad, numerics.norm(grad))
-    direction = jnp.where(x == 0, numerics.norm(scaled) * unit, scaled)
-    free = layout.movable(grad, x)
-    uphill = jnp.sign(free) == -jnp.sign(direction)
-    direction = jnp.where(uphill & ~noisy, 0, direction)
-    slope = jnp.sign(free) * jnp.sqrt(jnp.abs(free)) * jnp.sqrt(jnp.abs(direction))
-    slope = jnp.where(uphill, 0, slope)
-    steepness, length = map(numerics.norm, (slope, layout.movable(direction, x)))
-    rate = steepness * numerics.divide(steepness, length)
-    return Heading(direction, slope, rate, grad, _MAX_PRECONDITIONED_DISTANCE)
+    scaled = numerics.divide(scaled, gain)
+    steepest, fastest = numerics.largest_magnitudes(grad, scaled)
+    return jnp.where(x == 0, fastest * numerics.divide(grad, steepest), scaled)
 
 
-def orientation(known: Array, grad: Array, scaled: Array) -> Array:
-    """1 for a preconditioner that keeps the gradient's sign, −1 for one that flips it.
+def slope(x: Array, grad: Array, direction: Array, is_first: Array) -> Array:
+    """The gradient on the support, in the direction's metric: its squares are |gᵢ dᵢ|.
 
-    It is read off the first direction that is not zero: later, momentum may oppose
-    the gradient for a while.
+    The gradient off the support never vanishes, so counting it would stall the steps.
+    It counts only where the support has no slope, as at θ = 0. Where there has never
+    been any slope, the direction stands in, so that weight decay still moves θ.
     """
-    return jnp.where(known == 0, jnp.sign(jnp.sum(jnp.sign(grad) * scaled)), known)
+    whole = jnp.sign(grad) * numerics.sqrt(abs(grad)) * numerics.sqrt(abs(direction))
+    own = jnp.where(x == 0, 0, whole)
+    return jnp.select([own.any(), whole.any() | ~is_first], [own, whole], direction)

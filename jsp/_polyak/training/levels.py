@@ -7,8 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsp._polyak.calls.functions import traced_method
+from jsp._polyak.method import Method
+from jsp._polyak.thresholds import Threshold
 from jsp._utils import checks
 from jsp._utils.trees import Packing, PyTree
+from jsp.steps import StepRule
 from jsp.structures import Structure
 from jsp.structures._binding import bind, check_level
 
@@ -35,8 +39,15 @@ class Levels:
                 if _may_be_share(first):
                     _refuse_fractions([first, self._s(jnp.int32(_LATE))])
 
-    def at(self, count: Array) -> Any:
-        return _rounded(jnp.asarray(self._s(count))) if callable(self._s) else self._s
+    def method(
+        self, operator: Threshold, rule: StepRule | None, params: PyTree, count: Array
+    ) -> tuple[Method, Array]:
+        """The method bound to these parameters, and s after `count` steps."""
+        s = _rounded(jnp.asarray(self._s(count))) if callable(self._s) else self._s
+        layout, packing = bind(self._structure, params), Packing.of(params)
+        level = layout.level("s", s)
+        flat = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
+        return traced_method(operator, rule, layout, flat, level), level
 
 
 def _may_be_share(value: Any) -> bool:

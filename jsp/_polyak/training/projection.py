@@ -10,15 +10,13 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jsp._polyak.calls.functions import traced_method
 from jsp._polyak.method import check_parts
 from jsp._polyak.thresholds import Threshold, hard_threshold
 from jsp._polyak.training import loop_inputs
 from jsp._polyak.training.levels import Levels
 from jsp._polyak.training.updates import project
-from jsp._utils.trees import Packing, PyTree
+from jsp._utils.trees import PyTree
 from jsp.structures import Structure
-from jsp.structures._binding import bind
 
 
 class SparsifyState(NamedTuple):
@@ -32,11 +30,14 @@ def sparsify(
     *,
     structure: Structure | None = None,
     threshold: Threshold = hard_threshold,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """Keep at most s parameters non-zero, after the step of any optax optimiser.
 
     Put it last in an `optax.chain`. It changes the update u so that θ ← Φ_s(θ + u). A
     parameter at zero comes back if its step is larger than the least one kept.
+
+    Given Adam's second moments, as `update(grads, state, params, nu=nu)`, it ranks by
+    |θ| nu^¼. That is the projection in Adam's norm.
 
     Args:
         s: The number of units kept, or a schedule of it, whose values are rounded.
@@ -70,18 +71,20 @@ def sparsify(
         return SparsifyState(jnp.asarray(np.int32(0)))
 
     def update(
-        updates: PyTree, state: Any, params: PyTree = None
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        nu: PyTree = None,
+        **_: Any,
     ) -> tuple[PyTree, Any]:
         if not any(map(np.size, jax.tree.leaves(updates))):
             return updates, state
         if params is None:
             raise ValueError("sparsify needs params: update(grads, state, params)")
         params, updates = loop_inputs.paired(params, updates)
-        layout, packing = bind(structure, params), Packing.of(params)
-        level = layout.level("s", levels.at(state.count))
-        flat = jax.ShapeDtypeStruct((packing.size,), packing.dtype)
-        method = traced_method(operator, None, layout, flat, level)
+        method, level = levels.method(operator, None, params, state.count)
         after = SparsifyState(optax.safe_increment(state.count))
-        return project(method, params, updates, level), after
+        return project(method, params, updates, level, nu), after
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformationExtraArgs(init, update)

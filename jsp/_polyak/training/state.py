@@ -1,97 +1,106 @@
-"""What a training run remembers, and how that is packed into a `PolyakState`.
-
-Saved checkpoints fix the five scalars of a `PolyakState` and what they mean. Training
-needs six, so `pack` and `unpack` translate:
-
-    stored field        without f̂         with f̂
-    count               count             count
-    step_size           step_size         step_size
-    last_loss           baseline          baseline
-    best_loss           target.best_loss  target.predicted_loss
-    radius, if ≥ 0      target.radius     target.evidence
-    radius, if < 0      −climb            −climb
-
-No information is lost, because a climb is counted only while the radius is at its
-minimum, or once the evidence is conclusive.
-"""
+"""What `sparse_polyak` remembers between steps. Saved checkpoints fix these fields."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 from jax import Array
 
-from jsp._polyak.state import PolyakState
-from jsp._polyak.target import scale
-
-# This much evidence shows that the losses are noisy. No one observation gives as much.
-CONCLUSIVE_EVIDENCE = 5.0
+from jsp._utils.trees import Packing, PyTree
 
 
-class AdaptiveTarget(NamedTuple):
-    """The target without f̂, which lies `radius` gradient norms below `best_loss`.
+class Averages(NamedTuple):
+    """The two sides of Polyak's step, averaged over the run.
 
     Attributes:
-        best_loss: The lowest loss seen. Under noise it drifts up to the recent losses.
-        radius: A distance in θ, adapted at each step. It is 0 before the first.
+        length: The number of steps in the averages.
+        setbacks: How many of their losses were above an earlier one.
+        last_loss: The last of their losses.
+        lowest_loss: The lowest of them.
+        mean: The mean loss, less `last_loss`. Rounding would stall the mean itself.
+        recent: The recent loss, less `last_loss`.
+        gap: The distance between those two, or what is left of an earlier, larger one.
+        slope: The root mean square of the gradients' sparse norms.
     """
 
-    best_loss: Array
-    radius: Array
+    length: Array
+    setbacks: Array
+    last_loss: Array
+    lowest_loss: Array
+    mean: Array
+    recent: Array
+    gap: Array
+    slope: Array
 
 
-class NoiseTest(NamedTuple):
-    """The test, used with f̂, of whether all the losses come from one function.
+class LastStep(NamedTuple):
+    """What shows whether all the losses come from one convex function.
 
     Attributes:
-        predicted_loss: What the last step's tangent predicts for the next loss.
-        evidence: A score for noise, from 0 up to about `CONCLUSIVE_EVIDENCE`.
+        move: The last updates.
+        conflicts: How many moves have ended at a higher loss, yet not heading uphill.
     """
 
-    predicted_loss: Array
-    evidence: Array
+    move: PyTree
+    conflicts: Array
 
 
-class TrainingState(NamedTuple):
-    """The state of a training run, with one meaning for each field.
+class _Fields(NamedTuple):
+    count: Array  # type: ignore[assignment]
+    step_size: Array
+    diverged: Array
+    safe_norm: Array
+    averages: Averages
+    last_step: LastStep | None
+    gain: Array | None
+    preconditioner: optax.OptState
+
+
+class TrainingState(_Fields):
+    """The state of `sparse_polyak`.
 
     Attributes:
         count: The number of steps taken.
         step_size: The last γ.
-        baseline: A loss above this one counts as a rise. It is the last loss, or a
-            running mean of the losses while the run is watched for divergence.
-        climb: The logarithm of the factor by which θ has grown through steps that
-            raised the loss. It is 0 while the run is not watched.
-        target: What is kept to set the target, or to decide how far to trust f̂.
+        diverged: Whether the run has stopped.
+        safe_norm: max(‖θ‖, 1) after the last move from a loss no higher than the mean.
+            It is 0 before the first.
+        averages: What sets the step.
+        last_step: None, unless the run starts as Algorithm 1.
+        gain: The factor in the preconditioner's result, such as −1e-3 for
+            `optax.adam(1e-3)`. It is 0 until known, and None with no preconditioner.
+        preconditioner: The preconditioner's state, or None.
     """
 
-    count: Array  # type: ignore[assignment]
-    step_size: Array
-    baseline: Array
-    climb: Array
-    target: AdaptiveTarget | NoiseTest
+    __slots__ = ()
+
+    @property
+    def diverged(self) -> Array:  # type: ignore[override]
+        # Flax NNX wraps each field in a variable, which has no truth value.
+        leaves = jax.tree.leaves(field := super().diverged)
+        return leaves[0] if leaves else field
 
 
-def unpack(stored: PolyakState, x: Array, *, has_f_hat: bool) -> TrainingState:
-    climbing = stored.radius < 0
-    target: AdaptiveTarget | NoiseTest
-    if has_f_hat:
-        evidence = jnp.where(climbing, CONCLUSIVE_EVIDENCE, stored.radius)
-        target = NoiseTest(stored.best_loss, evidence)
-    else:
-        radius = jnp.where(climbing, min_radius(x), stored.radius)
-        target = AdaptiveTarget(stored.best_loss, radius)
-    climb = jnp.maximum(-stored.radius, 0)
+def first_state(
+    params: PyTree, has_f_hat: bool, scaling: optax.GradientTransformation | None
+) -> TrainingState:
+    def scalar(value: float = 0, dtype: np.dtype | type | None = None) -> Array:
+        # Each field needs a buffer of its own, or the state could not be donated.
+        return jnp.asarray(np.array(value, dtype or Packing.of(params).dtype))
+
+    last_step, counts = None, [scalar(0, np.int32) for _ in range(2)]
+    if has_f_hat and scaling is None:
+        zeros = optax.tree_utils.tree_zeros_like(params)
+        last_step = LastStep(zeros, scalar(0, np.int32))
     return TrainingState(
-        stored.count, stored.step_size, stored.last_loss, climb, target
+        count=scalar(0, np.int32),
+        step_size=scalar(),
+        diverged=scalar(0, bool),
+        safe_norm=scalar(),
+        averages=Averages(*counts, *(scalar() for _ in range(6))),
+        last_step=last_step,
+        gain=None if scaling is None else scalar(),
+        preconditioner=None if scaling is None else scaling.init(params),
     )
-
-
-def pack(state: TrainingState) -> PolyakState:
-    loss, radius_or_evidence = state.target
-    radius = jnp.where(state.climb > 0, -state.climb, radius_or_evidence)
-    return PolyakState(state.count, loss, state.baseline, radius, state.step_size)
-
-
-def min_radius(x: Array) -> Array:
-    """A shorter step than this would be lost in the rounding of θ."""
-    return jnp.finfo(x.dtype).eps * scale(x)

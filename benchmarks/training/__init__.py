@@ -1,0 +1,1 @@
+"""Networks that are pruned while they train."""
