@@ -35,10 +35,8 @@ def ranked(
     The chosen size is proved first. The others share the time left if the user `listed`
     the sizes or wants runners-up. Otherwise they get about as long as that proof took.
     """
-    problem, fits = (
-        choice.prepared.problem,
-        dict(zip(choice.sizes, choice.fits, strict=True)),
-    )
+    problem = choice.prepared.problem
+    fits = dict(zip(choice.sizes, choice.fits, strict=True))
     if seconds is None:
         found = {s: proofs.neighbours(problem, fit, count) for s, fit in fits.items()}
         return dataclasses.replace(choice, ranked=found), math.inf

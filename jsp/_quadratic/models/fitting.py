@@ -93,6 +93,7 @@ def pruned_layer(
             raise ValueError(f"the {what} of layer {layer.name!r} are not all finite")
     results, lost, total, dampings = [], 0.0, 0.0, []
     for group, weights in enumerate(map(_to_jax, matrices)):
+        damping: float | None
         if parts is None:
             gram, damping = jnp.eye(len(weights)), 0.0
         else:
