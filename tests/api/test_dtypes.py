@@ -107,9 +107,10 @@ def test_every_solver_under_strict_promotion(name):
 
 @pytest.mark.usefixtures("strict")
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
-def test_optax_under_strict_promotion(dtype):
+@pytest.mark.parametrize("f_hat", [None, 0.0])
+def test_optax_under_strict_promotion(dtype, f_hat):
     def run(params):
-        return train(jsp.sparse_polyak(3), squared(X, y), params, 2)[0]
+        return train(jsp.sparse_polyak(3, f_hat), squared(X, y), params, 2)[0]
 
     assert jax.eval_shape(run, START.astype(dtype)).dtype == dtype
 

@@ -61,7 +61,7 @@ def averaged(past: Averages, value: Array, slope: Array, reach: Array) -> Averag
     share = (1 + _MEAN_POWER) / (length.astype(value.dtype) + _MEAN_POWER)
     slope = jnp.hypot(jnp.sqrt(kept) * past.slope, jnp.sqrt(share) * slope)
     lowest = jnp.where(past.length > 0, jnp.minimum(past.lowest_loss, value), value)
-    setbacks = past.setbacks + (value > lowest)
+    setbacks = past.setbacks + (value > lowest).astype(past.setbacks.dtype)
     return Averages(length, setbacks, value, lowest, mean, recent, gap, slope)
 
 
@@ -75,4 +75,5 @@ def gap(now: Averages, slope: Array, reach: Array, preconditioned: bool) -> Arra
 def conflicts(last: LastStep, past: Averages, value: Array, slope: Array) -> Array:
     """One convex loss cannot rise along a move that ends with no upward `slope`."""
     is_new = (past.length > 0) & (value > past.last_loss) & (slope <= 0)
-    return jnp.minimum(last.conflicts + is_new, CONCLUSIVE_CONFLICTS)
+    count = last.conflicts + is_new.astype(last.conflicts.dtype)
+    return jnp.minimum(count, CONCLUSIVE_CONFLICTS)

@@ -30,7 +30,7 @@ def project(
         moved * jnp.maximum(packing.pack(nu, "nu"), jnp.finfo(moved.dtype).tiny) ** 0.25
     )
     kept = layout.threshold(method.threshold, scaled, s)
-    shares = jnp.where(kept == scaled, kept != 0, numerics.divide(kept, scaled))
+    shares = jnp.where((kept == scaled) & (kept != 0), 1, numerics.divide(kept, scaled))
     return updates_to(layout, params, moved * shares)
 
 
