@@ -1,6 +1,6 @@
 """The best models of each size, as the rows of one table."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,44 +10,36 @@ from jsp._sizing.choice import Choice
 from jsp._sizing.criteria import CRITERIA, Criterion
 
 
-class Alternatives(NamedTuple):
-    """What a fitted model keeps of them.
+def kept(choice: Choice, sources: np.ndarray, criteria: bool) -> dict[str, Any]:
+    """What a fitted model keeps: the table, with the columns of X as indices.
 
-    Attributes:
-        supports: For each model, the indices of the columns of X that it uses.
-        figures: The table's other columns.
+    `sources` gives each coefficient's column of X.
     """
+    rows = [
+        (size, each)
+        for size, fit in zip(choice.sizes, choice.fits, strict=True)
+        for each in _models(choice, size, fit)
+    ]
+    fits = [each.fit for _, each in rows]
+    sizes = np.array([size for size, _ in rows])
+    figures = {
+        "size": sizes + choice.prepared.settings.forced_units,
+        "loss": np.array([fit.loss for fit in fits]),
+    }
+    if criteria:
+        figures |= {name: _costs(choice, name, fits) for name in CRITERIA}
+    else:
+        figures["score"] = choice.scores[np.searchsorted(choice.sizes, sizes)]
+    figures["proved"] = np.array([each.gap <= Limits().gap for _, each in rows])
+    same = [_is_same(fit, choice.fit) for fit in fits]
+    figures["chosen"] = (sizes == choice.size) & same
+    supports = [np.unique(sources[fit.point.support]) for fit in fits]
+    return {"size": figures.pop("size"), "columns": supports, **figures}
 
-    supports: list[np.ndarray]
-    figures: dict[str, np.ndarray]
 
-    @classmethod
-    def of(cls, choice: Choice, sources: np.ndarray, criteria: bool) -> "Alternatives":
-        """`sources` gives each coefficient's column of X."""
-        rows = [
-            (size, each)
-            for size, fit in zip(choice.sizes, choice.fits, strict=True)
-            for each in _models(choice, size, fit)
-        ]
-        fits = [each.fit for _, each in rows]
-        sizes = np.array([size for size, _ in rows])
-        figures = {
-            "size": sizes + choice.prepared.settings.forced_units,
-            "loss": np.array([fit.loss for fit in fits]),
-        }
-        if criteria:
-            figures |= {name: _costs(choice, name, fits) for name in CRITERIA}
-        else:
-            figures["score"] = choice.scores[np.searchsorted(choice.sizes, sizes)]
-        figures["proved"] = np.array([each.gap <= Limits().gap for _, each in rows])
-        same = [_is_same(fit, choice.fit) for fit in fits]
-        figures["chosen"] = (sizes == choice.size) & same
-        return cls([np.unique(sources[fit.point.support]) for fit in fits], figures)
-
-    def table(self, names: list[str]) -> dict[str, np.ndarray]:
-        columns = [", ".join(names[i] for i in each) for each in self.supports]
-        first = {"size": self.figures["size"], "columns": np.array(columns, str)}
-        return first | {name: values.copy() for name, values in self.figures.items()}
+def table(stored: dict[str, Any], names: list[str]) -> dict[str, np.ndarray]:
+    columns = [", ".join(names[i] for i in each) for each in stored["columns"]]
+    return {k: np.array(v) for k, v in (stored | {"columns": columns}).items()}
 
 
 def _models(choice: Choice, size: int, lowest: Fit) -> list[Certified]:

@@ -25,8 +25,14 @@ from jsp._sizing.choice import Choice
 from jsp._sizing.criteria import CRITERIA
 from jsp._sizing.subsets import Subsets, search_on
 from jsp._tables import features, inputs, summary
-from jsp.estimators import _proving, _reading, _routing, _scoring, _separated
-from jsp.estimators._alternatives import Alternatives
+from jsp.estimators import (
+    _alternatives,
+    _proving,
+    _reading,
+    _routing,
+    _scoring,
+    _separated,
+)
 from jsp.estimators._reading import TableReader
 from jsp.estimators._reports import Reports
 
@@ -236,7 +242,7 @@ class SparsePolyakModel(Reports, TableReader):
         self.path_losses_ = np.array([each.loss for each in choice.fits])
         self.path_coefs_, self.path_intercepts_ = np.array(coefs), np.array(intercepts)
         by_criterion = getattr(self, "criterion", "cv") != "cv"
-        self._alternatives = Alternatives.of(choice, self._sources(), by_criterion)
+        self._alternatives = _alternatives.kept(choice, self._sources(), by_criterion)
         self.n_nonzero_coefs_ = choice.size + settings.forced_units
         self.alpha_ = choice.alpha
         self.n_iter_ = np.int64(choice.steps)

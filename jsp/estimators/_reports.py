@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from jsp._tables import encoding, features, inputs, summary
-from jsp.estimators._alternatives import Alternatives
+from jsp.estimators import _alternatives
 from jsp.estimators._compact import CompactModel
 
 
@@ -21,7 +21,7 @@ class Reports:
     path_coefs_: np.ndarray
     path_scores_: np.ndarray
     path_sizes_: np.ndarray
-    _alternatives: Alternatives | None
+    _alternatives: dict[str, Any] | None
     _codings: list[encoding.Coding] | None
     _effects: dict[str, np.ndarray] | None
     _library: str
@@ -73,7 +73,7 @@ class Reports:
         check_is_fitted(self)
         if self._alternatives is None:
             raise AttributeError("this model was stored without them: fit it again")
-        table = self._alternatives.table(features.names(self))
+        table = _alternatives.table(self._alternatives, features.names(self))
         return summary.in_library(table, self._library)
 
     def summary(self) -> Any:
