@@ -19,6 +19,7 @@ _UNUSED_ATTRIBUTES = (
     "ridges_",
     "sizes_",
     "alphas_",
+    "_alternatives",
     "_effects",
     "_notes",
     "_spreads",
