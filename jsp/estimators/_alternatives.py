@@ -1,5 +1,6 @@
 """The best models of each size, as the rows of one table."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def kept(choice: Choice, sources: np.ndarray, criteria: bool) -> dict[str, Any]:
         "loss": np.array([fit.loss for fit in fits]),
     }
     if criteria:
-        figures |= {name: _costs(choice, name, fits) for name in CRITERIA}
+        figures |= _criteria(choice, fits)
     else:
         figures["score"] = choice.scores[np.searchsorted(choice.sizes, sizes)]
     figures["proved"] = np.array([each.gap <= Limits().gap for _, each in rows])
@@ -54,7 +55,9 @@ def _is_same(fit: Fit, other: Fit) -> bool:
     return np.array_equal(fit.units, other.units)
 
 
-def _costs(choice: Choice, name: str, fits: list[Fit]) -> np.ndarray:
-    criterion = Criterion(name, choice.prepared, choice.size).calibrated(choice.fit)
+def _criteria(choice: Choice, fits: list[Fit]) -> dict[str, np.ndarray]:
+    """The fits' costs under each criterion. All share the chosen model's dispersion."""
+    shared = Criterion(CRITERIA[0], choice.prepared, choice.size).calibrated(choice.fit)
+    criteria = (dataclasses.replace(shared, name=name) for name in CRITERIA)
     # A cost of 1e-14 would make a table print its whole column with exponents.
-    return np.array([criterion.cost(fit) for fit in fits]).round(9)
+    return {each.name: np.round([*map(each.cost, fits)], 9) for each in criteria}

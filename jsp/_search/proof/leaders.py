@@ -140,8 +140,10 @@ def add_swaps(
 
 def neighbours(problem: Problem, best: Fit, count: int) -> list[Certified]:
     """Good subsets with no proof: no promising swap leads to a better one."""
+    if count == 1:  # `Leaders` would take a pass over the rows.
+        return [Certified(best)]
     leaders, gram, done = Leaders(problem, best, count, 0.0), Gram(problem), set[Fit]()
-    while count > 1 and (waiting := [f for f in leaders.fits if f not in done]):
+    while waiting := [f for f in leaders.fits if f not in done]:
         done.add(waiting[0])
         add_swaps(problem, leaders, waiting[0], lambda: None, gram)
     return [Certified(fit) for fit in leaders.fits]
