@@ -86,21 +86,21 @@ class TrainingState(_Fields):
 def first_state(
     params: PyTree, has_f_hat: bool, scaling: optax.GradientTransformation | None
 ) -> TrainingState:
-    def scalar(value: float = 0, dtype: np.dtype | type | None = None) -> Array:
+    def zero(dtype: np.dtype | type | None = None) -> Array:
         # Each field needs a buffer of its own, or the state could not be donated.
-        return jnp.asarray(np.array(value, dtype or Packing.of(params).dtype))
+        return jnp.asarray(np.zeros((), dtype or Packing.of(params).dtype))
 
-    last_step, counts = None, [scalar(0, np.int32) for _ in range(2)]
+    last_step, counts = None, [zero(np.int32) for _ in range(2)]
     if has_f_hat and scaling is None:
         zeros = optax.tree_utils.tree_zeros_like(params)
-        last_step = LastStep(zeros, scalar(0, np.int32))
+        last_step = LastStep(zeros, zero(np.int32))
     return TrainingState(
-        count=scalar(0, np.int32),
-        step_size=scalar(),
-        diverged=scalar(0, bool),
-        safe_norm=scalar(),
-        averages=Averages(*counts, *(scalar() for _ in range(6))),
+        count=zero(np.int32),
+        step_size=zero(),
+        diverged=zero(bool),
+        safe_norm=zero(),
+        averages=Averages(*counts, *(zero() for _ in range(6))),
         last_step=last_step,
-        gain=None if scaling is None else scalar(),
+        gain=None if scaling is None else zero(),
         preconditioner=None if scaling is None else scaling.init(params),
     )
