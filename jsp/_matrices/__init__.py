@@ -12,6 +12,7 @@ from jsp._matrices.inputs import (
 )
 from jsp._matrices.joined import Joined
 from jsp._matrices.lazy import LazyMatrix
+from jsp._matrices.pairs import Pairs
 from jsp._matrices.placing import assemble
 from jsp._matrices.protocol import BLOCK, Matrix, chunks, glanced
 from jsp._matrices.sharded import Sharded
@@ -30,6 +31,7 @@ __all__ = [
     "Joined",
     "LazyMatrix",
     "Matrix",
+    "Pairs",
     "Sharded",
     "Sparse",
     "Standardised",

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from jsp._fitting import moments
-from jsp._matrices import Dense, Factors, Joined, Sparse, Standardised
+from jsp._matrices import Dense, Factors, Joined, Pairs, Sparse, Standardised
 from jsp._matrices.factors import UNSEEN
 from jsp._matrices.within import LevelCodes, Within
 
@@ -30,6 +30,8 @@ STORED["joined"] = (
     Joined((STORED["by feature"][0], STORED["factors"][0]), ORDER),
     np.hstack([X, DUMMIES])[:, ORDER],
 )
+ENDS = np.sort(rng.integers(0, D, (2, D)), axis=0)
+STORED["pairs"] = Pairs(X.T.copy(), *ENDS), X[:, ENDS[0]] * X[:, ENDS[1]]
 WRAPPED = {
     f"{name}, {kind}": (Standardised(matrix, centre, FACTOR), (A - centre) * FACTOR)
     for name, (matrix, A) in STORED.items()
