@@ -131,8 +131,8 @@ def usable(varied: np.ndarray, original: np.ndarray, settings: Settings) -> np.n
         return varied
     # A group keeps a column that another group has too: either may be left out.
     forced = settings.forced
-    grouped = np.bincount(settings.unit_of)[settings.unit_of] > 1
-    home = np.where(grouped & ~forced, settings.unit_of + 1, 0)
+    grouped = np.bincount(settings.parts)[settings.parts] > 1
+    home = np.where(grouped & ~forced, settings.parts + 1, 0)
     first = np.zeros(varied.size, bool)
     key = 2 * (home * varied.size + original) + forced
     first[np.unique(key, return_index=True)[1]] = True

@@ -131,7 +131,16 @@ def rounding(X: Matrix, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
     The share is capped, since rounding never makes a single column vary.
     """
-    single = np.full(scale.size, X.dtype == np.float32)
+    eps = np.where(_are_single(X), np.finfo(np.float32).eps, np.finfo(float).eps)
+    size = 1 + abs(centre) * _reciprocal(scale)
+    return np.minimum(_ROUNDINGS * eps * size, EXTREME)
+
+
+def _are_single(X: Matrix) -> np.ndarray:
+    """A mask of the columns that have only the digits of float32."""
+    single = np.full(X.shape[1], X.dtype == np.float32)
+    if X.dtype != np.float32 and isinstance(X, Joined):
+        return X.in_order([_are_single(part) for part in X.parts])
     if X.dtype != np.float32 and not isinstance(X, Sparse):
         # In a table of mixed dtypes, float32 has become float64 with the same digits:
         # fractions that fill more than 16 bits, and no more than 24.
@@ -141,9 +150,7 @@ def rounding(X: Matrix, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
         short = np.flatnonzero(fits.all(axis=0))
         bits = np.frexp(values := values[:, short])[0] * 2**16
         single[short] = ((bits > np.floor(bits)) & (values > np.floor(values))).any(0)
-    eps = np.where(single, np.finfo(np.float32).eps, np.finfo(float).eps)
-    size = 1 + abs(centre) * _reciprocal(scale)
-    return np.minimum(_ROUNDINGS * eps * size, EXTREME)
+    return single
 
 
 def _copied(

@@ -12,6 +12,7 @@ from jsp._families.scales import or_one
 from jsp._fitting import copies, moments, read_ahead, separation
 from jsp._fitting.absorbed import Absorbed
 from jsp._fitting.conditioning import RANK_TOLERANCE
+from jsp._fitting.hierarchy import MAIN
 from jsp._fitting.problem import Fit, Problem, SparsePoint
 from jsp._fitting.separation import Separation
 from jsp._fitting.task import Sample, Settings
@@ -22,6 +23,7 @@ from jsp._utils.caching import cached
 
 _IGNORED = 1e-60  # A weight that counts only where a level has no other.
 _NEAR_COPY = 1e-6  # The default ridge's factor for a column that nearly equals another.
+_SURFACE_RIDGE = 5  # The default ridge on a surface's columns is this ÷ n.
 
 
 class Coefficients(NamedTuple):
@@ -69,8 +71,11 @@ class Prepared:
         self._rounding = moments.rounding(sample.X, centre, scale)
         varied = scale > 0
         varied[settings.absorbed] = False
+        # Curves and pairs are not made of copies, so the search skips them.
+        mains, d = settings.main_columns, varied.size
+        compared = self._design if mains == d else self._design.subset(np.arange(mains))
         close = copies.resemblance(
-            self._design, varied, shares, centred, self._rounding, self.moments.bulk
+            compared, varied[:mains], shares, centred, self._rounding, self.moments.bulk
         )
         original = copies.originals(close, settings)
         usable, forced = copies.usable(varied, original, settings), settings.forced
@@ -88,10 +93,21 @@ class Prepared:
             noise = np.maximum(self._rounding, RANK_TOLERANCE)
             usable = self._squares > noise**2
         self.units = Units.of(
-            settings.unit_of, usable & ~forced, usable & forced, original
+            settings.parts,
+            usable & ~forced,
+            usable & forced,
+            original,
+            settings.hierarchy,
         )
         self._collinear = np.unique(original[close.collinear])
         self._twins = original[close.twins]
+
+    def linear(self) -> "Prepared":
+        """The same sample, in which only main effects may be chosen."""
+        other, units = self.with_family(self.family), self.units
+        assert units.hierarchy is not None
+        other.units = units.among(np.flatnonzero(units.hierarchy.kinds == MAIN))
+        return other
 
     def with_family(self, family: Family) -> "Prepared":
         """The same columns, for a family whose own parameter has been tuned."""
@@ -137,6 +153,10 @@ class Prepared:
         # The default ridge must not hide what extreme values or a near copy make small.
         lenience = bulk**2
         lenience[self._collinear] *= _NEAR_COPY
+        # Correlated columns leave much of their surface without rows to pin it down.
+        prior = None
+        if settings.alpha is None and settings.surfaces is not None:
+            prior = settings.surfaces * (_SURFACE_RIDGE / sample.count)
         problem = Problem(
             self._searched,
             datafit,
@@ -153,6 +173,7 @@ class Prepared:
             self._twins,
             None if family.quadratic else bulk,
             lenience if settings.alpha is None else None,
+            prior,
         )
         return read_ahead.attached(problem)
 

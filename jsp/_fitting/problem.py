@@ -51,11 +51,12 @@ class Fit:
     """The best model on a support.
 
     Attributes:
-        units: The sorted units that have a non-zero coefficient.
+        units: The sorted units that have a non-zero coefficient, or that those need.
         losses: The datafit's terms, as in `Datafit.losses`.
         loss: The sum of `losses`, plus the ridge penalty.
         ridges: Each column's ridge, or None if the problem's own applies.
         precise: Whether the fit is known to be right to the last digits.
+        refinements: How many of the units do not count towards the size.
     """
 
     point: SparsePoint
@@ -65,6 +66,11 @@ class Fit:
     converged: bool
     ridges: Any = None
     precise: bool = False
+    refinements: int = 0
+
+    @property
+    def size(self) -> int:
+        return self.units.size - self.refinements
 
     @cached
     def columns(self) -> np.ndarray:
@@ -88,6 +94,7 @@ class Problem:
         twins: Collinear pairs, as rows, whose difference is too small for a Hessian.
         bulk: As in `Moments`, if extreme values can mislead the search.
         lenience: A factor on each column's ridge. The screens do not heed it.
+        prior: A further ridge on each column, which the screens do not heed either.
     """
 
     design: Matrix
@@ -105,6 +112,7 @@ class Problem:
     twins: np.ndarray | None = None
     bulk: np.ndarray | None = None
     lenience: np.ndarray | None = None
+    prior: np.ndarray | None = None
 
     @property
     def outputs(self) -> int:
@@ -205,6 +213,8 @@ class Problem:
             ridges = self.ridge * (
                 1 if self.lenience is None else self.lenience[columns]
             )
+        if self.prior is not None:
+            ridges = ridges + self.prior[columns]
         ridge = self.spread(ridges, 0.0, columns.size)
         bounds = None
         if self.bounds is not None:
@@ -258,7 +268,12 @@ class Problem:
     ) -> Fit:
         point = self.point(at.z, support)
         units = self.units.holding(support[point.coef.any(axis=0)])
-        return Fit(point, units, at.losses, at.loss, reached, ridges, precise)
+        fit = Fit(point, units, at.losses, at.loss, reached, ridges, precise)
+        if self.units.hierarchy is None:
+            return fit
+        units = self.units.closed(units)
+        refinements = int(self.units.tallies(units)[:, -1].sum())
+        return dataclasses.replace(fit, units=units, refinements=refinements)
 
     @cached
     def origin(self) -> SparsePoint:

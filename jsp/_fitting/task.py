@@ -7,6 +7,7 @@ import numpy as np
 
 from jsp._families import Family
 from jsp._families.arrays import scipy
+from jsp._fitting.hierarchy import MAIN, Hierarchy
 from jsp._matrices import Matrix
 from jsp._matrices.within import LevelCodes
 from jsp._utils.caching import cached
@@ -149,6 +150,9 @@ class Settings:
         classes: The labels, for messages.
         absorbed: The columns of a forced factor that has too many to fit as columns.
         calls: As `Matrix.calls`, for X before it was read into memory.
+        part_of: Each column's label in `hierarchy`. A curve or a surface is one unit,
+            whose parts the search takes one by one.
+        surfaces: A mask of the columns that bend a pair, or None.
     """
 
     family: Family
@@ -166,6 +170,9 @@ class Settings:
     classes: tuple[Any, ...] | None = None
     absorbed: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
     calls: Any = False
+    hierarchy: Hierarchy | None = None
+    part_of: np.ndarray | None = None
+    surfaces: np.ndarray | None = None
 
     @property
     def centred(self) -> bool:
@@ -180,6 +187,25 @@ class Settings:
         if self.positive:
             bounds[0, ~self.forced] = 0
         return None if np.isinf(bounds).all() else bounds
+
+    @property
+    def parts(self) -> np.ndarray:
+        """For each column, the label of what the search adds or drops it with."""
+        return self.unit_of if self.part_of is None else self.part_of
+
+    @cached
+    def in_first_parts(self) -> np.ndarray:
+        """A mask of the columns that enter as soon as their unit does."""
+        firsts = np.full(self.unit_of.max() + 1, self.parts.max())
+        np.minimum.at(firsts, self.unit_of, self.parts)
+        return self.parts == firsts[self.unit_of]
+
+    @cached
+    def main_columns(self) -> int:
+        """The number of columns before those of any curves and pairs."""
+        if self.hierarchy is None:
+            return self.unit_of.size
+        return int(np.sum(self.hierarchy.kinds[self.parts] == MAIN))
 
     def unbounded(self) -> "Settings":
         return dataclasses.replace(self, positive=False, lower=None, upper=None)

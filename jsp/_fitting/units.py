@@ -1,9 +1,11 @@
 """What a size counts: single columns, and factors or groups of any width."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
+from jsp._fitting.hierarchy import PAIR, REFINEMENT, Hierarchy
 from jsp._utils.caching import cached
 
 
@@ -17,12 +19,14 @@ class Units:
         forced: The columns that are in every model.
         original: For each column of X, the first of which it is a copy. None if no two
             of the columns above are copies.
+        hierarchy: Which units need which, or None if any may enter alone.
     """
 
     columns: np.ndarray
     widths: np.ndarray
     forced: np.ndarray
     original: np.ndarray | None = None
+    hierarchy: Hierarchy | None = None
 
     @classmethod
     def of(
@@ -31,17 +35,26 @@ class Units:
         optional: np.ndarray,
         forced: np.ndarray,
         original: np.ndarray | None = None,
+        hierarchy: Hierarchy | None = None,
     ) -> "Units":
-        """The units, from each column's label (from 0) and two masks of columns."""
+        """The units, from each column's label (from 0) and two masks of columns.
+
+        `hierarchy` is that of the labels.
+        """
         columns = np.flatnonzero(optional)
         counts = np.bincount(labels[columns])
         if counts.max(initial=0) > 1:
             columns = columns[np.lexsort((labels[columns], counts[labels[columns]]))]
+        widths = np.sort(counts[counts > 0])
+        if hierarchy is not None:
+            own = labels[columns[widths.cumsum() - 1]]
+            if original is not None:  # The original is needed in place of a spare copy.
+                spare = ~np.isin(labels, own) & (labels[original] != labels)
+                hierarchy = hierarchy.linked(labels[spare], labels[original[spare]])
+            hierarchy = hierarchy.among(own)
         if original is not None and np.bincount(original[columns]).max(initial=0) < 2:
             original = None
-        return cls(
-            columns, np.sort(counts[counts > 0]), np.flatnonzero(forced), original
-        )
+        return cls(columns, widths, np.flatnonzero(forced), original, hierarchy)
 
     @property
     def count(self) -> int:
@@ -49,7 +62,46 @@ class Units:
 
     @property
     def equally_wide(self) -> bool:
-        return not self.count or bool(self.widths[0] == self.widths[-1])
+        """Whether every addition brings the same number of columns."""
+        same = not self.count or bool(self.widths[0] == self.widths[-1])
+        return same and self.hierarchy is None
+
+    @cached
+    def kinds(self) -> np.ndarray:
+        """The numbers of main effects, pairs and refinements."""
+        if self.hierarchy is None:
+            return np.array([self.count, 0, 0])
+        return np.bincount(self.hierarchy.kinds, minlength=3)
+
+    @property
+    def terms(self) -> int:
+        """The size of the model with every unit."""
+        return self.count - int(self.kinds[REFINEMENT])
+
+    def tallies(self, units: np.ndarray) -> np.ndarray:
+        """For each unit, what it adds to a size, columns, pairs and refinements."""
+        kinds = 0 * units if self.hierarchy is None else self.hierarchy.kinds[units]
+        refines = kinds == REFINEMENT
+        return np.array([~refines, self.widths[units], kinds == PAIR, refines]).T
+
+    def among(self, units: np.ndarray) -> "Units":
+        """Some of the units, which must be sorted, numbered afresh."""
+        return dataclasses.replace(
+            self,
+            columns=self.columns[self.positions(units)],
+            widths=self.widths[units],
+            hierarchy=None if self.hierarchy is None else self.hierarchy.among(units),
+        )
+
+    def closed(self, units: np.ndarray) -> np.ndarray:
+        """These sorted units, and all that they need."""
+        return units if self.hierarchy is None else self.hierarchy.closed(units)
+
+    def without(self, units: np.ndarray, leaving: Any) -> np.ndarray:
+        """`units`, less those in `leaving` and all that need them."""
+        if self.hierarchy is None:
+            return units[~np.isin(units, leaving)]
+        return units[~self.hierarchy.dependants(units, leaving)]
 
     def positions(self, units: np.ndarray) -> np.ndarray:
         """Where these units lie in `columns`."""

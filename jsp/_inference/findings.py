@@ -10,11 +10,12 @@ from jsp._inference import splits, wald
 from jsp._inference.limits import Obstacle
 from jsp._inference.study import Split, Study
 from jsp._inference.testing import Tests
-from jsp._tables import features, summary
+from jsp._tables import features, summary, terms
 
 _RATIOS = {"coefficient": "ratio", "lower": "ratio_lower", "upper": "ratio_upper"}
 
 _SELDOM = "not chosen by a majority of the splits"
+_CURVED = "a curve or surface, tested as a whole"
 
 
 class Findings:
@@ -28,9 +29,15 @@ class Findings:
         self._value, self._lower, self._upper = np.full((3, count), np.nan)
         self._p_of_term, self._p_of_unit = np.ones((2, count))
         self._frequency, self._obstacles = np.zeros(count), np.full(count, None)
-        self.chosen = np.isin(model._sources(), model.support_)
+        used = settings.unit_of[np.atleast_2d(model.coef_).any(axis=0)]
+        self.chosen, own = np.isin(settings.unit_of, used), model._own_sources()
+        self.chosen[: own.size] = np.isin(own, model.support_)
         self._estimated, self._tied = estimated, set[int]()
-        self._fitted = np.zeros(count, bool)
+        self._leading = estimated & settings.in_first_parts
+        self._fitted, self._plain = (
+            np.zeros(count, bool),
+            terms.plain(count, model._terms),
+        )
         self.standard_errors: dict[str, float] = {}
         self.adjusted_for: dict[str, list[str]] = {}
 
@@ -55,11 +62,11 @@ class Findings:
             self._frequency[own] = is_forced or self.chosen[own].any()
             self._fitted[own] = True
             errors[own[found.valid]] = np.sqrt(found.errors.plain.diagonal())
-        forced = settings.forced & self._estimated
+        forced = settings.forced & self._estimated & self._plain
         pairs = zip(self._names[forced], errors[forced].tolist(), strict=True)
         self.standard_errors = dict(pairs)
         names, sources = features.names(self._model), self._model._sources()
-        held = np.unique(sources[np.append(columns, settings.absorbed)]).tolist()
+        held = self._model._columns_of(np.append(columns, settings.absorbed)).tolist()
         self.adjusted_for = {
             names[i]: [names[j] for j in held if j != i]
             for i in np.unique(sources[forced]).tolist()
@@ -81,14 +88,22 @@ class Findings:
             self._p_of_unit[own] = self._p_of_term[own] = verdict.p_value
 
     def by_column(self) -> tuple[np.ndarray, np.ndarray]:
-        """The p-value and the frequency of each of the user's columns."""
-        lasts = np.cumsum(np.bincount(self._model._sources())) - 1
-        return self._p_of_unit[lasts], self._frequency[lasts]
+        """The p-value and the frequency of each of the user's columns.
+
+        Unless it is forced, a column has the least p-value of the terms that use it.
+        """
+        lasts = np.cumsum(np.bincount(self._model._own_sources())) - 1
+        own = self._p_of_unit[lasts]
+        least = own.copy()
+        for columns in self._model._ends():
+            np.fmin.at(least, columns, self._p_of_unit)
+        return np.where(self._settings.forced[lasts], own, least), self._frequency[
+            lasts
+        ]
 
     def table(self) -> dict[str, np.ndarray]:
-        model = self._model
+        model, rows = self._model, self.listed()
         table = {
-            "column": np.array(features.names(model), object)[model._sources()],
             "term": self._names,
             **summary.places(model),
             "forced": self._settings.forced,
@@ -102,21 +117,26 @@ class Findings:
                 table |= {ratio: np.exp(table[name]) for name, ratio in _RATIOS.items()}
         if self._settings.factors:
             first = self._settings.centred
-            table["reference"], table["count"] = summary.levels(model._codings, first)
-        table["frequency"], terms = self._frequency, self.listed()
-        notes = [each.value if each else "" for each in self._obstacles[terms]]
-        notes_or_seldom = np.where(
-            np.isinf(self._upper[terms]), _SELDOM, np.array(notes, str)
-        )
-        listed = {name: values[terms] for name, values in table.items()}
-        return summary.as_text(listed) | {"note": notes_or_seldom}
+            table["reference"], table["count"] = summary.levels(model, first)
+        table["frequency"] = self._frequency
+        names = summary.term_names(features.names(model), model._ends()[:, rows])
+        listed = {"column": np.array(names, object)}
+        listed |= {name: values[rows] for name, values in table.items()}
+        notes = [each.value if each else "" for each in self._obstacles[rows]]
+        note = np.where(np.isinf(self._upper[rows]), _SELDOM, np.array(notes, str))
+        # One slope would misdescribe a curve. A forced line keeps its own interval.
+        whole = np.isin(summary.forms(model, rows), summary.BENT) & ~listed["forced"]
+        whole |= ~self._plain[rows]
+        for name in {*_RATIOS, *_RATIOS.values()} & set(listed):
+            listed[name][whole] = np.nan
+        return summary.as_text(listed) | {"note": np.where(whole, _CURVED, note)}
 
     def warn(self) -> None:
         """Warn of the forced and chosen coefficients that have no interval."""
-        terms = self.listed()
-        terms = terms[(self._frequency[terms] > 0) | self.chosen[terms]]
+        rows = self.listed()
+        rows = rows[((self._frequency > 0) | self.chosen)[rows] & self._plain[rows]]
         for obstacle in Obstacle:
-            if names := self._names[terms[self._obstacles[terms] == obstacle]].tolist():
+            if names := self._names[rows[self._obstacles[rows] == obstacle]].tolist():
                 named = summary.listed(names)
                 message = f"No valid interval for {named} ({obstacle.value})."
                 if obstacle is Obstacle.COLLINEAR and self._tied:
@@ -124,20 +144,26 @@ class Findings:
                 warnings.warn(message, stacklevel=3)
 
     def _tied_columns(self) -> str:
-        sources = np.unique(self._model._sources()[list(self._tied)])
+        sources = self._model._columns_of(list(self._tied))
         return summary.listed([features.names(self._model)[i] for i in sources])
 
     def _terms_of(self, unit: int) -> np.ndarray:
-        return np.flatnonzero((self._settings.unit_of == unit) & self._estimated)
+        """The coefficients that stand for a unit."""
+        return np.flatnonzero((self._settings.unit_of == unit) & self._leading)
 
     def listed(self) -> np.ndarray:
-        """The forced coefficients, and then the others by p-value, unit by unit."""
+        """The forced coefficients, and then the others by p-value, unit by unit.
+
+        Bends are left out, but for the first of a unit that has nothing else.
+        """
         forced, p_values = self._settings.forced, self._p_of_unit
         listed = self._fitted | self.chosen | (p_values < self._risk)
-        terms = np.flatnonzero(listed & self._estimated)
+        shown = self._plain.copy()
+        shown[np.unique(self._settings.unit_of, return_index=True)[1]] = True
+        rows = np.flatnonzero(listed & self._leading & shown)
         keys = (
             self._settings.unit_of * ~forced,
             -self._frequency,
             np.where(forced, -1, p_values),
         )
-        return terms[np.lexsort([key[terms] for key in keys])]
+        return rows[np.lexsort([key[rows] for key in keys])]

@@ -36,7 +36,7 @@ def selections(
     masks = halves_of(task, count, rng)
     whole = tuning.prepare(sample, settings, model._report)
     size, alpha = _size_and_ridge(model, task, whole)
-    settings, candidates = tuning.settings_of(whole), whole.units.count
+    settings, candidates = tuning.settings_of(whole), whole.units.terms
     del whole  # A `Prepared` may hold a copy of X.
 
     def selected(number: int, mask: np.ndarray) -> tuple[np.ndarray, int]:
@@ -46,7 +46,9 @@ def selections(
         half = Prepared(sample.take(np.flatnonzero(mask)), settings)
         (point,) = next(model._selector(task, half, alpha).path([size]))
         terms = np.append(point.support[point.coef.any(axis=0)], settings.absorbed)
-        return np.unique(model._sources()[terms]), half.units.holding(terms).size
+        return model._columns_of(terms), int(
+            half.units.tallies(half.units.holding(terms))[:, 0].sum()
+        )
 
     hits, chosen = np.zeros(model.n_features_in_), 0
     fits = [functools.partial(selected, *each) for each in enumerate(masks, 1)]

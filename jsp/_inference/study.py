@@ -37,12 +37,14 @@ class Split(NamedTuple):
         chosen: The units to test on the other half.
         held: All the units in the model, with the forced ones and the rivals.
         crowded: The chosen units that have rivals, for none of which there was room.
+        columns: The columns of the half's models, with the bends that they took.
     """
 
     rest: np.ndarray
     chosen: np.ndarray
     held: np.ndarray
     crowded: np.ndarray
+    columns: np.ndarray
 
 
 class Study:
@@ -69,7 +71,7 @@ class Study:
                 search = self._search(self._whole)
                 fit = automatic.best_fit(criterion, self._whole, search)
                 self._fit = vetting.vetted(self._whole, criterion, fit)
-                self._size = self._fit.units.size
+                self._size = self._fit.size
             else:
                 self._fit = self._of_given_size(self._whole)
         elif self._by_criterion and task.settings.family.classifies:
@@ -95,10 +97,10 @@ class Study:
         """For each of these units, its tests on the splits that chose it."""
         sample, settings = self._task.sample, self._settings
         trials: dict[int, list[Trial]] = {unit: [] for unit in units.tolist()}
-        for rest, chosen, held, crowded in splits:
+        for rest, chosen, held, crowded, taken in splits:
             if not (wanted := np.intersect1d(chosen, units)).size:
                 continue
-            columns = self._columns_of(held)
+            columns = self._columns_of(held, taken)
             fit = refit(sample, settings, columns, np.flatnonzero(rest))
             for unit, (found, p_value, _) in tested(
                 fit, settings, columns, wanted
@@ -140,9 +142,8 @@ class Study:
         others = np.append(generous.columns, self._beyond_bounds(prepared))
         held = screening.widened(settings, chosen, [*rivals, *unit_of[others]], room)
         held = screening.widened(settings, held, overlap.suspects(False), room // 2)
-        return Split(
-            ~first, chosen, held, np.setdiff1d(owners, owners[np.isin(rivals, held)])
-        )
+        crowded = np.setdiff1d(owners, owners[np.isin(rivals, held)])
+        return Split(~first, chosen, held, crowded, np.append(fit.columns, others))
 
     def _doubly_selected(self) -> np.ndarray:
         """The units that predict y, and those that predict any forced column."""
@@ -150,7 +151,7 @@ class Study:
         overlap, forced = Overlap(whole, outcome), whole.units.forced
         needed = [unit_of[outcome.columns], overlap.confounders()]
         # The likelihood alone would take these units, on evidence that is not robust.
-        size = outcome.units.size + _RUNNERS_UP // 2
+        size = outcome.size + _RUNNERS_UP // 2
         generous = _generous(whole, self._search(whole), outcome, size, "ebic")
         likely = [unit_of[generous.columns], unit_of[_hidden(whole, outcome)]]
         doubtful = [overlap.rivals()[1], unit_of[self._beyond_bounds(whole)]]
@@ -162,7 +163,7 @@ class Study:
             fit = automatic.best_fit("ebic", prepared, search)
             needed.append(unit_of[vetting.vetted(prepared, "ebic", fit).columns])
             likely += unit_of[fit.columns], unit_of[_hidden(prepared, fit)]
-            size = fit.units.size + max(_RUNNERS_UP // forced.size, 1)
+            size = fit.size + max(_RUNNERS_UP // forced.size, 1)
             own = Overlap(prepared, fit)
             doubtful.append(own.rivals()[1])
             doubtful.append(unit_of[_generous(prepared, search, fit, size).columns])
@@ -186,11 +187,15 @@ class Study:
 
     def _of_given_size(self, prepared: Prepared) -> Fit:
         selector = self._model._selector(self._task, prepared, self._alpha)
-        return selector.fit(min(self._size, prepared.units.count))
+        return selector.fit(min(self._size, prepared.units.terms))
 
-    def _columns_of(self, units: np.ndarray) -> np.ndarray:
-        settings = self._settings
-        return np.flatnonzero(np.isin(settings.unit_of, units) & self._estimated)
+    def _columns_of(self, units: np.ndarray, taken: Any = None) -> np.ndarray:
+        """The units' columns. Of their later parts, only any that were `taken`."""
+        settings, wanted = self._settings, self._estimated
+        if taken is not None:
+            later = np.isin(settings.parts, settings.parts[taken])
+            wanted = wanted & (settings.in_first_parts | later)
+        return np.flatnonzero(np.isin(settings.unit_of, units) & wanted)
 
 
 def _generous(

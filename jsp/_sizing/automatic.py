@@ -44,8 +44,8 @@ def best_model(
     starts = [search.backward_elimination(criterion.size, fit)]
     if fit not in ends or criterion is not first:
         starts.insert(0, fit)
-    if fit.units.size and search.is_cheap(fit.units.size):
-        starts.append(search.polyak_start(fit.units.size))
+    if fit.size and search.is_cheap(fit.size):
+        starts.append(search.polyak_start(fit.size))
     usable = [s for s in starts if s is not None and np.isfinite(criterion.cost(s))]
     ends += [search.descend(start, criterion, visited) for start in usable]
     fit = min(ends, key=criterion.cost)
@@ -75,7 +75,7 @@ def path(fit: Fit, criterion: Criterion, search: Search) -> tuple[dict[int, Fit]
     problem = search.problem
     tiny = problem.design.work * problem.outputs <= _TINY_TABLE
     while True:
-        best, last = fit.units.size, min(fit.units.size + sizing.BEYOND, criterion.size)
+        best, last = fit.size, min(fit.size + sizing.BEYOND, criterion.size)
         near = range(max(best - sizing.BEYOND, 0), last + 1)
         shown = sorted({*sizing.ladder(last, _FINENESS)[:-1], *near})
         for size in shown:
@@ -91,7 +91,7 @@ def path(fit: Fit, criterion: Criterion, search: Search) -> tuple[dict[int, Fit]
         costs = {size: criterion.cost(each) for size, each in fits.items()}
         rival = fits[sizing.cheapest(costs)]
         if problem.units.equally_wide:
-            if rival.units.size == best:
+            if rival.size == best:
                 return fits, rival
             fit = rival
         elif criterion.cost(rival) < criterion.cost(fit):

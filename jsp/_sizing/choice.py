@@ -85,14 +85,14 @@ def _by_criterion(
         fit, criterion = automatic.best_model(name, prepared, search, search.report)
         fits, first = automatic.path(fit, criterion, search)
         fit = vetting.vetted(prepared, name, first)
-        if (size := fit.units.size) not in fits:
+        if (size := fit.size) not in fits:
             lowest = min(search.warm_start(size), fit, key=lambda each: each.loss)
             fits = dict(sorted((fits | {size: lowest}).items()))
         costs = {size: criterion.cost(each) for size, each in fits.items()}
         costs[size] = criterion.cost(fit)
         return _choice(prepared, search, fits, costs, size, fit, fit is not first)
     judge = name if len(sizes) > 1 else None
-    subsets = Subsets(prepared, search, judge, Search.multistart)
+    subsets = Subsets(prepared, search, judge, "multistart")
     offered, criterion = {}, Criterion(name, prepared, sizes[-1])
     for size in sizes:
         offered[size] = subsets.offered(size)
@@ -105,8 +105,8 @@ def _by_criterion(
     if len(sizes) > 1:
         fit = vetting.vetted(prepared, name, first, sizes[-1])
     if fit is not first:
-        best = min(size for size in sizes if size >= fit.units.size)
-        fit = fit if best == fit.units.size else offered[best]
+        best = min(size for size in sizes if size >= fit.size)
+        fit = fit if best == fit.size else offered[best]
     return _choice(prepared, search, fits, costs, best, fit, fit is not offered[best])
 
 
@@ -115,7 +115,7 @@ def by_folds(folds: Folds, sizes: Sequence[int] | None, report: Report) -> Choic
     criterion = "cv" if sizes is None or len(sizes) > 1 else None
 
     def selector(prepared: Prepared) -> Subsets:
-        lowest = Search.multistart if sizes else Search.local_search
+        lowest = "multistart" if sizes else "local_search"
         return Subsets(prepared, search_on(prepared, report), criterion, lowest)
 
     def goes_on(batch: Sequence[int]) -> bool:

@@ -14,6 +14,7 @@ from jsp._search.numpy.goals import Predictor, Shapes
 from jsp._utils.caching import cached
 
 CRITERIA = "ebic", "aic", "bic", "gic"
+FRUGAL = "frugal"
 _RISK = 0.1  # The chance that EBIC lets pure noise gain its way into a small table.
 _TINY = 1e-300
 
@@ -30,7 +31,8 @@ class Criterion:
 
     Attributes:
         name: One of `CRITERIA`, or "cv", which charges AIC's price for each column of a
-            unit but the first: held-out rows then judge the number of units.
+            unit but the first: held-out rows then judge the number of units. Or
+            `FRUGAL`, which charges BIC's price for those columns.
         size: The most units in a model.
         shape_factors: Each output's mean deviance over its dispersion. That is 1 for
             normal noise, and far less for counts that are mostly zero. It changes
@@ -57,11 +59,16 @@ class Criterion:
         return float(self._misfit(fit.losses)) + self._penalty_of(fit)
 
     def price(self, fit: Fit, unit: int) -> float:
-        """What one of the fit's units adds to its penalty."""
-        units, size = self.prepared.units, fit.units.size
-        columns = units.forced.size + int(units.widths[fit.units].sum())
-        without = self._penalty(size - 1, columns - int(units.widths[unit]))
-        return self._penalty(size, columns) - without if without < math.inf else without
+        """What one of the fit's units adds to its penalty, with those that need it."""
+        rest = self.prepared.units.without(fit.units, unit)
+        whole, without = (self._penalty(*self._tally(u)) for u in (fit.units, rest))
+        return whole - without if without < math.inf else without
+
+    def costs(self, fit: Fit, losses: Any, tallies: np.ndarray) -> np.ndarray:
+        """The costs of models near `fit`, from their losses and summed tallies."""
+        forced = self.prepared.units.forced.size
+        rows = (tallies + np.array([0, forced, 0, 0])).tolist()
+        return self._misfit_near(fit, losses) + [self._penalty(*row) for row in rows]
 
     def least(self, units: int, losses: np.ndarray) -> float:
         """The least cost of a model with this many units, and losses no lower."""
@@ -89,10 +96,18 @@ class Criterion:
 
     def _penalty_of(self, fit: Fit) -> float:
         """The fit's penalty. Repeated columns count, but not those held at zero."""
-        units = self.prepared.units
-        columns = units.forced.size + int(units.widths[fit.units].sum())
+        size, columns, *kinds = self._tally(fit.units)
         bounded = self.prepared.problem.bounds is not None
-        return self._penalty(fit.units.size, fit.columns.size if bounded else columns)
+        return self._penalty(size, fit.columns.size if bounded else columns, *kinds)
+
+    def _tally(self, chosen: np.ndarray) -> list[int]:
+        """The arguments of `_penalty` for a model with these units."""
+        units = self.prepared.units
+        tally = [chosen.size, int(units.widths[chosen].sum())]
+        if units.hierarchy is not None:
+            tally = units.tallies(chosen).sum(axis=0).tolist()
+        tally[1] += units.forced.size
+        return tally
 
     def _misfit_near(self, fit: Fit, loss: Any) -> Any:
         """The misfit at `loss`, if the outputs share the change in proportion."""
@@ -122,23 +137,36 @@ class Criterion:
         price = {
             "bic": math.log(n),
             "ebic": math.log(n),
+            FRUGAL: math.log(n),
             "gic": math.log(max(d, 2)) * math.log(math.log(max(n, 3))),
         }.get(name, 2.0) * prepared.family.freedom(prepared.problem.outputs)
 
+        mains, all_pairs, _ = prepared.units.kinds.tolist()
+        fixed = prepared.settings.forced_units
+
         @functools.cache
-        def penalty(units: int, columns: int) -> float:
+        def penalty(units: int, columns: int, pairs: int = 0, bends: int = 0) -> float:
             if columns - forced > units and columns + 1 >= n:
                 return math.inf  # Wide factors that leave no residual fit anything.
-            if name == "cv":
+            if name in ("cv", FRUGAL):
                 return price * (columns - units)
-            if name != "ebic" or not 0 < units <= d:
+            if name != "ebic" or not 0 < units + bends <= d:
                 return price * columns
-            # C(d, k) falls past k = d/2, which would make further columns cheap.
-            k = min(units, d // 2)
-            subsets = math.lgamma(d + 1) - math.lgamma(k + 1) - math.lgamma(d - k + 1)
+            # The models of this shape are counted: the main effects among all, the
+            # pairs among those main effects, and the refinements among the terms.
+            share = (units - pairs + fixed) / max(mains + fixed, 1)
+            subsets = _log_subsets(mains, units - pairs)
+            subsets += _log_subsets(round(all_pairs * share**2), pairs)
+            subsets += _log_subsets(units + fixed + bends, bends)
             return max(price * columns + 2 * subsets, _chance_gain(n, columns, subsets))
 
         return penalty
+
+
+def _log_subsets(count: int, size: int) -> float:
+    """log C(count, size). Past half it would fall, and make further columns cheap."""
+    k = min(size, count // 2)
+    return math.lgamma(count + 1) - math.lgamma(k + 1) - math.lgamma(count - k + 1)
 
 
 def _chance_gain(n: float, columns: int, log_subsets: float) -> float:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jsp._fitting.hierarchy import MAIN
 from jsp._fitting.prepared import Prepared
 from jsp._search.ranking import Ranking, curvature_of, is_tall, shortlist
 from jsp._sizing import sizes as sizing
@@ -29,7 +30,12 @@ _GROWTH = 3  # Each further batch of sizes reaches this many times as far.
 # If the size below the chosen one loses this share, the columns that matter end in
 # between. Up to this many of the sizes there are then tried too.
 _CLIFF, _MAX_REFINED = 0.2, 16
+# With curves or pairs the default sizes end here, unless the linear model needs more.
+_READABLE = 25
+_MARGIN = 1  # The standard errors by which they must beat the linear model.
 _TIE = 1e-12  # Scores that differ by this share of their range differ by rounding.
+
+View = Callable[[Prepared], Prepared]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -53,11 +59,22 @@ def standard_errors(fold_scores: np.ndarray) -> np.ndarray:
 def ranking_on(prepared: Prepared, alphas: np.ndarray) -> Ranking:
     rows, family = prepared.sample.count, prepared.family
     steps, noisy = prepared.settings.max_iter, family.censored
-    return Ranking(prepared.problem, alphas, rows, family.classifies, steps, noisy)
+    return Ranking(
+        prepared.problem,
+        alphas,
+        rows,
+        family.classifies,
+        steps,
+        noisy,
+        family.dispersed,
+    )
 
 
 class _Grid:
     """The held-out results at the sizes tried so far, which are in increasing order.
+
+    Args:
+        view: What is searched of the whole sample, and of each fold.
 
     Attributes:
         deviances: (folds, sizes, alphas), and so are `scores`.
@@ -66,29 +83,36 @@ class _Grid:
     deviances: np.ndarray
     scores: np.ndarray
 
-    def __init__(self, folds: Folds, alphas: np.ndarray) -> None:
-        self._folds, self._alphas = folds, alphas
+    def __init__(
+        self, folds: Folds, alphas: np.ndarray | None, view: View = lambda own: own
+    ) -> None:
+        self._folds, self._view, self.whole = folds, view, view(folds.whole)
+        self.alphas = _default_alphas(self.whole) if alphas is None else alphas
         self._results: dict[int, np.ndarray] = {}
         self.sizes: list[int] = []
 
     def add(self, sizes: Sequence[int]) -> None:
-        found = self._folds.scores(lambda fold: ranking_on(fold, self._alphas), sizes)
+        if not (sizes := [size for size in sizes if size not in self._results]):
+            return
+        found = self._folds.scores(
+            lambda fold: ranking_on(self._view(fold), self.alphas), sizes
+        )
         by_size = np.moveaxis(np.array(found), 2, 0)
         self._results.update(zip(sizes, by_size, strict=True))
         self.sizes = sorted(self._results)
         results = [self._results[size] for size in self.sizes]
         self.deviances, self.scores = np.stack(results, axis=2)
 
-    def explore(self, rule: str) -> None:
-        """Add the default sizes."""
-        sizes, usual = _default_sizes(self._folds.whole)
+    def explore(self, rule: str, most: float = math.inf) -> None:
+        """Add the default sizes, up to `most`."""
+        sizes, usual = _default_sizes(self.whole, most)
 
         def goes_on(batch: Sequence[int]) -> bool:
             self.add(batch)
             has_turned = self.best("min")[0] + sizing.BEYOND < len(self.sizes)
             return self.still_gains() or (batch[-1] < usual and not has_turned)
 
-        is_large = shortlist.is_large(self._folds.whole.problem)
+        is_large = shortlist.is_large(self.whole.problem)
         sizing.climb(
             sizes, min(usual, _FIRST_IF_LARGE) if is_large else usual, _GROWTH, goes_on
         )
@@ -108,6 +132,11 @@ class _Grid:
         deviances = self.deviances[:, size].mean(axis=0)  # These break ties in score.
         return size, int(np.lexsort((deviances, -means[size]))[0])
 
+    def beats(self, other: "_Grid") -> bool:
+        """Whether the best model here scores clearly better than the other's."""
+        own, rival = (grid.scores[:, *grid.best("min")] for grid in (self, other))
+        return bool(np.mean(own - rival) > _MARGIN * standard_errors(own - rival))
+
     def still_gains(self) -> bool:
         """Whether the last doubling of the size gave a clearly better model."""
         lowest = self.deviances.mean(axis=0).min(axis=1)
@@ -120,7 +149,7 @@ class _Grid:
         null, old, new = (self.deviances[:, i, lanes[i]] for i in (0, before, after))
         # Wider margins keep cutting what is left of the deviance of separated classes,
         # and an exact fit leaves only rounding.
-        scale = null if self._folds.whole.family.classifies else new + _TIE * null
+        scale = null if self.whole.family.classifies else new + _TIE * null
         chance = _MIN_STANDARD_ERRORS * standard_errors(old - new)
         return bool(np.mean(old - new) > max(share * scale.mean(), chance))
 
@@ -133,17 +162,12 @@ def choose_on_grid(
     report: Callable[[str], None],
 ) -> GridChoice:
     """The best size and ridge. `sizes`, without forced units, and `alphas` increase."""
-    whole = folds.whole
-    ridges = _default_alphas(whole) if alphas is None else alphas
-    grid = _Grid(folds, ridges)
-    if sizes is None:
-        grid.explore(rule)
-    else:
-        grid.add(sizes)
+    grid, most = _searched(folds, sizes, alphas, rule)
+    whole, ridges = grid.whole, grid.alphas
     tried, scores, (best, lane) = grid.sizes, grid.scores, grid.best(rule)
     shown = tried[best] + whole.settings.forced_units
     report(f"size {shown}, alpha {ridges[lane]:.3g}")
-    at_the_end = tried[best] == tried[-1] < whole.units.count
+    at_the_end = tried[best] == tried[-1] < min(whole.units.terms, most)
     if sizes is None and at_the_end and grid.still_gains():
         warnings.warn(
             f"The best size, {shown}, is the last that was tried, and the score was "
@@ -168,6 +192,29 @@ def choose_on_grid(
     return choice.polished() if whole.family.tuned_jointly else choice
 
 
+def _searched(
+    folds: Folds, sizes: Sequence[int] | None, alphas: np.ndarray | None, rule: str
+) -> tuple[_Grid, float]:
+    """The grid to choose from, and the size that its default sizes may not pass.
+
+    Curves and pairs are used only if they clearly beat the best linear model.
+    """
+
+    def filled(grid: _Grid, most: float) -> tuple[_Grid, float]:
+        grid.explore(rule, most) if sizes is None else grid.add(sizes)
+        return grid, most
+
+    units, forced = folds.whole.units, folds.whole.settings.forced_units
+    if units.kinds[MAIN] == units.count:
+        return filled(_Grid(folds, alphas), math.inf)
+    linear, _ = filled(_Grid(folds, alphas, Prepared.linear), math.inf)
+    rich, most = filled(_Grid(folds, alphas), max(_READABLE - forced, forced))
+    needed = linear.sizes[linear.best("min")[0]]
+    if sizes is None and needed >= most and not rich.beats(linear):
+        rich, most = filled(rich, 2 * needed)
+    return (rich, most) if rich.beats(linear) else (linear, math.inf)
+
+
 def _default_alphas(whole: Prepared) -> np.ndarray:
     if whole.family.censored:
         sample = whole.sample
@@ -185,7 +232,7 @@ def _default_alphas(whole: Prepared) -> np.ndarray:
     return np.geomspace(weakest, alphas[-1], count)
 
 
-def _default_sizes(whole: Prepared) -> tuple[list[int], int]:
+def _default_sizes(whole: Prepared, most: float) -> tuple[list[int], int]:
     """All sizes that may be tried, and the size up to which all usually are."""
     rows, problem = whole.sample.count, whole.problem
     evidence = rows
@@ -193,7 +240,7 @@ def _default_sizes(whole: Prepared) -> tuple[list[int], int]:
         # With a rare class, count the rows of two even classes that would say as much.
         evidence *= min(4 * curvature_of(problem) * problem.outputs, 1)
     room = sizing.room(whole.settings, problem.outputs)
-    largest = min(whole.units.count, room, max(round(evidence), 1))
+    largest = int(min(whole.units.terms, room, max(round(evidence), 1), most))
     # Each batch of sizes ranks the folds anew, so the first is enough for most tables.
     first = min(round(2 * rows**0.75), largest, _FIRST_BATCH)
     further = sizing.ladder(largest, _FINENESS, first=first)[1:]

@@ -72,7 +72,7 @@ def largest(prepared: Prepared, rows: float, cross_validated: bool = False) -> i
     unlike held-out data, can tell.
     """
     n = evidence(prepared, rows)
-    settings, count = prepared.settings, prepared.units.count
+    settings, count = prepared.settings, prepared.units.terms
     left = int(n - settings.forced.sum() + settings.absorbed.size)
     size = min(count, room(settings, prepared.problem.outputs))
     if prepared.units.widths.sum() + 1 >= left:

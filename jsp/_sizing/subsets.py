@@ -8,8 +8,8 @@ import numpy as np
 
 from jsp._fitting.prepared import Prepared
 from jsp._fitting.problem import Fit, SparsePoint
-from jsp._search.numpy import Search
-from jsp._sizing.criteria import Criterion
+from jsp._search.numpy import Search, Stepwise
+from jsp._sizing.criteria import FRUGAL, Criterion
 
 T = TypeVar("T")
 
@@ -19,7 +19,10 @@ def search_on(
 ) -> Search:
     settings = prepared.settings
     effort = settings.effort * restarts
-    return Search(prepared.problem, effort, settings.seed, settings.max_iter, report)
+    arguments = prepared.problem, effort, settings.seed, settings.max_iter, report
+    if settings.hierarchy is None:
+        return Search(*arguments)
+    return Stepwise(Criterion(FRUGAL, prepared, 0), *arguments)
 
 
 class Subsets:
@@ -30,7 +33,7 @@ class Subsets:
 
     Args:
         criterion: A criterion's name, or None for the lowest loss whatever the widths.
-        lowest: The method of `Search` that finds the lowest loss at a size.
+        lowest: The name of the search's method that finds the lowest loss at a size.
     """
 
     def __init__(
@@ -38,14 +41,14 @@ class Subsets:
         prepared: Prepared,
         search: Search,
         criterion: str | None,
-        lowest: Callable[[Search, int], Fit],
+        lowest: str,
     ) -> None:
         self._prepared, self.search, self._method = prepared, search, lowest
-        self._starts_afresh = lowest is not Search.local_search
+        self._starts_afresh = lowest != "local_search"
         self._criterion, self._goal = criterion, None
         if criterion is not None and not prepared.units.equally_wide:
             self._goal = Criterion(criterion, prepared, 0)
-        self._offered = {0: prepared.problem.null}
+        self._offered = {0: search.best_known(0)}
 
     @property
     def converged(self) -> bool:
@@ -70,7 +73,7 @@ class Subsets:
         )
 
     def lowest(self, size: int) -> Fit:
-        return self._method(self.search, size)
+        return getattr(self.search, self._method)(size)
 
     def _finished(self, fit: Fit) -> Fit:
         fit = self.search.problem.polished(fit.point)

@@ -72,8 +72,11 @@ class _Prices:
         return min(max(self._significant(fit, unit), price / 2), price - _SLACK)
 
     def _significant(self, fit: Fit, unit: int) -> float:
-        level = _RISK * fit.units.size / self._units.count
-        return float(special.chdtri(self._units.widths[unit] * self._freedom, level))
+        units = self._units
+        rest = units.without(fit.units, unit)
+        width = units.widths[fit.units].sum() - units.widths[rest].sum()
+        level = _RISK * fit.units.size / units.count
+        return float(special.chdtri(width * self._freedom, level))
 
 
 def _margins(
@@ -95,8 +98,10 @@ def _pruned(prepared: Prepared, prices: _Prices, fit: Fit) -> Fit:
         if not (failed := np.count_nonzero(margins < 1)):
             return fit
         # One unit may pass once another has left, so only the weakest leave at first.
-        kept = np.sort(np.argsort(margins, kind="stable")[max(failed // 4, 1) :])
-        fit = prepared.problem.fit(fit.units[kept], fit.point)
+        weakest = fit.units[np.argsort(margins, kind="stable")[: max(failed // 4, 1)]]
+        fit = prepared.problem.fit(
+            prepared.units.without(fit.units, weakest), fit.point
+        )
 
 
 def _grown(prepared: Prepared, prices: _Prices, fit: Fit, most: int) -> Fit:
@@ -106,12 +111,20 @@ def _grown(prepared: Prepared, prices: _Prices, fit: Fit, most: int) -> Fit:
         for ranked in _candidates(prepared, plain, before):
             misses = 0
             for unit in (each for each in ranked.tolist() if each not in tried):
-                if misses == _MISSES or fit.units.size >= most:
+                if misses == _MISSES or fit.size >= most:
                     break
                 tried.add(unit)
-                trial = problem.fit(np.sort(np.append(fit.units, unit)), fit.point)
-                if trial.units.size > fit.units.size and _pays(
-                    prepared, prices, trial, unit
+                units = prepared.units.closed(np.union1d(fit.units, unit))
+                trial, new = (
+                    problem.fit(units, fit.point),
+                    np.setdiff1d(units, fit.units),
+                )
+                if (
+                    fit.units.size < trial.units.size
+                    and trial.size <= most
+                    and all(
+                        _pays(prepared, prices, trial, each) for each in new.tolist()
+                    )
                 ):
                     fit = trial
                 else:
@@ -130,7 +143,8 @@ def _pays(prepared: Prepared, prices: _Prices, fit: Fit, unit: int) -> bool:
 def _candidates(prepared: Prepared, plain: Gram, fit: Fit) -> Iterator[np.ndarray]:
     """Two rankings of the units: by gain / width, and by gain / sandwich variance."""
     problem, sample, units = prepared.problem, prepared.sample, prepared.units
-    if screen.is_affordable(problem, fit.point.support.size + 2):
+    exact = screen.is_affordable(problem, fit.point.support.size + 2)
+    if exact and units.hierarchy is None:
         gains = screen.Screen(problem, plain, fit, renewed=False).additions()
     else:
         gains = screen.quick_scores(problem, plain, fit)

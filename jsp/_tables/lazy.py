@@ -69,7 +69,7 @@ def as_in_fit(model: Any, X: LazyMatrix, encoded: Matrix) -> Matrix:
     changed, unobserved = _changes(fitted, X[:, model.support_])
     if not changed.any():
         return encoded
-    terms = model._sources().searchsorted(model.support_[changed])
+    terms = model._own_sources().searchsorted(model.support_[changed])
     block, order = 2 - encoded.columns(terms), np.arange(encoded.shape[1])
     for i in np.flatnonzero(unobserved[changed]):
         block[i] = model._fill[terms[i]]

@@ -1,23 +1,30 @@
 """What the parameters say of each column: its group, its bounds, if it is forced."""
 
+import graphlib
 import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jsp._fitting.hierarchy import MAIN, Hierarchy
 from jsp._tables import labels
 from jsp._tables.inputs import is_integer, listed
 from jsp._utils import checks
 
 
 class Roles(NamedTuple):
-    """Each column's unit, whether it is forced, and its bounds, which may be ±∞."""
+    """Each column's unit, whether it is forced, and its bounds, which may be ±∞.
+
+    Attributes:
+        hierarchy: Which units need which, or None.
+    """
 
     unit_of: np.ndarray
     forced: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    hierarchy: Hierarchy | None
 
     @classmethod
     def of(cls, model: Any) -> "Roles":
@@ -25,11 +32,15 @@ class Roles(NamedTuple):
         names, d = getattr(model, "feature_names_in_", None), model.n_features_in_
         _check_labels(model)
         unit_of = _units(_in_column_order("groups", model.groups, names), d)
+        forced = _forced(model.always_select, names, unit_of)
+        if hierarchy := _hierarchy(model, unit_of):
+            forced = np.isin(unit_of, hierarchy.closed(unit_of[forced]))
         roles = cls(
             unit_of,
-            _forced(model.always_select, names, unit_of),
+            forced,
             _bounds("lower", model.lower, names, np.full(d, -np.inf)),
             _bounds("upper", model.upper, names, np.full(d, np.inf)),
+            hierarchy,
         )
         roles._check_bounds(labels.noted(model) if names is None else names)
         return roles
@@ -55,6 +66,37 @@ class Roles(NamedTuple):
                     f"{why}, but column {i if names is None else names[i]!r} has "
                     f"lower={self.lower[i]:g} and upper={self.upper[i]:g}"
                 )
+
+
+def _hierarchy(model: Any, unit_of: np.ndarray) -> Hierarchy | None:
+    """The units' hierarchy, from `requires`."""
+    names, requires = getattr(model, "feature_names_in_", None), model.requires
+    if requires is None:
+        return None
+    if not isinstance(requires, Mapping):
+        raise ValueError(
+            f"requires must be a dict, such as {{'a:b': ['a', 'b']}}, got {requires!r}"
+        )
+    items = [[key, each] for key in requires for each in listed(requires[key])]
+    flat = [item for pair in items for item in pair]
+    if (noted := labels.noted(model)) is not None:
+        for item in flat:
+            labels.check_position("requires", item, noted)
+    pairs = unit_of[_positions("requires", flat, names, unit_of.size)].reshape(-1, 2)
+    given = dict(zip(pairs.ravel().tolist(), flat, strict=True))
+    pairs, order = pairs[pairs[:, 0] != pairs[:, 1]], graphlib.TopologicalSorter[int]()
+    for unit, needed in pairs.tolist():
+        order.add(unit, needed)
+    try:
+        order.prepare()
+    except graphlib.CycleError as error:
+        circle = [given[unit] for unit in error.args[1][1:]]
+        raise ValueError(
+            f"requires makes the columns {circle} need each other: give them one label "
+            "in groups instead"
+        ) from None
+    kinds = np.full(unit_of.max() + 1, MAIN, np.int8)
+    return Hierarchy.flat(kinds).linked(*pairs.T) if pairs.size else None
 
 
 def _check_labels(model: Any) -> None:

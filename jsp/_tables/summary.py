@@ -7,13 +7,14 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jsp._tables import encoding, features
+from jsp._tables import encoding, features, terms
 from jsp._tables.column import FACTOR
 
 # A reference level is rare if it has fewer rows than this, and some other level has
 # this many times as many. Its noise then outweighs the others' in every coefficient.
 _RARE = 10
 _NAMED = 5
+BENT = "curve", "surface"
 
 
 def factors(model: Any) -> dict[str, encoding.Coding]:
@@ -27,35 +28,76 @@ def counts(coding: encoding.Coding) -> dict[str, float]:
     return dict(zip(levels, coding["counts"], strict=True))
 
 
+def term_names(names: list[str], ends: np.ndarray) -> list[str]:
+    """The name of each column of X or pair, from its two `ends`."""
+    pairs = np.reshape(ends, (2, -1)).T.tolist()
+    return [names[a] if a == b else f"{names[a]}:{names[b]}" for a, b in pairs]
+
+
+def forms(model: Any, rows: np.ndarray) -> np.ndarray:
+    """What the model has made of the terms to which these coefficients belong."""
+    first, second = model._ends()
+    keys = first * model.n_features_in_ + second
+    used = np.atleast_2d(model.coef_).any(axis=0)
+    bends = np.isin(keys[rows], keys[used & terms.bent(used.size, model._terms)])
+    levelled = [i for i, own in enumerate(model._codings or []) if own["levels"]]
+    single = np.where(np.isin(first[rows], levelled), "levels", "line")
+    is_pair = first[rows] != second[rows]
+    return np.select(
+        [bends & is_pair, bends, is_pair], ["surface", "curve", "product"], single
+    )
+
+
+def _one_row_for_each_curve(
+    model: Any, table: dict[str, Any], rows: np.ndarray
+) -> dict[str, Any]:
+    """The table with each term's form, and without the bends' coefficients."""
+    form = forms(model, rows)
+    whole = np.isin(form, BENT)
+    kept = terms.plain(model.coef_.shape[-1], model._terms)[rows]
+    firsts = np.unique(model._ends()[:, rows], axis=1, return_index=True)[1]
+    kept &= ~whole | np.isin(np.arange(rows.size), firsts)
+    table["term"] = np.where(whole[:, None], table["column"], table["term"])
+    for name in {"coefficient", "standardised", "ratio"} & set(table):
+        table[name] = np.where(whole[:, None], np.nan, table[name])
+    table = (
+        {name: table[name] for name in ("column", "term")}
+        | {"form": form[:, None]}
+        | table
+    )
+    return {k: v if v.ndim == 1 else v[kept] for k, v in table.items()}
+
+
 def columns(model: Any) -> dict[str, np.ndarray]:
     """The summary, as arrays. A stored model has the columns for which it kept data."""
     order = np.argsort(-model._effects["loss_added"], kind="stable")
     effects = {name: values[order] for name, values in model._effects.items()}
-    terms, coef = effects["term"], np.atleast_2d(model.coef_)
-    sources = encoding.sources(model._codings, model.n_features_in_)
+    rows, coef = effects["term"], np.atleast_2d(model.coef_)
+    names = term_names(features.names(model), model._ends()[:, rows])
     table = {
-        "column": np.array(features.names(model), object)[sources[terms], None],
-        "term": model.coef_names_[terms, None],
+        "column": np.array(names, object)[:, None],
+        "term": model.coef_names_[rows, None],
     }
-    table |= {name: values[terms, None] for name, values in places(model).items()}
+    table |= {name: values[rows, None] for name, values in places(model).items()}
     if len(coef) > 1:
         labels = getattr(model, "classes_", np.arange(len(coef)))
         table["output"] = np.array(labels.tolist())
-    table["coefficient"] = coef[:, terms].T
+    table["coefficient"] = coef[:, rows].T
     table["standardised"] = table["coefficient"] * effects["spread"][:, None]
     table["loss_added"] = effects["loss_added"][:, None]
     if getattr(model, "_ratio", None):
         with np.errstate(over="ignore"):
             table["ratio"] = np.exp(table["coefficient"])
     if any("counts" in coding for coding in model._codings or []):
-        references, rows = levels(model._codings)
-        table["reference"], table["count"] = references[terms, None], rows[terms, None]
+        table["reference"], table["count"] = (v[rows, None] for v in levels(model))
     if "forced" in effects and model.always_select is not None:
         table["forced"] = effects["forced"][:, None]
     if model._notes:
-        notes = [[model._notes.get(i, "")] for i in terms.tolist()]
+        notes = [[model._notes.get(i, "")] for i in rows.tolist()]
         table["note"] = np.array(notes, str)
-    shape = terms.size, len(coef)
+    if model._terms is not None:
+        table = _one_row_for_each_curve(model, table, rows)
+    shape = len(table["term"]), len(coef)
     return as_text({k: np.broadcast_to(v, shape).flatten() for k, v in table.items()})
 
 
@@ -108,16 +150,35 @@ def warn_of_rare_references(model: Any) -> None:
         )
 
 
-def standardised_by_column(model: Any, coefs: np.ndarray) -> np.ndarray:
+def standardised_by_term(model: Any, coefs: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """For each row of coefficients, each term's standardised effect; and their names.
+
+    A term with several added columns has the norm of its standardised coefficients.
+    """
+    own, names = model._own_sources().size, features.names(model)
+    effects = _standardised_by_column(model, coefs[:, :own], model._spreads[:own])
+    if model._terms is None:
+        return effects, names
+    every = np.hstack([effects, (coefs * model._spreads)[:, own:]])
+    ends = np.hstack([np.tile(np.arange(len(names)), (2, 1)), model._ends()[:, own:]])
+    ends, firsts, labels = np.unique(ends, True, True, axis=1)
+    squares = np.array([np.bincount(labels.ravel(), row**2) for row in every])
+    alone = np.bincount(labels.ravel()) == 1
+    return np.where(alone, every[:, firsts], squares**0.5), term_names(names, ends)
+
+
+def _standardised_by_column(
+    model: Any, coefs: np.ndarray, spreads: np.ndarray
+) -> np.ndarray:
     """For each row of coefficients, each column's effect in standard deviations.
 
     For a factor of three levels or more, that is the standard deviation of its part of
     the linear predictor. It has no sign, and does not depend on the reference.
     """
     if model._codings is None:
-        return coefs * model._spreads
+        return coefs * spreads
     edges = np.cumsum([0, *encoding.widths(model._codings)])
-    effects = (coefs * model._spreads)[:, edges[:-1]]
+    effects = (coefs * spreads)[:, edges[:-1]]
     for i in np.flatnonzero(np.diff(edges) > 1):
         coding = model._codings[i]
         shares = np.divide(coding["counts"], sum(coding["counts"]))
@@ -127,16 +188,15 @@ def standardised_by_column(model: Any, coefs: np.ndarray) -> np.ndarray:
     return effects
 
 
-def levels(
-    codings: list[encoding.Coding], or_first: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
+def levels(model: Any, or_first: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """For each coefficient, its factor's reference and its level's count.
 
     With `or_first`, a factor with no reference gives its first level.
     """
-    references, rows = [], []
+    references, rows, codings = [], [], model._codings
     for coding, width in zip(codings, encoding.widths(codings), strict=True):
         reference = coding["reference"] or coding["levels"][: or_first and width > 1]
         references += ["".join(map(encoding.shown, reference))] * width
         rows += coding.get("counts", [np.nan])[-width:]
-    return np.array(references, str), np.array(rows)
+    added = model.coef_.shape[-1] - len(rows)
+    return np.array(references + [""] * added, str), np.array(rows + [np.nan] * added)

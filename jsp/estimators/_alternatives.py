@@ -9,12 +9,13 @@ from jsp._fitting.problem import Fit
 from jsp._search.proof import Certified, Limits
 from jsp._sizing.choice import Choice
 from jsp._sizing.criteria import CRITERIA, Criterion
+from jsp._tables import summary
 
 
-def kept(choice: Choice, sources: np.ndarray, criteria: bool) -> dict[str, Any]:
+def kept(choice: Choice, ends: np.ndarray, criteria: bool) -> dict[str, Any]:
     """What a fitted model keeps: the table, with the columns of X as indices.
 
-    `sources` gives each coefficient's column of X.
+    `ends` gives each coefficient's two columns of X, which differ only for a pair.
     """
     rows = [
         (size, each)
@@ -34,12 +35,15 @@ def kept(choice: Choice, sources: np.ndarray, criteria: bool) -> dict[str, Any]:
     figures["proved"] = np.array([each.gap <= Limits().gap for _, each in rows])
     same = [_is_same(fit, choice.fit) for fit in fits]
     figures["chosen"] = (sizes == choice.size) & same
-    supports = [np.unique(sources[fit.point.support]) for fit in fits]
+    supports = [ends[:, fit.point.support] for fit in fits]
     return {"size": figures.pop("size"), "columns": supports, **figures}
 
 
 def table(stored: dict[str, Any], names: list[str]) -> dict[str, np.ndarray]:
-    columns = [", ".join(names[i] for i in each) for each in stored["columns"]]
+    distinct = (
+        list(dict.fromkeys(zip(*each, strict=True))) for each in stored["columns"]
+    )
+    columns = [", ".join(summary.term_names(names, np.transpose(d))) for d in distinct]
     return {k: np.array(v) for k, v in (stored | {"columns": columns}).items()}
 
 

@@ -16,7 +16,6 @@ from jsp._fitting.task import Task
 from jsp._inference import scan
 from jsp._inference.effects import dropped_losses
 from jsp._matrices import Matrix, check_samples
-from jsp._search.numpy import Search
 from jsp._search.selector import SubsetSelector
 from jsp._sizing import choice as choosing
 from jsp._sizing import folds, tuning, vetting
@@ -24,9 +23,10 @@ from jsp._sizing import sizes as sizing
 from jsp._sizing.choice import Choice
 from jsp._sizing.criteria import CRITERIA
 from jsp._sizing.subsets import Subsets, search_on
-from jsp._tables import features, inputs, summary
+from jsp._tables import features, inputs, summary, terms
 from jsp.estimators import (
     _alternatives,
+    _effects,
     _proving,
     _reading,
     _routing,
@@ -46,6 +46,7 @@ class SparsePolyakModel(Reports, TableReader):
         _effects: What `summary` needs of the training data.
         _alternatives: What `alternatives_` lists.
         _spreads: The standard deviation of each coefficient's column.
+        _rugs: What `plot_effects` needs of the training data.
         _scan: Each coefficient's −log₁₀ p when tested alone, if X had a PLINK file.
         _ratio: What exp(coefficient) is called, if it has a meaning.
         _had_offset: Whether `fit` was given an offset.
@@ -65,6 +66,7 @@ class SparsePolyakModel(Reports, TableReader):
     # These defaults serve a model that was pickled before the attributes existed.
     _fill: Mapping[int, float] = MappingProxyType({})
     _notes: Mapping[int, str] = MappingProxyType({})
+    _rugs: Mapping[tuple[int, ...], np.ndarray] = MappingProxyType({})
     _effects = _scan = _alternatives = None
     _had_offset = False
     _held_out: tuple[Any, Any] = None, None
@@ -130,6 +132,11 @@ class SparsePolyakModel(Reports, TableReader):
         seconds = _proving.seconds_allowed(self.prove, self.time_limit)
         count = inputs.count("n_best", self.n_best, 1)
         task = self._read_task(X, y, given)
+        if task.settings.hierarchy is not None and (seconds is not None or count > 1):
+            raise ValueError(
+                "prove and n_best search plain subsets, so they cannot go with curves, "
+                "interactions or requires"
+            )
         choice = self._choose(
             task, tuning.prepare(task.sample, task.settings, self._report)
         )
@@ -153,12 +160,31 @@ class SparsePolyakModel(Reports, TableReader):
         self._question_frequencies(choice, task)
         _separated.warn_of_eventless(self, choice.prepared)
         _separated.warn_of_short_levels(choice.prepared)
+        self._forget_unused_terms()
         return self
+
+    def _forget_unused_terms(self, wanted: Any = ()) -> None:
+        """Drop the added columns that no model of the path has, unless `wanted`."""
+        if self._terms is None:
+            return
+        assert self._effects is not None
+        own, count = self._own_sources().size, self.coef_.shape[-1]
+        used: Any = self.path_coefs_.reshape(-1, count).any(axis=0)
+        used[:own] = used[self._effects["term"]] = used[list(wanted)] = True
+        used[list(self._notes)] = True
+        at = np.flatnonzero(used)
+        self._terms = terms.kept(self._terms, at[own:] - own, np.arange(own))
+        for name in "coef_", "path_coefs_", "ridges_", "_spreads", "_scan":
+            if (values := getattr(self, name, None)) is not None:
+                setattr(self, name, values[..., at])
+        self._effects["term"] = at.searchsorted(self._effects["term"])
+        self._fill = {int(at.searchsorted(i)): x for i, x in self._fill.items()}
+        self._notes = {int(at.searchsorted(i)): x for i, x in self._notes.items()}
 
     def _conclude(self, choice: Choice, task: Task) -> None:
         """Publish the choice, with finite coefficients unless the ridge was given."""
-        choice, terms = _separated.regularised(choice, self._has_default_ridge())
-        self._notes = _separated.notes(self, choice, terms)
+        choice, separated = _separated.regularised(choice, self._has_default_ridge())
+        self._notes = _separated.notes(self, choice, separated)
         self._publish(choice, task)
 
     def _question_frequencies(self, choice: Choice, task: Task) -> None:
@@ -168,9 +194,10 @@ class SparsePolyakModel(Reports, TableReader):
             return
         prepared = choice.prepared
         units = vetting.doubted_if_sampled(prepared, criterion, choice.fit)
-        terms = prepared.units.columns[prepared.units.positions(units)]
-        if terms.size:
-            names = np.array(features.names(self))[np.unique(self._sources()[terms])]
+        doubted = prepared.units.columns[prepared.units.positions(units)]
+        if doubted.size:
+            ends = np.unique(self._ends()[:, doubted], axis=1)
+            names = summary.term_names(features.names(self), ends)
             _reading.warn_of_frequencies(
                 task, f"{summary.listed(names)} would not be chosen", 5
             )
@@ -191,7 +218,7 @@ class SparsePolyakModel(Reports, TableReader):
             choice = choosing.by_criterion(prepared, sizes, criterion, self._report)
         if (
             sizes is None
-            and sizing.room(settings, outputs) == choice.size < prepared.units.count
+            and sizing.room(settings, outputs) == choice.size < prepared.units.terms
         ):
             warnings.warn(
                 f"The search ended at {choice.size} features, though more may help: "
@@ -222,7 +249,7 @@ class SparsePolyakModel(Reports, TableReader):
         sizes = self._sizes(task)
         criterion = self._criterion() if sizes is None or len(sizes) > 1 else None
         search = search_on(prepared, self._report, restarts=False)
-        return Subsets(prepared, search, criterion, Search.single_start)
+        return Subsets(prepared, search, criterion, "single_start")
 
     def _folds(self, task: Task, prepared: Prepared) -> folds.Folds:
         splits = folds.splits(self.cv, task.sample, task.y, task.groups, task.settings)
@@ -242,7 +269,7 @@ class SparsePolyakModel(Reports, TableReader):
         self.path_losses_ = np.array([each.loss for each in choice.fits])
         self.path_coefs_, self.path_intercepts_ = np.array(coefs), np.array(intercepts)
         by_criterion = getattr(self, "criterion", "cv") != "cv"
-        self._alternatives = _alternatives.kept(choice, self._sources(), by_criterion)
+        self._alternatives = _alternatives.kept(choice, self._ends(), by_criterion)
         self.n_nonzero_coefs_ = choice.size + settings.forced_units
         self.alpha_ = choice.alpha
         self.n_iter_ = np.int64(choice.steps)
@@ -254,26 +281,28 @@ class SparsePolyakModel(Reports, TableReader):
         self.__dict__.update(family.learnt(task.outputs))
 
         model = prepared.in_users_units(fit.point)
-        added = dropped_losses(
-            prepared.problem, fit, settings.unit_of[fit.point.support]
-        )
+        # A curve is dropped with its line, even if only the line is forced.
+        first, second = self._ends()
+        lines = settings.unit_of[self._own_sources().searchsorted(first)]
+        labels = np.where(first == second, lines, settings.unit_of)
+        added = dropped_losses(prepared.problem, fit, labels[fit.point.support])
         self._spreads, self._ratio = prepared.moments.scale, family.ratio
         self._had_offset = sample.offset is not None
         self._scan = None if self._variants is None else scan.scores(prepared)
-        terms = model.support
-        units = settings.unit_of[terms]
+        support = model.support
         added |= dict.fromkeys(settings.unit_of[settings.absorbed].tolist(), np.nan)
         self._effects = {
-            "term": terms,
-            "spread": self._spreads[terms],
-            "loss_added": np.array([added.get(unit, 0.0) for unit in units]),
-            "forced": settings.forced[terms],
+            "term": support,
+            "spread": self._spreads[support],
+            "loss_added": np.array([added.get(unit, 0.0) for unit in labels[support]]),
+            "forced": settings.forced[support],
         }
         self._adopt(model, task.y)
+        self._rugs = _effects.rugs(self, sample)
 
     def _adopt(self, model: Coefficients, y: np.ndarray) -> None:
         """Set what predicting needs."""
-        self.support_ = np.unique(self._sources()[model.support])
+        self.support_ = self._columns_of(model.support)
         self._fill = dict(zip(model.support.tolist(), model.fill.tolist(), strict=True))
         self.coef_, self.intercept_ = self._shaped(model, y)
 

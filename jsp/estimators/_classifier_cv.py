@@ -24,6 +24,9 @@ class SparsePolyakClassifierCV(GridModel, SparsePolyakClassifier):
         fit_intercept: As in `SparsePolyakClassifier`, and so are the next ones.
         always_select: Indices, names or a mask of columns that are in every model.
         groups: A label for each column. Columns with one label enter together.
+        curves: Let each number enter as a smooth curve, where that pays.
+        interactions: Offer every pair of columns as a term, which brings both.
+        requires: A dict from a column to the columns that it brings with it.
         positive: For two classes: columns may only speak for `classes_[1]`.
         lower: For two classes: the least value of a coefficient, in the user's units.
         upper: The greatest value, likewise.
@@ -66,6 +69,9 @@ class SparsePolyakClassifierCV(GridModel, SparsePolyakClassifier):
         fit_intercept: bool = True,
         always_select: Any = None,
         groups: Any = None,
+        curves: bool = False,
+        interactions: bool = False,
+        requires: Mapping[Any, Any] | None = None,
         positive: bool = False,
         lower: Any = None,
         upper: Any = None,
@@ -85,6 +91,9 @@ class SparsePolyakClassifierCV(GridModel, SparsePolyakClassifier):
         self.fit_intercept = fit_intercept
         self.always_select = always_select
         self.groups = groups
+        self.curves = curves
+        self.interactions = interactions
+        self.requires = requires
         self.positive = positive
         self.lower = lower
         self.upper = upper

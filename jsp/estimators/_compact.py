@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils.metaestimators import available_if
 
 from jsp._matrices.lazy import taken
-from jsp._tables import encoding, features, labels, picking
+from jsp._tables import encoding, features, labels, picking, terms
 
 # Only fitting and its reports need these attributes and parameters. They grow with the
 # table or the search, and a splitter or a scorer may not pickle.
@@ -24,6 +24,7 @@ _UNUSED_ATTRIBUTES = (
     "_notes",
     "_spreads",
     "_labels",
+    "_rugs",
     "_scan",
 )
 _UNUSED_PARAMETERS = (
@@ -32,6 +33,7 @@ _UNUSED_PARAMETERS = (
     "groups",
     "lower",
     "random_state",
+    "requires",
     "scoring",
     "upper",
 )
@@ -101,12 +103,13 @@ class CompactModel:
             self.support_
         ]
         sources = encoding.sources(estimator._codings, estimator.n_features_in_)
-        terms = np.flatnonzero(np.isin(sources, self.support_))
-        self.coef_ = estimator.coef_[..., terms]
-        self.coef_names_ = estimator.coef_names_[terms]
+        used: Any = np.atleast_2d(estimator.coef_).any(axis=0)
+        used[: sources.size] = np.isin(sources, self.support_)
+        self.coef_ = estimator.coef_[..., used]
+        self.coef_names_ = estimator.coef_names_[used]
         self._width = estimator.n_features_in_
         self._keys = _keys(estimator)
-        self._model = self._cut_down(estimator, terms)
+        self._model = self._cut_down(estimator, np.flatnonzero(used), sources.size)
         for name in _SHARED_ATTRIBUTES:
             if hasattr(self._model, name):
                 setattr(self, name, getattr(self._model, name))
@@ -125,15 +128,18 @@ class CompactModel:
     )
     score = _forwarded("score")
 
-    def _cut_down(self, estimator: Any, terms: np.ndarray) -> Any:
-        """A copy of the estimator, as if its table had held only the chosen columns."""
+    def _cut_down(self, estimator: Any, used: np.ndarray, own: int) -> Any:
+        """A copy of the estimator, as if its table had held only the chosen columns.
+
+        Of the coefficients `used`, those from `own` on belong to curves and pairs.
+        """
         state = {
             name: None if name in _UNUSED_PARAMETERS else value
             for name, value in vars(estimator).items()
             if not name.startswith(_UNUSED_ATTRIBUTES)
         }
         codings = estimator._codings or [encoding.plain()] * self._width
-        place = {term: i for i, term in enumerate(terms.tolist())}
+        place = {term: i for i, term in enumerate(used.tolist())}
         state |= {
             "coef_": self.coef_,
             "feature_names_in_": self.feature_names_in_,
@@ -143,7 +149,10 @@ class CompactModel:
             "_variants": taken(estimator._variants, self.support_),
             "_fill": {place[i]: x for i, x in estimator._fill.items() if i in place},
         }
-        if not terms.size:  # A dummy column then carries the number of rows.
+        if estimator._terms is not None:
+            added = used[used >= own] - own
+            state["_terms"] = terms.kept(estimator._terms, added, used[used < own])
+        if not used.size:  # A dummy column then carries the number of rows.
             state |= {
                 "coef_": np.zeros((*self.coef_.shape[:-1], 1)),
                 "feature_names_in_": np.array([""], object),

@@ -1,7 +1,7 @@
 """`SparsePolyakCox`."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -37,6 +37,9 @@ class SparsePolyakCox(SparsePolyakModel):
         alpha: The ridge. "auto" is none, except on terms that have no finite estimate.
         always_select: Indices, names or a mask of columns that are in every model.
         groups: A label for each column. Columns with one label enter together.
+        curves: Let each number enter as a smooth curve, where that pays.
+        interactions: Offer every pair of columns as a term, which brings both.
+        requires: A dict from a column to the columns that it brings with it.
         positive: Keep coefficients non-negative, except those of `always_select`.
         lower: The least value of a coefficient, in the user's units: one number, one
             for each column, or a dict from some columns.
@@ -92,6 +95,9 @@ class SparsePolyakCox(SparsePolyakModel):
         alpha: float | str = "auto",
         always_select: Any = None,
         groups: Any = None,
+        curves: bool = False,
+        interactions: bool = False,
+        requires: Mapping[Any, Any] | None = None,
         positive: bool = False,
         lower: Any = None,
         upper: Any = None,
@@ -113,6 +119,9 @@ class SparsePolyakCox(SparsePolyakModel):
         self.alpha = alpha
         self.always_select = always_select
         self.groups = groups
+        self.curves = curves
+        self.interactions = interactions
+        self.requires = requires
         self.positive = positive
         self.lower = lower
         self.upper = upper

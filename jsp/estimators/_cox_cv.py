@@ -1,6 +1,6 @@
 """`SparsePolyakCoxCV`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jsp.estimators._cox import SparsePolyakCox
@@ -26,6 +26,9 @@ class SparsePolyakCoxCV(GridModel, SparsePolyakCox):
         ties: As in `SparsePolyakCox`, and so are the next ones.
         always_select: Indices, names or a mask of columns that are in every model.
         groups: A label for each column. Columns with one label enter together.
+        curves: Let each number enter as a smooth curve, where that pays.
+        interactions: Offer every pair of columns as a term, which brings both.
+        requires: A dict from a column to the columns that it brings with it.
         positive: Keep coefficients non-negative, except those of `always_select`.
         lower: The least value of a coefficient, in the user's units.
         upper: The greatest value, likewise.
@@ -68,6 +71,9 @@ class SparsePolyakCoxCV(GridModel, SparsePolyakCox):
         ties: str = "efron",
         always_select: Any = None,
         groups: Any = None,
+        curves: bool = False,
+        interactions: bool = False,
+        requires: Mapping[Any, Any] | None = None,
         positive: bool = False,
         lower: Any = None,
         upper: Any = None,
@@ -86,6 +92,9 @@ class SparsePolyakCoxCV(GridModel, SparsePolyakCox):
         self.ties = ties
         self.always_select = always_select
         self.groups = groups
+        self.curves = curves
+        self.interactions = interactions
+        self.requires = requires
         self.positive = positive
         self.lower = lower
         self.upper = upper

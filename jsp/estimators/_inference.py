@@ -35,8 +35,8 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
     Bühlmann, 2009). Those two methods assume that few columns matter.
 
     A forced column's interval and p-value are its own. Those of the others hold for all
-    of them at once, and a factor or a group of columns is tested whole. Rows, or their
-    groups, must be independent. The errors are robust to unequal variances and
+    of them at once, and a factor, a group, a curve or a pair is tested whole. Rows, or
+    their groups, must be independent. The errors are robust to unequal variances and
     overdispersion. The estimator's ridge and bounds do not shape the estimates.
 
     Args:
@@ -51,6 +51,7 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
     Attributes:
         estimator_: A clone of the estimator, fitted on all rows.
         p_values_: For each column of X, that of the whole column, factor or group.
+            With `interactions`, an unforced column has the least of its terms'.
         frequencies_: For each column of X, the share of splits that chose it. With no
             splits, 1 if the estimator did.
         adjusted_for_: For each forced column, by name, the other columns in its fit.
@@ -150,6 +151,7 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
         table = findings.table()
         findings.warn()
         self._jumps = _forest.jumps(rows.sample.X, findings.listed())
+        model._forget_unused_terms(findings.listed())
         self._table, self._level = table, self.level
         return self
 

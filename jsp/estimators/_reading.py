@@ -14,7 +14,7 @@ from jsp._families import Family, Formula
 from jsp._fitting.task import Sample, Settings, Task
 from jsp._matrices import LazyMatrix, check_samples, in_memory_if_small
 from jsp._matrices.lazy import Records
-from jsp._tables import encoding, features, inputs, lazy, tables
+from jsp._tables import encoding, features, inputs, lazy, offering, tables, terms
 from jsp._tables.roles import Roles
 from jsp.estimators import _routing
 
@@ -50,6 +50,7 @@ class TableReader(BaseEstimator):
 
     Attributes:
         _codings: How each of the user's columns is read; None if all are numbers.
+        _terms: The columns that follow X's own: its curves and pairs. None if none do.
         _library: The library in which `summary` answers.
         _variants: Each column's chromosome, position and alleles, from a .bim file.
     """
@@ -57,6 +58,9 @@ class TableReader(BaseEstimator):
     alpha: float | str = "auto"
     always_select: Any
     groups: Any
+    curves: bool
+    interactions: bool
+    requires: Any
     positive: bool
     lower: Any
     upper: Any
@@ -71,6 +75,7 @@ class TableReader(BaseEstimator):
 
     # These defaults serve a model that was pickled before the attributes existed.
     _codings: list[encoding.Coding] | None = None
+    _terms: terms.Terms | None = None
     _library = "pandas"
     _variants: Records | None = None
 
@@ -110,8 +115,28 @@ class TableReader(BaseEstimator):
             places = np.arange(1.0, settings.absorbed.size + 1)[None]
             codes = np.nan_to_num(sample.X.subset(settings.absorbed).times(places)[0])
             sample = dataclasses.replace(sample, absorbed=codes.astype(int))
+        sample, settings = self._with_terms(sample, settings)
         assumed = self.weighting == "auto" and sample.repeats.max() > 1
         return Task(sample, y, settings, groups, given, assumed and not sample.trials)
+
+    def _with_terms(
+        self, sample: Sample, settings: Settings
+    ) -> tuple[Sample, Settings]:
+        """The task with the curves and pairs that were asked for."""
+        curved = inputs.flag("curves", self.curves)
+        paired = inputs.flag("interactions", self.interactions)
+        if not (curved or paired):
+            return sample, settings
+        if settings.positive:
+            raise ValueError(
+                "positive=True makes every effect a rising line, so it cannot go with "
+                "curves or interactions. Use lower= for the columns that must rise"
+            )
+        sources = self._sources()
+        self._terms = offering.offered(sample, settings, sources, curved, paired)
+        X = terms.expanded(sample.X, self._terms)
+        settings = offering.extended(settings, self._terms, sources)
+        return dataclasses.replace(sample, X=X), settings
 
     def _task(self, X: Any, y: Any, sample_weight: Any) -> Reading:
         """The rows, y as splitters and scorers should see it, and the settings."""
@@ -129,7 +154,7 @@ class TableReader(BaseEstimator):
 
         `fit_intercept` is None where the family has a baseline of its own.
         """
-        self._library = tables.library_of(X)
+        self._library, self._terms = tables.library_of(X), None
         self._variants = X._variants if isinstance(X, LazyMatrix) else None
         X = features.opened(self, X, reset=True)
         check_consistent_length(X[0].values if isinstance(X, list) else X, weights)
@@ -140,7 +165,7 @@ class TableReader(BaseEstimator):
             X, weights, has_baseline, roles.signed(positive), roles.forced
         )
         X = features.matrix(self, X, warn_of_unseen=False)
-        unit_of, forced, lower, upper = (role[self._sources()] for role in roles)
+        unit_of, forced, lower, upper = (role[self._sources()] for role in roles[:4])
         bounded = np.isfinite(lower).any() or np.isfinite(upper).any()
         automatic = isinstance(self.alpha, str) and self.alpha == "auto"
         return in_memory_if_small(X), Settings(
@@ -159,14 +184,15 @@ class TableReader(BaseEstimator):
             absorbed=_absorbed(factors, family, np.isinf(lower) & np.isinf(upper)),
             classes=classes,
             calls=X.calls(),
+            hierarchy=roles.hierarchy,
         )
 
     def _read_again(self, X: Any) -> Any:
         opened = features.opened(self, X, reset=False)
         encoded = features.matrix(self, opened, warn_of_unseen=True)
-        return (
-            lazy.as_in_fit(self, X, encoded) if isinstance(X, LazyMatrix) else encoded
-        )
+        if isinstance(X, LazyMatrix):
+            encoded = lazy.as_in_fit(self, X, encoded)
+        return terms.expanded(encoded, self._terms)
 
     def _factors(self) -> tuple[np.ndarray, ...]:
         """For each factor, the indices of its indicators."""
@@ -192,4 +218,17 @@ class TableReader(BaseEstimator):
         return np.flatnonzero(np.isin(self._sources(), columns))
 
     def _sources(self) -> np.ndarray:
+        """For each coefficient, its column of X. A pair gives its first."""
+        return self._ends()[0]
+
+    def _ends(self) -> np.ndarray:
+        """For each coefficient, its two columns of X. Only a pair's differ."""
+        return terms.ends(self._own_sources(), self._terms)
+
+    def _own_sources(self) -> np.ndarray:
+        """`_sources`, without the curves and pairs. It is sorted."""
         return encoding.sources(self._codings, self.n_features_in_)
+
+    def _columns_of(self, coefficients: np.ndarray) -> np.ndarray:
+        """The columns of X that these coefficients use."""
+        return np.unique(self._ends()[:, coefficients])

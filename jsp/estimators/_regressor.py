@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,12 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
             the rest of their groups.
         groups: An integer or a string for each column. Columns with one label enter
             together.
+        curves: Let each number enter as a line or as a smooth curve, which pays for its
+            extra freedom. Either counts once. A column with bounds stays a line.
+        interactions: Offer every pair of columns that have no bounds. A pair counts
+            once, and brings its two main effects. With `curves` it may be a surface.
+        requires: A dict from a column to the columns that it brings with it, by name or
+            index, such as `{"a:b": ["a", "b"]}`.
         positive: Keep coefficients non-negative, except those of `always_select`.
         lower: The least value of a coefficient, in the user's units: one number, one
             for each column, or a dict from some columns' names or indices. Bounds must
@@ -128,6 +134,9 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         fit_intercept: bool = True,
         always_select: Any = None,
         groups: Any = None,
+        curves: bool = False,
+        interactions: bool = False,
+        requires: Mapping[Any, Any] | None = None,
         positive: bool = False,
         lower: Any = None,
         upper: Any = None,
@@ -153,6 +162,9 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         self.fit_intercept = fit_intercept
         self.always_select = always_select
         self.groups = groups
+        self.curves = curves
+        self.interactions = interactions
+        self.requires = requires
         self.positive = positive
         self.lower = lower
         self.upper = upper

@@ -1,6 +1,6 @@
 """`SparsePolyakRegressorCV`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jsp.estimators._cv import GridModel
@@ -29,6 +29,9 @@ class SparsePolyakRegressorCV(GridModel, SparsePolyakRegressor):
         fit_intercept: If False, nothing is centred.
         always_select: Indices, names or a mask of columns that are in every model.
         groups: A label for each column. Columns with one label enter together.
+        curves: Let each number enter as a smooth curve, where that pays.
+        interactions: Offer every pair of columns as a term, which brings both.
+        requires: A dict from a column to the columns that it brings with it.
         positive: Keep coefficients non-negative, except those of `always_select`.
         lower: The least value of a coefficient, in the user's units.
         upper: The greatest value, likewise.
@@ -77,6 +80,9 @@ class SparsePolyakRegressorCV(GridModel, SparsePolyakRegressor):
         fit_intercept: bool = True,
         always_select: Any = None,
         groups: Any = None,
+        curves: bool = False,
+        interactions: bool = False,
+        requires: Mapping[Any, Any] | None = None,
         positive: bool = False,
         lower: Any = None,
         upper: Any = None,
@@ -99,6 +105,9 @@ class SparsePolyakRegressorCV(GridModel, SparsePolyakRegressor):
         self.fit_intercept = fit_intercept
         self.always_select = always_select
         self.groups = groups
+        self.curves = curves
+        self.interactions = interactions
+        self.requires = requires
         self.positive = positive
         self.lower = lower
         self.upper = upper

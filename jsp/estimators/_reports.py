@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from jsp._tables import encoding, features, inputs, summary
-from jsp.estimators import _alternatives
+from jsp._tables import encoding, features, inputs, summary, terms
+from jsp.estimators import _alternatives, _effects
 from jsp.estimators._compact import CompactModel
 
 
@@ -27,14 +27,20 @@ class Reports:
     _library: str
     _notes: Mapping[int, str]
     _scan: np.ndarray | None
+    _terms: terms.Terms | None
     _variants: Any
     support_: np.ndarray
 
     @property
     def coef_names_(self) -> np.ndarray:
-        """A name for each coefficient: its column's, or "column=level" in a factor."""
+        """A name for each coefficient: its column's, or "column=level" in a factor.
+
+        Those of any curves and pairs follow, such as "age (bend 1)" and "age:sex=male".
+        """
         check_is_fitted(self)
         names = encoding.coefficient_names(self._codings, features.names(self))
+        if self._terms is not None:
+            names += terms.names(self._terms, names)
         return np.array(names, object)
 
     @property
@@ -87,8 +93,11 @@ class Reports:
             A row for each coefficient of a chosen column, in a table of the library
             that X came from. For an array that is pandas, or without it a dict.
 
-            - `column`: the column of X.
+            - `column`: the column of X, or "a:b" for a pair.
             - `term`: the coefficient's name, as in `coef_names_`.
+            - `form`: only with `curves` or `interactions`. It is "line", "levels",
+              "product", "curve" or "surface". The last two have one row, with NaN for
+              its coefficient: `plot_effects` shows them.
             - `chromosome`, `position`, `allele`: only if X has a PLINK file. The
               coefficient is for one copy of that allele.
             - `output`: its class or output, only if there are several.
@@ -109,11 +118,7 @@ class Reports:
             NotFittedError: Before `fit`.
             ValueError: If the model was stored by a version that kept too little.
         """
-        check_is_fitted(self)
-        if self._effects is None:
-            raise ValueError(
-                "this model was stored without what a summary needs: fit it again"
-            )
+        self._check_effects("a summary")
         summary.warn_of_rare_references(self)
         return summary.in_library(summary.columns(self), self._library)
 
@@ -130,13 +135,42 @@ class Reports:
         check_is_fitted(self)
         return CompactModel(self)
 
+    def plot_effects(
+        self, terms: Any = None, *, output: int = 0, ax: Any = None
+    ) -> Any:
+        """Draw each chosen term's effect on the linear predictor, in its own units.
+
+        A number is a line or a curve over a rug of its percentiles, and a factor has a
+        point for each level. Their effects average 0 over the training rows. A pair is
+        drawn together with its two main effects: as a line for each level, or as a heat
+        map that is faded where no training row lay.
+
+        Args:
+            terms: Names from the summary's `column`, such as `["age", "age:sex"]`. By
+                default they are the 25 most important.
+            output: The row of `coef_` to draw, if there are several.
+            ax: An array of matplotlib axes, one for each term; new ones by default.
+
+        Returns:
+            The axes, in a flat array.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If the model is empty, or has no such term or row of `coef_`.
+        """
+        self._check_effects("this plot")
+        self._check_output(output)
+        wanted = None if terms is None else inputs.listed(terms)
+        return _effects.draw(self, wanted, output, ax)
+
     def plot_path(self, *, output: int = 0, ax: Any = None) -> Any:
         """Draw each column's effect against the size, and mark the size chosen.
 
         The effect is the change in the linear predictor for one standard deviation of
         the column. For a factor of three levels or more, it is the standard deviation
-        of the levels' effects over the rows. The legend names the ten largest effects
-        in the model chosen.
+        of the levels' effects over the rows. For a curve or a wide pair, it is the norm
+        of the standardised coefficients. The legend names the ten largest effects in
+        the model chosen.
 
         Args:
             output: The row of `coef_` to draw, if there are several.
@@ -153,21 +187,16 @@ class Reports:
         from jsp.plots import _paths  # Needs an extra of its own.
 
         coefs = self.path_coefs_.reshape(sizes.size, -1, len(names))
-        outputs = coefs.shape[1]
-        if not (inputs.is_integer(output) and -outputs <= output < outputs):
-            raise ValueError(
-                f"output must be the index of one of the {outputs} row(s) of coef_, "
-                f"got {output!r}"
-            )
+        self._check_output(output)
         if getattr(self, "_spreads", None) is None:  # Version 0.2 did not keep spreads.
             ax = _paths.draw_path(sizes, coefs[:, output], names, ax)
         else:
             # The model chosen may have narrower factors than the best fit of its size.
             rows, at = coefs[:, output].copy(), sizes == self.n_nonzero_coefs_
             rows[at] = np.atleast_2d(self.coef_)[output]
-            effects = summary.standardised_by_column(self, rows)
+            effects, names = summary.standardised_by_term(self, rows)
             chosen = np.abs(effects[at.argmax()])
-            ax = _paths.draw_path(sizes, effects, features.names(self), ax, chosen)
+            ax = _paths.draw_path(sizes, effects, names, ax, chosen)
             ax.set_ylabel("standardised effect")
         ax.axvline(self.n_nonzero_coefs_, color="0.3", linestyle=":")
         return ax
@@ -231,3 +260,18 @@ class Reports:
         ax.set(xlabel="non-zeros, s", ylabel=label)
         ax.locator_params(axis="x", integer=True)
         return ax
+
+    def _check_effects(self, purpose: str) -> None:
+        check_is_fitted(self)
+        if self._effects is None:
+            raise ValueError(
+                f"this model was stored without what {purpose} needs: fit it again"
+            )
+
+    def _check_output(self, output: Any) -> None:
+        outputs = len(np.atleast_2d(self.coef_))
+        if not (inputs.is_integer(output) and -outputs <= output < outputs):
+            raise ValueError(
+                f"output must be the index of one of the {outputs} row(s) of coef_, "
+                f"got {output!r}"
+            )

@@ -36,7 +36,7 @@ def held_out_scorer(estimator: Any, task: Task) -> Scorer | None:
     for name in "feature_names_in_", "_labels", "_variants":
         model.__dict__.pop(name, None)
     model._codings, model.n_features_in_ = None, sample.X.shape[1]
-    model.missing = "mean"
+    model.missing, model._terms = "mean", None
 
     def score(fitted: Coefficients, rows: np.ndarray, X: Any) -> float:
         model._adopt(fitted, y)

@@ -90,7 +90,7 @@ def _pure_levels(model: Any, prepared: Prepared, column: int) -> dict[int, str]:
     """A factor's or dummy's levels with no event or one class, by coefficient."""
     name = str(features.names(model)[column])
     sample = prepared.sample
-    terms = np.flatnonzero(model._sources() == column).tolist()
+    terms = np.flatnonzero(model._own_sources() == column).tolist()
     # A number is its own value, and a factor's level has its place from 1, or else 0.
     places = np.arange(1.0, len(terms) + 1)
     values = sample.X.subset(np.array(terms), float).times(places[None])[0]

@@ -5,6 +5,7 @@ from typing import Any
 
 from matplotlib import pyplot, rcParams
 from matplotlib.axes import Axes
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
 # matplotlib would take the text between two dollar signs for a formula.
@@ -37,17 +38,22 @@ def note(ax: Axes, text: str) -> None:
     ax.annotate(text, (0, 0), (0, -6), va="top", fontsize="small", **place, **PLAIN)
 
 
-def legend(ax: Axes, lines: Sequence[Line2D], names: Sequence[Any]) -> None:
-    """Name the lines, beside the axes."""
+def legend(
+    ax: Axes, lines: Sequence[Line2D], names: Sequence[Any], beside: bool = True
+) -> Legend:
+    """Name the lines, beside the axes or within them."""
     # The names go in afterwards, since a legend skips any that starts with "_".
     blank = [""] * len(lines)
-    box = ax.legend(
-        lines, blank, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5)
+    outside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+    place: Any = (
+        outside if beside else {"ncols": 1 + (len(lines) > 5), "framealpha": 0.5}
     )
+    box = ax.legend(lines, blank, fontsize="small", **place)
     for text, name in zip(box.get_texts(), shortened(names), strict=True):
         text.set(text=name, **PLAIN)
     for line, name in zip(lines, names, strict=True):
         line.set_label(str(name))
+    return box
 
 
 def shortened(names: Iterable[Any]) -> list[str]:

@@ -9,5 +9,6 @@ its beam, from backward elimination, and from random changes to the best support
 
 from jsp._search.numpy.goals import AtMost, Goal
 from jsp._search.numpy.search import Search
+from jsp._search.numpy.stepwise import Stepwise
 
-__all__ = ["AtMost", "Goal", "Search"]
+__all__ = ["AtMost", "Goal", "Search", "Stepwise"]

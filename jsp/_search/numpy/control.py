@@ -53,3 +53,8 @@ COHERENT = 0.07
 # Unless the loss is quadratic, forward selection to a given size may take this work.
 # On paper-logistic it would double the time, and end above the other start.
 FORWARD_WORK = 2**32
+# Under a hierarchy, this many additions are tried as the first half of a swap.
+NESTED_SWAPS = 4
+# Under a hierarchy, a screen is exact while the support's rows of the Hessian have this
+# many entries. Each row takes a pass over all the pairs.
+NESTED_SCREEN_ENTRIES = 2**19

@@ -25,6 +25,8 @@ class Exchange:
         distinct: `Screen.least_distinct` at the last exact screen; 0 before the first.
     """
 
+    pool = Pool
+
     def __init__(
         self,
         problem: Problem,
@@ -77,10 +79,10 @@ class Exchange:
         self, fit: Fit, goal: Goal, candidates: np.ndarray, trials: int
     ) -> Fit | None:
         """A better fit on the same units and the candidates, if the model finds one."""
-        problem, pool = self._problem, Pool(self._problem, fit, candidates)
+        problem, pool = self._problem, self.pool(self._problem, fit, candidates)
         self.steps += 1
         self._watch(fit)
-        too_large, tried = fit.units.size > goal.size, {fit.units.tobytes()}
+        too_large, tried = fit.size > goal.size, {fit.units.tobytes()}
         to_beat = goal.to_beat(fit, problem.noise(fit.loss))
         for proposal in self._proposals(pool, goal, trials):
             if (key := proposal.units.tobytes()) in tried:

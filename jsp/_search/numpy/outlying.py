@@ -40,7 +40,9 @@ def promising(problem: Problem, fit: Fit) -> np.ndarray:
 
 def with_twins(problem: Problem, fit: Fit, goal: Goal) -> Fit:
     """The fit, or a better one with a pair of twins, as found by true fits alone."""
-    for pair in () if problem.twins is None else problem.twins[:_MOST]:
+    if problem.twins is None or problem.units.hierarchy is not None:
+        return fit
+    for pair in problem.twins[:_MOST]:
         units = np.union1d(fit.units, problem.units.holding(pair))
         trial = problem.fit(units, fit.point)
         gain = fit.loss - trial.loss

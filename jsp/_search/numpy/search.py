@@ -44,6 +44,8 @@ class Search:
     found so far. `single_start` does not.
     """
 
+    exchange = Exchange
+
     def __init__(
         self,
         problem: Problem,
@@ -57,7 +59,7 @@ class Search:
         self.report = report
         self._plain, self._watch = Gram(problem), _Progress(report)
         self._forward = Forward(problem, self._plain)
-        self._exchange = Exchange(problem, self._plain, max_steps, self._watch)
+        self._exchange = self.exchange(problem, self._plain, max_steps, self._watch)
         self._beam = beam.supports(problem) if beam.width(problem) else iter([])
         self._beam_fits: list[Fit] = []
         self._local_optima: dict[int, Fit] = {}

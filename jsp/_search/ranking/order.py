@@ -5,16 +5,20 @@ ridge in inverse proportion to its importance so far, which tends to an ℓ1 pen
 Unlike the best subset, the order changes little from one sample to the next.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jsp._fitting.hierarchy import REFINEMENT, Hierarchy
 from jsp._search.ranking.ridges import Regression, joined, ridge_fits
 
 # The share of the units that a stage keeps: with far more than rows, and with fewer.
 _KEPT_OF_MANY, _KEPT_OF_FEW = 0.6, 0.7
 _TOLERANCE, _MOST_STEPS = 1e-3, 8  # Only the order matters, and stages start warm.
 _LEAST_IMPORTANCE = 1e-3  # A share of the mean is added, so that no ridge is infinite.
+_WORTH = 2  # A refinement needs this χ² for each column, as under AIC.
+_NEVER = 2**31  # The place of a column that no size has.
 
 
 class Shrinkage(NamedTuple):
@@ -31,9 +35,15 @@ class Shrinkage(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """A stage's columns, with their units' ranks (−1 if forced) and importance."""
+    """A stage's columns, with their units' importance.
 
-    units: int
+    Attributes:
+        size: That of the model with all the stage's units.
+        place: For each column, the size below which it is left out, less 1. That is −1
+            if it is forced.
+    """
+
+    size: int
     columns: np.ndarray
     place: np.ndarray
     importance: np.ndarray
@@ -49,6 +59,8 @@ class Order:
             if every unit is one column.
         start: The parameters with no column, as one row.
         rows: How many rows the sample counts as.
+        hierarchy: That of the units, or None.
+        chance: The variance of a coefficient that has no effect, from the fit's loss.
     """
 
     def __init__(
@@ -59,6 +71,8 @@ class Order:
         start: np.ndarray,
         rows: float,
         shrinkage: Shrinkage,
+        hierarchy: Hierarchy | None,
+        chance: Callable[[float], float],
     ) -> None:
         table, free = problem.split(start)
         columns = kept = np.flatnonzero(unit_of >= -1)
@@ -72,8 +86,7 @@ class Order:
                 marginal = problem.split(slope)[0][0, :, :-1]
             else:
                 marginal = marginal[:, kept]
-            units = np.unique(unit_of[columns], return_inverse=True)[1]
-            forced = unit_of[columns] < 0
+            labels, units = np.unique(unit_of[columns], return_inverse=True)
             ridges = shrinkage.ridge * min(1, columns.size / rows) * weights[None]
             z = ridge_fits(
                 problem, ridges, joined(table, free), _TOLERANCE, _MOST_STEPS
@@ -87,20 +100,53 @@ class Order:
             if shrinkage.marginal:
                 slopes = _clear_of_zero(_per_column(marginal**2, units))
                 importance *= slopes**shrinkage.marginal
-            sizes[units[forced]] = np.inf
-            place = np.argsort(np.argsort(-sizes, kind="stable"))[units] - forced.any()
-            count = int(place.max(initial=-1)) + 1
-            self._stages.append(_Stage(count, columns, place, importance[units]))
-            if count <= 2:
+            optional = labels >= 0
+            ranks, places = np.full((2, labels.size), -1)
+            if hierarchy is None:
+                ranks[optional] = places[optional] = _ranks(-sizes[optional])
+            else:
+                eta, own = problem.predictors(z), hierarchy.among(labels[optional])
+                noise = chance(problem.datafit.losses(eta, free).sum())
+                ranks[optional], places[optional] = _nested(
+                    sizes[optional], np.bincount(units)[optional], own, noise
+                )
+            size = int(places.max(initial=-1, where=places < _NEVER)) + 1
+            stage = _Stage(size, columns, places[units], importance[units])
+            self._stages.append(stage)
+            if (count := int(optional.sum())) <= 2:
                 return
-            size = int(count * (_KEPT_OF_MANY if count > 2 * rows else _KEPT_OF_FEW))
-            kept = np.flatnonzero(place < size)
-            columns, weights = _leading(self._stages[-1], size)
+            count = int(count * (_KEPT_OF_MANY if count > 2 * rows else _KEPT_OF_FEW))
+            kept = np.flatnonzero(ranks[units] < count)
+            columns, weights = _leading(stage._replace(place=ranks[units]), count)
 
     def leading(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         """The columns of the first units, and the factor on each one's ridge."""
-        larger = [stage for stage in self._stages if stage.units > size]
+        larger = [stage for stage in self._stages if stage.size > size]
         return _leading((larger or self._stages[:1])[-1], size)
+
+
+def _ranks(*keys: np.ndarray) -> np.ndarray:
+    return np.argsort(np.lexsort(keys))
+
+
+def _nested(
+    sizes: np.ndarray, widths: np.ndarray, hierarchy: Hierarchy, noise: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The units' ranks, and their `_Stage.place`. A unit follows all that it needs.
+
+    A term ranks by its first column, and what all its others gain beyond chance. A
+    refinement goes with its term, unless chance explains it and all that need it.
+    """
+    refines, terms = hierarchy.kinds == REFINEMENT, hierarchy.terms
+    net = np.maximum(sizes**2 - _WORTH * noise, 0)
+    pays = ~refines | (hierarchy.highest(net * refines) > 0)
+    totals = np.bincount(terms, net * (widths - ~refines) + sizes**2 * ~refines)
+    scores = hierarchy.highest(np.where(pays, totals[terms], sizes**2))
+    ranks = _ranks(hierarchy.depths, -scores)
+    places = np.cumsum(~refines[ranks.argsort()])[ranks] - 1
+    # A refinement that is its own term bends a forced column.
+    places = np.where(refines[terms], -1, places[terms])
+    return ranks, np.where(pays, places, _NEVER)
 
 
 def _leading(stage: _Stage, size: int) -> tuple[np.ndarray, np.ndarray]:

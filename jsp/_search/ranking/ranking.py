@@ -46,6 +46,7 @@ class Ranking:
         rows: How many rows the sample counts as.
         classifies: Whether y holds labels.
         noisy: Whether y is known to be too noisy for fine detail to show.
+        dispersed: Whether the loss tells the variance of the noise.
     """
 
     def __init__(
@@ -56,10 +57,11 @@ class Ranking:
         classifies: bool,
         max_steps: int,
         noisy: bool = False,
+        dispersed: bool = False,
     ) -> None:
         self._problem, self._alphas, self._rows = problem, alphas, rows
         self._max_steps = min(_MOST_STEPS, max_steps)
-        self._curvature = curvature_of(problem)
+        self._curvature, self._dispersed = curvature_of(problem), dispersed
         # Only an order with no ridge can find columns that are of use in a difference.
         bare = (alphas < _NEGLIGIBLE * self._curvature) & is_tall(problem, rows)
         weak = (alphas < _WEAK * self._curvature) & ~bare & (not (classifies or noisy))
@@ -123,8 +125,20 @@ class Ranking:
         unit_of[units.forced] = -1
         shrinkage = shrinkage._replace(ridge=shrinkage.ridge * self._curvature)
         return Order(
-            self._regression, unit_of, self._within, self._start, self._rows, shrinkage
+            self._regression,
+            unit_of,
+            self._within,
+            self._start,
+            self._rows,
+            shrinkage,
+            units.hierarchy,
+            self._chance,
         )
+
+    def _chance(self, loss: float) -> float:
+        """The variance of a column's coefficients if it has no effect, summed."""
+        dispersion = 2 * loss if self._dispersed else self._problem.outputs
+        return dispersion / (self._rows * self._curvature)
 
     @cached
     def _within(self) -> Any:

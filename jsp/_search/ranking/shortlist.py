@@ -49,7 +49,7 @@ def steepest(problem: Problem, count: int) -> np.ndarray:
     first = screen.largest(ranked(problem.null), count // 2)
     scores = ranked(_forward_among(problem, np.sort(first)))
     scores[first] = np.inf
-    return np.sort(screen.largest(scores, count))
+    return units.closed(np.sort(screen.largest(scores, count)))
 
 
 def _forward_among(problem: Problem, among: np.ndarray) -> Fit:
@@ -63,6 +63,6 @@ def _forward_among(problem: Problem, among: np.ndarray) -> Fit:
     narrow = dataclasses.replace(
         problem,
         design=Joined((design.decoded(held), blank), order),
-        units=dataclasses.replace(units, columns=columns, widths=units.widths[among]),
+        units=dataclasses.replace(units.among(among), hierarchy=None),
     )
     return Forward(narrow, Gram(narrow)).fit(_SCOUTED)

@@ -55,21 +55,25 @@ class Worth:
         self._dispersion = self._noise.dispersion * n / max(n - lost, 1)
 
     def margin(self, unit: int, needed: float) -> float:
-        """The unit's χ² over `needed`. Above 1 it is only a lower bound."""
-        if self._is_clear(unit, _MARGIN * needed):
-            return _MARGIN
+        """The χ² of a unit and those that need it, over `needed`.
+
+        Above 1 it is only a lower bound.
+        """
         problem, fit = self._prepared.problem, self._fit
-        without = problem.fit(fit.units[fit.units != unit], fit.point)
+        rest = problem.units.without(fit.units, unit)
+        if self._is_clear(np.setdiff1d(fit.units, rest, True), _MARGIN * needed):
+            return _MARGIN
+        without = problem.fit(rest, fit.point)
         change = self._noise.eta - problem.predictors(without.point)
         if problem.datafit.absorbs_shifts:
             change -= change @ self._weights
         gains = without.losses - fit.losses
         return self._statistic(change, without.point.free, gains, needed) / needed
 
-    def _is_clear(self, unit: int, needed: float) -> bool:
-        """Whether the unit's χ² reaches `needed` by the quadratic model alone."""
+    def _is_clear(self, leaving: np.ndarray, needed: float) -> bool:
+        """Whether the units' χ² reaches `needed` by the quadratic model alone."""
         units, point = self._prepared.units, self._fit.point
-        own = np.isin(point.support, units.columns[units.positions(np.array([unit]))])
+        own = np.isin(point.support, units.columns[units.positions(leaving)])
         root = self._root[:, len(self._root) - own.size + np.flatnonzero(own)]
         back = inverse_root(root.T @ root)
         change = self._block.times(
