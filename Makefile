@@ -10,7 +10,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 EXTRAS := .[sklearn,plot,checkpoint]
 
-.PHONY: demo test lint docs bench bench-calibration bench-device bench-peers bench-estimators bench-first-fits bench-genotypes bench-pruning paper
+.PHONY: demo test lint docs bench bench-calibration bench-curves bench-device bench-peers bench-estimators bench-first-fits bench-genotypes bench-pruning paper
 
 demo: $(VENV)/.base
 	$(BIN)/python -m examples.demo
@@ -33,6 +33,9 @@ bench: $(VENV)/.test
 
 bench-calibration: $(VENV)/.test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.calibration $(ARGS)
+
+bench-curves: $(VENV)/.peers
+	$(BIN)/python -m benchmarks.curves $(ARGS)
 
 bench-device: $(VENV)/.base
 	$(BIN)/python -m benchmarks.device $(ARGS)

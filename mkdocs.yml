@@ -96,6 +96,7 @@ nav:
       - With tables:
           - guide/estimators.md
           - guide/prediction.md
+          - guide/curves.md
           - guide/tables.md
           - guide/understanding.md
           - guide/inference.md

@@ -1,0 +1,1 @@
+"""Curves and pairs beside boosting, on real tables and on half a million pairs."""
