@@ -62,7 +62,7 @@ class Study:
     ) -> None:
         self._model, self._task, self._alpha = model, task, choice.alpha
         self._settings, self._estimated = task.settings, estimated
-        criterion = getattr(model, "criterion", "cv")
+        criterion = model.criterion
         self._by_criterion = criterion != "cv" and model._sizes(task) is None
         self._whole, self._fit, self._size = choice.prepared, choice.fit, choice.size
         if task.sample is not choice.prepared.sample:

@@ -189,7 +189,7 @@ class SparsePolyakModel(Reports, TableReader):
 
     def _question_frequencies(self, choice: Choice, task: Task) -> None:
         """Warn if reading whole weights as sampling weights would drop a column."""
-        criterion = getattr(self, "criterion", "cv")
+        criterion = self.criterion
         if not task.assumes_frequencies or criterion == "cv" or len(choice.sizes) < 2:
             return
         prepared = choice.prepared
@@ -268,7 +268,7 @@ class SparsePolyakModel(Reports, TableReader):
         self.path_scores_ = choice.scores
         self.path_losses_ = np.array([each.loss for each in choice.fits])
         self.path_coefs_, self.path_intercepts_ = np.array(coefs), np.array(intercepts)
-        by_criterion = getattr(self, "criterion", "cv") != "cv"
+        by_criterion = self.criterion != "cv"
         self._alternatives = _alternatives.kept(choice, self._ends(), by_criterion)
         self.n_nonzero_coefs_ = choice.size + settings.forced_units
         self.alpha_ = choice.alpha

@@ -21,6 +21,7 @@ class GridModel(SparsePolyakModel):
     sizes: Any
     alphas: Any
     rule: str
+    criterion = "cv"
     alpha = 0.0  # Each fit on the grid brings its own ridge.
 
     def plot_scores(self, *, ax: Any = None) -> Any:

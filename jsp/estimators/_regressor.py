@@ -40,7 +40,8 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
         family: "gaussian"; "huber", which is robust to outliers in y; "quantile"; or,
             with a log link, "poisson" or "negative_binomial" for counts, "gamma" for
             positive amounts, and "tweedie" for amounts that are often zero.
-        alpha: The ridge. "auto" is none, except on terms that have no finite estimate.
+        alpha: The ridge. "auto" is none, except on terms that have no finite estimate,
+            and a weak one on surfaces.
         fit_intercept: If False, nothing is centred, and a constant may be chosen.
         always_select: Indices, names or a mask of columns that are in every model, with
             the rest of their groups.
@@ -87,6 +88,7 @@ class SparsePolyakRegressor(RegressorMixin, SparsePolyakModel):
     Attributes:
         coef_: In float64, of shape (coefficients,), or (outputs, coefficients) if y is
             a table. Each column of X has one coefficient, and a factor several.
+            Those of any curves and pairs follow.
         coef_names_: A name for each coefficient.
         intercept_: A number, or one for each output.
         support_: The indices of the columns of X that are in the model.

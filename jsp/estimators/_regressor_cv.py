@@ -18,7 +18,7 @@ class SparsePolyakRegressorCV(GridModel, SparsePolyakRegressor):
     Args:
         sizes: The numbers of columns to try. By default they run from 0 to 2 n^¾, and
             on towards n while the score clearly gains. A factor or a group
-            counts once, and `always_select` counts.
+            counts once, and `always_select` counts. Curves and pairs end at 25 terms.
         alphas: The ridges to try. By default there are eight, from 0.001 to 3 times the
             loss's curvature, and also 0 if there are twice as many rows as columns.
         cv: A number of folds, a splitter or a list of splits.
