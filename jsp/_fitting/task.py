@@ -200,6 +200,17 @@ class Settings:
         np.minimum.at(firsts, self.unit_of, self.parts)
         return self.parts == firsts[self.unit_of]
 
+    def as_far_as(self, taken: np.ndarray) -> np.ndarray:
+        """A mask of each unit's first part, and of the parts of the `taken` columns."""
+        return self.in_first_parts | np.isin(self.parts, self.parts[taken])
+
+    def built_on(self, columns: np.ndarray) -> np.ndarray:
+        """For each of these columns, a mask of the curves and pairs that use it."""
+        if self.hierarchy is None:
+            return np.zeros((columns.size, self.unit_of.size), bool)
+        needing = self.hierarchy.needs[:, self.unit_of[columns]].T.toarray()
+        return (needing & (self.hierarchy.kinds != MAIN))[:, self.parts]
+
     @cached
     def main_columns(self) -> int:
         """The number of columns before those of any curves and pairs."""
@@ -223,6 +234,7 @@ class Task(NamedTuple):
         groups: The rows' groups as they came, for a splitter, or None.
         given: The call's keyword arguments, as they came.
         assumes_frequencies: Whether weights count as frequencies only for being whole.
+        linear: The same task without curves and pairs, if a model may fall back on it.
     """
 
     sample: Sample
@@ -231,6 +243,7 @@ class Task(NamedTuple):
     groups: Any
     given: dict[str, Any]
     assumes_frequencies: bool
+    linear: "Task | None" = None
 
     @property
     def outputs(self) -> int:

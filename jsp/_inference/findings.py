@@ -129,6 +129,8 @@ class Findings:
         whole |= ~self._plain[rows]
         for name in {*_RATIOS, *_RATIOS.values()} & set(listed):
             listed[name][whole] = np.nan
+        bends = ~self._plain[rows]
+        listed["term"] = np.where(bends, listed["column"] + " (bends)", listed["term"])
         return summary.as_text(listed) | {"note": np.where(whole, _CURVED, note)}
 
     def warn(self) -> None:
@@ -157,7 +159,8 @@ class Findings:
         Bends are left out, but for the first of a unit that has nothing else.
         """
         forced, p_values = self._settings.forced, self._p_of_unit
-        listed = self._fitted | self.chosen | (p_values < self._risk)
+        own = np.arange(forced.size) < self._settings.main_columns
+        listed = (self._fitted & own) | self.chosen | (p_values < self._risk)
         shown = self._plain.copy()
         shown[np.unique(self._settings.unit_of, return_index=True)[1]] = True
         rows = np.flatnonzero(listed & self._leading & shown)

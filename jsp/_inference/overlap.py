@@ -37,6 +37,7 @@ class Overlap:
         self._settings, self._support = settings, point.support
         # The search has dropped the exact copies of columns, which are the best rivals.
         optional = (prepared.moments.scale > 0) & ~settings.forced
+        optional &= settings.in_first_parts
         units = Units.of(settings.unit_of, optional, settings.forced)
         problem = dataclasses.replace(prepared.problem, units=units)
         self._clustering = prepared.sample.count / prepared.count
@@ -77,7 +78,9 @@ class Overlap:
         # What each unit gains in each column's place, less what that column gains.
         self._lead = self._gains - (signal + along) ** 2 / (1 + odds)
         rows = np.maximum(prepared.sample.count - (widths - 1) / 2, 1)
-        self._resemblance = rows * np.log1p(odds)
+        # A column's own pairs can neither replace it nor confound it.
+        own_pairs = settings.built_on(point.support)[:, firsts]
+        self._resemblance = rows * np.log1p(odds) * ~own_pairs
 
     def rivals(self) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of a chosen unit, and one that would do nearly as well in its place.

@@ -37,14 +37,19 @@ def room_for_controls(prepared: Prepared, fit: Fit) -> int:
 
 
 def widened(
-    settings: Settings, units: np.ndarray, candidates: Iterable[int], columns: int
+    settings: Settings,
+    units: np.ndarray,
+    candidates: Iterable[int],
+    columns: int,
+    taken: np.ndarray,
 ) -> np.ndarray:
     """`units` and the forced ones, with each candidate that fits in so many columns.
 
-    Units and candidates are labels of `unit_of`.
+    Units and candidates are labels of `unit_of`. A curve or a surface is as wide as the
+    `taken` columns make it.
     """
     held = {*units.tolist(), *settings.unit_of[settings.forced].tolist()}
-    widths = np.bincount(settings.unit_of)
+    widths = np.bincount(settings.unit_of[settings.as_far_as(taken)])
     np.subtract.at(widths, settings.unit_of[settings.absorbed], 1)
     left = columns - widths[list(held)].sum()
     for unit in candidates:
@@ -74,10 +79,11 @@ class Treatments:
         """Least squares for one forced column, with the other forced ones held in."""
         sample, settings = self._prepared.sample, self._prepared.settings
         y = self._compared(sample.X.subset(np.array([column])))
-        # The search passes over the column of zeros that takes `column`'s place.
+        # Zeros replace `column`, its curve and its pairs. The search passes over them.
+        own = np.append(column, np.flatnonzero(settings.built_on(np.array([column]))))
         order = np.arange(self._X.shape[1])
-        order[column] = order.size
-        X = Joined((self._X, Dense(0 * y)), order)
+        order[own] = order.size + np.arange(own.size)
+        X = Joined((self._X, Dense(np.zeros((own.size, y.size)))), order)
         emphasis = self._curvature / self._curvature.mean()
         emphasis = np.where(emphasis > RESOLUTION, emphasis, 0)
         return Sample(

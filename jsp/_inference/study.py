@@ -118,7 +118,7 @@ class Study:
         units = np.unique(settings.unit_of[settings.forced & self._estimated])
         if not units.size:
             return {}, np.zeros(0, int)
-        columns = self._columns_of(self._doubly_selected())
+        columns = self._columns_of(*self._doubly_selected())
         fit = refit(sample, settings, columns)
         return tested(fit, settings, columns, units), columns
 
@@ -140,13 +140,15 @@ class Study:
         overlap = Overlap(prepared, fit)
         owners, rivals = overlap.rivals()
         others = np.append(generous.columns, self._beyond_bounds(prepared))
-        held = screening.widened(settings, chosen, [*rivals, *unit_of[others]], room)
-        held = screening.widened(settings, held, overlap.suspects(False), room // 2)
+        taken, suspects = np.append(fit.columns, others), overlap.suspects(False)
+        candidates = [*rivals, *unit_of[others]]
+        held = screening.widened(settings, chosen, candidates, room, taken)
+        held = screening.widened(settings, held, suspects, room // 2, taken)
         crowded = np.setdiff1d(owners, owners[np.isin(rivals, held)])
-        return Split(~first, chosen, held, crowded, np.append(fit.columns, others))
+        return Split(~first, chosen, held, crowded, taken)
 
-    def _doubly_selected(self) -> np.ndarray:
-        """The units that predict y, and those that predict any forced column."""
+    def _doubly_selected(self) -> tuple[np.ndarray, np.ndarray]:
+        """The units that predict y or any forced column, and the fits' own columns."""
         whole, outcome, unit_of = self._whole, self._fit, self._settings.unit_of
         overlap, forced = Overlap(whole, outcome), whole.units.forced
         needed = [unit_of[outcome.columns], overlap.confounders()]
@@ -155,7 +157,7 @@ class Study:
         generous = _generous(whole, self._search(whole), outcome, size, "ebic")
         likely = [unit_of[generous.columns], unit_of[_hidden(whole, outcome)]]
         doubtful = [overlap.rivals()[1], unit_of[self._beyond_bounds(whole)]]
-        hinted = [overlap.suspects(True)]
+        hinted, taken = [overlap.suspects(True)], [outcome.columns, generous.columns]
         treatments = screening.Treatments(whole, outcome)
         for column in forced.tolist():
             prepared = Prepared(*treatments.task(column))
@@ -168,12 +170,16 @@ class Study:
             doubtful.append(own.rivals()[1])
             doubtful.append(unit_of[_generous(prepared, search, fit, size).columns])
             hinted.append(own.hinted(_LENIENCE))
-        return screening.widened(
+            taken.append(fit.columns)
+        columns = np.concatenate(taken)
+        units = screening.widened(
             self._settings,
             np.concatenate(needed),
             np.concatenate([*likely, *doubtful, *hinted]),
             screening.room_for_controls(whole, outcome),
+            columns,
         )
+        return units, columns
 
     def _beyond_bounds(self, prepared: Prepared) -> np.ndarray:
         """The columns chosen without the bounds, which may hide one that matters."""
@@ -189,13 +195,10 @@ class Study:
         selector = self._model._selector(self._task, prepared, self._alpha)
         return selector.fit(min(self._size, prepared.units.terms))
 
-    def _columns_of(self, units: np.ndarray, taken: Any = None) -> np.ndarray:
+    def _columns_of(self, units: np.ndarray, taken: np.ndarray) -> np.ndarray:
         """The units' columns. Of their later parts, only any that were `taken`."""
-        settings, wanted = self._settings, self._estimated
-        if taken is not None:
-            later = np.isin(settings.parts, settings.parts[taken])
-            wanted = wanted & (settings.in_first_parts | later)
-        return np.flatnonzero(np.isin(settings.unit_of, units) & wanted)
+        wanted = self._estimated & self._settings.as_far_as(taken)
+        return np.flatnonzero(np.isin(self._settings.unit_of, units) & wanted)
 
 
 def _generous(
