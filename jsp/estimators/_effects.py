@@ -42,18 +42,21 @@ def draw(model: Any, wanted: Any, output: int, ax: Any) -> np.ndarray:
     from jsp.plots import _effects  # Needs an extra of its own.
 
     chosen = _chosen(model)
-    names = summary.term_names(features.names(model), np.array(chosen, int).T)
+    ends = np.array(chosen, int).reshape(-1, 2).T
+    names = summary.term_names(features.names(model), ends)
+    swapped = summary.term_names(features.names(model), ends[::-1])
+    by_name = dict(zip(swapped + names, 2 * chosen, strict=True))
     if not chosen:
         raise ValueError("no column was forced or chosen, so there is none to draw")
     if wanted is None:
         chosen = chosen[:MOST_DRAWN]
-    elif unknown := [name for name in wanted if name not in names]:
+    elif unknown := [name for name in wanted if name not in by_name]:
         raise ValueError(
             f"terms names {summary.listed(unknown)}, but the model's terms are "
             f"{summary.listed(names)}: see the summary's first column"
         )
     else:
-        chosen = [chosen[names.index(name)] for name in wanted]
+        chosen = [by_name[name] for name in wanted]
     small, panels = model.compact()._model, []
     for a, b in chosen:
         drawn = {i: _scale(model, i, _POINTS if a == b else _CELLS) for i in (a, b)}
@@ -66,6 +69,9 @@ def draw(model: Any, wanted: Any, output: int, ax: Any) -> np.ndarray:
         occupied = model._rugs.get((a, b), True) if is_map else True
         panels.append(_effects.Panel(scales, effects, occupied))
     label = f"log {model._ratio}" if getattr(model, "_ratio", None) else "effect"
+    if (count := len(np.atleast_2d(model.coef_))) > 1:
+        outputs = getattr(model, "classes_", [f"output {i}" for i in range(count)])
+        label += f" on {outputs[output]}"
     return _effects.draw(panels, label, ax)
 
 

@@ -112,7 +112,8 @@ class Reports:
             - `reference`, `count`: only if X has factors. The level from which this one
               differs, and this one's training rows. For a number, "" and NaN.
             - `forced`: only with `always_select`, whether the column is in it.
-            - `note`: only under separation, the level or column that causes it.
+            - `note`: under separation, the level or column that causes it. With
+              `curves`, where a number's outlying rows begin.
 
         Raises:
             NotFittedError: Before `fit`.
@@ -143,12 +144,12 @@ class Reports:
         A number is a line or a curve over a rug of its percentiles, and a factor has a
         point for each level. Their effects average 0 over the training rows. A pair is
         drawn together with its two main effects: as a line for each level, or as a heat
-        map that is faded where no training row lay.
+        map that is grey where no training row lay.
 
         Args:
             terms: Names from the summary's `column`, such as `["age", "age:sex"]`. By
                 default they are the 25 most important.
-            output: The row of `coef_` to draw, if there are several.
+            output: The row of `coef_` to draw, if there are several. The axes name it.
             ax: An array of matplotlib axes, one for each term; new ones by default.
 
         Returns:

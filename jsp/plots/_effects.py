@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import dates, pyplot
+from matplotlib import colormaps, dates, pyplot
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
@@ -15,7 +15,7 @@ _PANEL = 3.3, 2.6  # In inches.
 _ACROSS = 4
 _MOST_LINES = 10  # With more levels, a pair is a heat map.
 _MOST_NAMED = 20  # With more levels, only some are named.
-_FADED = 0.2  # The opacity of the cells that held no training row.
+_EMPTY = "0.75"  # The colour of the cells that held no training row.
 
 
 class Scale(NamedTuple):
@@ -91,18 +91,17 @@ def _draw_lines(ax: Axes, panel: Panel) -> None:
 
 def _draw_map(ax: Axes, panel: Panel, label: str) -> None:
     occupied = np.broadcast_to(panel.occupied, panel.effects.shape)
-    # The colours go by the cells with data, since the others can be far larger.
     norm = CenteredNorm(halfrange=abs(panel.effects[occupied]).max() or 1)
     mesh = ax.pcolormesh(
         *map(_places, panel.scales),
-        panel.effects.T,
+        np.ma.masked_array(panel.effects, ~occupied).T,
         shading="nearest",
-        cmap="RdBu_r",
+        cmap=colormaps["RdBu_r"].with_extremes(bad=_EMPTY),
         norm=norm,
         rasterized=True,
     )
-    ax.figure.colorbar(mesh, ax=ax).set_label(label, **_drawing.PLAIN)
-    mesh.set_alpha(np.where(occupied.T, 1, _FADED))  # type: ignore[arg-type]
+    ax.figure.colorbar(mesh, ax=ax)
+    ax.set_title(label, loc="right", fontsize="medium", **_drawing.PLAIN)
     for scale, axis in zip(panel.scales, "xy", strict=True):
         _mark(ax, scale, axis)
 

@@ -6,6 +6,7 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
+from jsp.estimators import SparsePolyakClassifier as Classifier
 from jsp.estimators import SparsePolyakRegressor as Regressor
 
 
@@ -56,7 +57,22 @@ def test_a_pair_is_a_line_for_each_level_or_a_heat_map(fitted):
     assert [text.get_text() for text in lines.get_legend().texts] == ["$x^$", "y", "z"]
     assert (heat.get_xlabel(), heat.get_ylabel()) == ("$a_$", "b")
     values = heat.collections[0].get_array()
-    assert values[0, 0] > 0 > values[0, -1]
+    assert values[6, 6] > 0 > values[6, -7]
+    assert values.mask[[0, 0, -1, -1], [0, -1, 0, -1]].any()  # No row lies in a corner.
+
+
+def test_a_pair_may_be_named_in_either_order(fitted):
+    assert fitted[0].plot_effects("b:$a_$")[0].get_xlabel() == "$a_$"
+
+
+def test_the_axis_names_the_class_that_is_drawn():
+    x = np.random.default_rng(0).normal(size=(300, 1))
+    model = Classifier().fit(
+        x, np.array(["a", "b", "c"])[np.digitize(x[:, 0], [-1, 1])]
+    )
+    (ax,) = model.plot_effects(output=2)
+    assert ax.get_ylabel() == "effect on c"
+    assert np.polyfit(*ax.lines[0].get_data(), 1)[0] > 0
 
 
 def test_a_linear_model_is_drawn_on_given_axes():
