@@ -12,7 +12,6 @@ from jsp._families.scales import or_one
 from jsp._fitting import copies, moments, read_ahead, separation
 from jsp._fitting.absorbed import Absorbed
 from jsp._fitting.conditioning import RANK_TOLERANCE
-from jsp._fitting.hierarchy import MAIN
 from jsp._fitting.problem import Fit, Problem, SparsePoint
 from jsp._fitting.separation import Separation
 from jsp._fitting.task import Sample, Settings
@@ -101,13 +100,6 @@ class Prepared:
         )
         self._collinear = np.unique(original[close.collinear])
         self._twins = original[close.twins]
-
-    def linear(self) -> "Prepared":
-        """The same sample, in which only main effects may be chosen."""
-        other, units = self.with_family(self.family), self.units
-        assert units.hierarchy is not None
-        other.units = units.among(np.flatnonzero(units.hierarchy.kinds == MAIN))
-        return other
 
     def with_family(self, family: Family) -> "Prepared":
         """The same columns, for a family whose own parameter has been tuned."""

@@ -115,6 +115,10 @@ class Folds:
         self._sample, self._splits = sample, splits
         self._scorer, self._report = scorer, report
 
+    def of(self, sample: Sample, whole: Prepared, scorer: Scorer | None) -> "Folds":
+        """The same folds, with other columns."""
+        return Folds(sample, whole, self._splits, scorer, self._report)
+
     def scores(
         self, selector: Callable[[Prepared], SubsetSelector], sizes: Sequence[int]
     ) -> Scores:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jsp._fitting.hierarchy import MAIN
 from jsp._fitting.prepared import Prepared
 from jsp._search.ranking import Ranking, curvature_of, is_tall, shortlist
 from jsp._sizing import sizes as sizing
@@ -32,10 +31,10 @@ _GROWTH = 3  # Each further batch of sizes reaches this many times as far.
 _CLIFF, _MAX_REFINED = 0.2, 16
 # With curves or pairs the default sizes end here, unless the linear model needs more.
 _READABLE = 25
-_MARGIN = 1  # The standard errors by which they must beat the linear model.
+# They must beat the linear model by √(this ÷ the rows) standard errors, from 1 to 2.
+# On few rows, their larger grid often wins by chance.
+_AMPLE_ROWS = 400
 _TIE = 1e-12  # Scores that differ by this share of their range differ by rounding.
-
-View = Callable[[Prepared], Prepared]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -73,9 +72,6 @@ def ranking_on(prepared: Prepared, alphas: np.ndarray) -> Ranking:
 class _Grid:
     """The held-out results at the sizes tried so far, which are in increasing order.
 
-    Args:
-        view: What is searched of the whole sample, and of each fold.
-
     Attributes:
         deviances: (folds, sizes, alphas), and so are `scores`.
     """
@@ -83,10 +79,8 @@ class _Grid:
     deviances: np.ndarray
     scores: np.ndarray
 
-    def __init__(
-        self, folds: Folds, alphas: np.ndarray | None, view: View = lambda own: own
-    ) -> None:
-        self._folds, self._view, self.whole = folds, view, view(folds.whole)
+    def __init__(self, folds: Folds, alphas: np.ndarray | None) -> None:
+        self._folds, self.whole = folds, folds.whole
         self.alphas = _default_alphas(self.whole) if alphas is None else alphas
         self._results: dict[int, np.ndarray] = {}
         self.sizes: list[int] = []
@@ -94,9 +88,7 @@ class _Grid:
     def add(self, sizes: Sequence[int]) -> None:
         if not (sizes := [size for size in sizes if size not in self._results]):
             return
-        found = self._folds.scores(
-            lambda fold: ranking_on(self._view(fold), self.alphas), sizes
-        )
+        found = self._folds.scores(lambda fold: ranking_on(fold, self.alphas), sizes)
         by_size = np.moveaxis(np.array(found), 2, 0)
         self._results.update(zip(sizes, by_size, strict=True))
         self.sizes = sorted(self._results)
@@ -135,7 +127,8 @@ class _Grid:
     def beats(self, other: "_Grid") -> bool:
         """Whether the best model here scores clearly better than the other's."""
         own, rival = (grid.scores[:, *grid.best("min")] for grid in (self, other))
-        return bool(np.mean(own - rival) > _MARGIN * standard_errors(own - rival))
+        margin = np.clip(math.sqrt(_AMPLE_ROWS / self.whole.sample.count), 1, 2)
+        return bool(np.mean(own - rival) > margin * standard_errors(own - rival))
 
     def still_gains(self) -> bool:
         """Whether the last doubling of the size gave a clearly better model."""
@@ -160,9 +153,13 @@ def choose_on_grid(
     alphas: np.ndarray | None,
     rule: str,
     report: Callable[[str], None],
+    linear: Folds | None = None,
 ) -> GridChoice:
-    """The best size and ridge. `sizes`, without forced units, and `alphas` increase."""
-    grid, most = _searched(folds, sizes, alphas, rule)
+    """The best size and ridge. `sizes`, without forced units, and `alphas` increase.
+
+    Curves and pairs are used only if they clearly beat the best model of `linear`.
+    """
+    grid, most = _searched(folds, linear, sizes, alphas, rule)
     whole, ridges = grid.whole, grid.alphas
     tried, scores, (best, lane) = grid.sizes, grid.scores, grid.best(rule)
     shown = tried[best] + whole.settings.forced_units
@@ -193,22 +190,25 @@ def choose_on_grid(
 
 
 def _searched(
-    folds: Folds, sizes: Sequence[int] | None, alphas: np.ndarray | None, rule: str
+    folds: Folds,
+    plain: Folds | None,
+    sizes: Sequence[int] | None,
+    alphas: np.ndarray | None,
+    rule: str,
 ) -> tuple[_Grid, float]:
-    """The grid to choose from, and the size that its default sizes may not pass.
-
-    Curves and pairs are used only if they clearly beat the best linear model.
-    """
+    """The grid to choose from, and the size that its default sizes may not pass."""
 
     def filled(grid: _Grid, most: float) -> tuple[_Grid, float]:
         grid.explore(rule, most) if sizes is None else grid.add(sizes)
         return grid, most
 
-    units, forced = folds.whole.units, folds.whole.settings.forced_units
-    if units.kinds[MAIN] == units.count:
+    if folds.whole.settings.part_of is None:
         return filled(_Grid(folds, alphas), math.inf)
-    linear, _ = filled(_Grid(folds, alphas, Prepared.linear), math.inf)
+    forced = folds.whole.settings.forced_units
     rich, most = filled(_Grid(folds, alphas), max(_READABLE - forced, forced))
+    if plain is None:
+        return rich, most
+    linear, _ = filled(_Grid(plain, alphas), math.inf)
     needed = linear.sizes[linear.best("min")[0]]
     if sizes is None and needed >= most and not rich.beats(linear):
         rich, most = filled(rich, 2 * needed)

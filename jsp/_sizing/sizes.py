@@ -24,6 +24,7 @@ def asked(name: str, wanted: Any, settings: Settings, outputs: int) -> list[int]
     if not sizes:
         raise ValueError(f"{name} must not be an empty list")
     kind = "features" if total == settings.unit_of.size else "groups"
+    kind = kind if settings.part_of is None else "terms"
     if sizes[-1] > total:
         why = f"n_features = {total}" if kind == "features" else "a factor counts once"
         raise ValueError(

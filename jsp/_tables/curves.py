@@ -9,6 +9,8 @@ MOST_KNOTS = 12
 _ROWS_PER_KNOT = 10
 _TAIL = 0.01  # The share of the rows beyond each outer knot.
 _OUTLYING = 0.02  # At most this share of the rows at each end can be outlying.
+# A few values this many spans from the rest are codes, however many rows have them.
+_CODES, _CODE_GAP = 3, 10
 _CLOSE = 0.2  # Two knots are close if their gap is this share of those beside it.
 _RESOLUTION = 1e-10  # A bend with less of the largest variance is rounding.
 
@@ -64,11 +66,13 @@ def evaluated(knots: np.ndarray, values: np.ndarray, x: np.ndarray) -> np.ndarra
 
 
 def _limit(x: np.ndarray, shares: np.ndarray, few: float) -> float:
-    """The value above which a few rows lie further off than all the others span."""
+    """The value above which lie codes, or a few rows further off than the rest span."""
     above = shares[::-1].cumsum()[::-1][1:]
     start = x[np.searchsorted(shares.cumsum(), few)]
     span = x[:-1] - start
-    is_last = (above <= few) & (np.diff(x) > span) & (span > 0)
+    gaps = np.diff(x)
+    are_codes = (gaps > _CODE_GAP * span) & (np.arange(gaps.size, 0, -1) <= _CODES)
+    is_last = ((above <= few) & (gaps > span) | are_codes) & (span > 0)
     return float(x[is_last.argmax()]) if is_last.any() else np.inf
 
 

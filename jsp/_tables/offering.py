@@ -15,17 +15,13 @@ from jsp._tables.terms import ABOVE, BELOW, LINE, NONE, Terms
 # A curve's parts end at these bends, and at its last. Each part needs the one before.
 _CURVE_PARTS = 2, 5
 _SURFACE_BENDS = 3  # A surface has a part for each of so many bends of its columns.
-_FEWEST_ROWS = (
-    5  # A level or a cell needs this many for an effect of its own in a pair.
-)
+_FEWEST_ROWS = 5  # A pair must rest on this many rows beyond its main effects.
 MOST_PAIRS = 2**21
 MOST_SURFACE_COLUMNS = 2**14  # With more, pairs are only products.
 MOST_ENTRIES = 2**27  # Of the dense columns from which curves and pairs are made.
 
 
-def offered(
-    sample: Sample, settings: Settings, sources: np.ndarray, curved: bool, paired: bool
-) -> Terms:
+def offered(sample: Sample, settings: Settings, curved: bool, paired: bool) -> Terms:
     """The columns to add to X.
 
     A column with bounds stays a line and has no pairs, so that its bounds hold.
@@ -38,18 +34,22 @@ def offered(
     own = np.flatnonzero(free)
     _check_size(X.shape[0], own.size, curved, paired)
     own = own[_are_distinct(X.subset(own), sample, settings)] if own.size else own
-    shapes, rare = {}, np.zeros(own.size, bool)
+    shapes, two_valued = {}, np.zeros(own.size, bool)
+    unusual = np.zeros((own.size, X.shape[0]), bool)
     for i, (j, x) in enumerate(zip(own.tolist(), X.columns(own), strict=True)):
         known = ~np.isnan(x) & (sample.shares > 0)
         x, shares = x[known], weights[known] / weights.sum()
-        rare[i] = _usual(x, shares) * count < _FEWEST_ROWS - 1e-6
+        values, codes = np.unique(x, return_inverse=True)
+        unusual[i, known] = codes != np.bincount(codes, shares).round(9).argmax()
+        two_valued[i] = values.size == 2
         shapes[j] = curves.straight(float(np.average(x, weights=shares)))
         if curved:
             shapes[j] = curves.learn(x, shares, count * shares.sum())
     columns, orders = _singles(shapes)
     if paired:
-        pairs = _pairs(own[~rare], sources)
-        pairs = pairs[:, _are_occupied(pairs, X, weights, count, settings)]
+        # Two levels of one factor never meet, so they are left out here too.
+        supported = _supported(unusual, two_valued, weights)
+        pairs = own.astype(np.int32)[np.array(np.nonzero(np.triu(supported, 1)))]
         pairs, stages = _surfaces(pairs, shapes)
         columns, orders = np.hstack([columns, pairs]), np.hstack([orders, stages])
     return Terms(columns=columns, orders=orders, shapes=shapes)
@@ -82,11 +82,6 @@ def _are_distinct(X: Matrix, sample: Sample, settings: Settings) -> np.ndarray:
     return (scale > 0) & (original == np.arange(count))
 
 
-def _usual(x: np.ndarray, shares: np.ndarray) -> float:
-    """The lesser share of the rows: those above the least value, or below the most."""
-    return float(min(shares @ (x > x.min()), shares @ (x < x.max())))
-
-
 def _singles(shapes: dict[int, Shape]) -> tuple[np.ndarray, np.ndarray]:
     """The columns and orders of the excesses, which go with lines, and the bends."""
     found = [
@@ -102,23 +97,22 @@ def _singles(shapes: dict[int, Shape]) -> tuple[np.ndarray, np.ndarray]:
     return columns, orders.astype(np.int8)
 
 
-def _pairs(own: np.ndarray, sources: np.ndarray) -> np.ndarray:
-    """All pairs of these columns, but not of two levels of one factor."""
-    pairs = own.astype(np.int32)[np.array(np.triu_indices(own.size, 1))]
-    return pairs[:, sources[pairs[0]] != sources[pairs[1]]]
-
-
-def _are_occupied(
-    pairs: np.ndarray, X: Matrix, weights: np.ndarray, count: float, settings: Settings
+def _supported(
+    unusual: np.ndarray, two_valued: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """A mask of the pairs, but for those of two levels that seldom meet."""
-    levels = np.concatenate([np.zeros(0, int), *settings.factors])
-    levels = np.intersect1d(levels, pairs)
-    both = np.isin(pairs[0], levels) & np.isin(pairs[1], levels)
-    block = np.nan_to_num(X.columns(levels))
-    rows = (block * weights) @ block.T * (count / weights.sum())
-    both[both] = rows[tuple(levels.searchsorted(pairs[:, both]))] < _FEWEST_ROWS - 1e-6
-    return ~both
+    """A mask over pairs of columns: those whose product rests on enough rows.
+
+    `unusual` marks the rows where each column differs from its commonest value. Both
+    must differ in enough rows. Beside a column of two values, the other must differ at
+    each of them.
+    """
+    block = unusual.astype(np.float32)
+    both, least = (block * weights.astype(np.float32)) @ block.T, _FEWEST_ROWS - 1e-3
+    alone = both.diagonal()[:, None] - both
+    neither = weights.sum() - both - alone - alone.T
+    enough = (alone >= least) | ~two_valued
+    fourth = (neither >= least) | ~np.outer(two_valued, two_valued)
+    return (both >= least) & enough & enough.T & fourth
 
 
 def _surfaces(

@@ -8,6 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jsp._tables import encoding, features, terms
+from jsp._tables.cells import DATE
 from jsp._tables.column import FACTOR
 
 # A reference level is rare if it has fewer rows than this, and some other level has
@@ -68,6 +69,25 @@ def _one_row_for_each_curve(
     return {k: v if v.ndim == 1 else v[kept] for k, v in table.items()}
 
 
+def _outlying(model: Any) -> dict[int, str]:
+    """For each chosen number that is cut off, a note that says where."""
+    notes, shapes = {}, {} if model._terms is None else model._terms["shapes"]
+    for column in np.intersect1d(list(shapes), model._effects["term"]).astype(int):
+        is_date = (
+            model._codings and model._codings[model._sources()[column]]["kind"] == DATE
+        )
+        sides = [
+            f"{side} {np.datetime64(int(x), 'D') if is_date else format(x, '.6g')}"
+            for side, x in zip(
+                ("below", "above"), shapes[column]["limits"], strict=True
+            )
+            if np.isfinite(x)
+        ]
+        if sides:
+            notes[column] = f"outlying rows {' and '.join(sides)} have their own slope"
+    return notes
+
+
 def columns(model: Any) -> dict[str, np.ndarray]:
     """The summary, as arrays. A stored model has the columns for which it kept data."""
     order = np.argsort(-model._effects["loss_added"], kind="stable")
@@ -92,8 +112,8 @@ def columns(model: Any) -> dict[str, np.ndarray]:
         table["reference"], table["count"] = (v[rows, None] for v in levels(model))
     if "forced" in effects and model.always_select is not None:
         table["forced"] = effects["forced"][:, None]
-    if model._notes:
-        notes = [[model._notes.get(i, "")] for i in rows.tolist()]
+    if noted := {**_outlying(model), **model._notes}:
+        notes = [[noted.get(i, "")] for i in rows.tolist()]
         table["note"] = np.array(notes, str)
     if model._terms is not None:
         table = _one_row_for_each_curve(model, table, rows)

@@ -31,9 +31,15 @@ class Terms(TypedDict):
     shapes: dict[int, Shape]
 
 
+def none() -> Terms:
+    """The terms of a model that was offered some, and stayed linear."""
+    empty = np.zeros((2, 0), int)
+    return Terms(columns=empty, orders=empty, shapes={})
+
+
 def expanded(X: Matrix, terms: Terms | None) -> Matrix:
     """The own columns, cut off at their limits, and then the added ones."""
-    if terms is None:
+    if terms is None or not terms["shapes"]:
         return X
     (n, d), shapes = X.shape, terms["shapes"]
     raw = dict(zip(shapes, X.columns(np.array(list(shapes), int)), strict=True))

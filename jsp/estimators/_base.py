@@ -131,7 +131,10 @@ class SparsePolyakModel(Reports, TableReader):
         self.__dict__.pop("coef_", None)  # A failed fit must not leave the old model.
         seconds = _proving.seconds_allowed(self.prove, self.time_limit)
         count = inputs.count("n_best", self.n_best, 1)
-        task = self._read_task(X, y, given)
+        linear = self._read_task(X, y, given)
+        task = self._with_terms(linear)
+        if task is not linear:
+            task = task._replace(linear=linear)
         if task.settings.hierarchy is not None and (seconds is not None or count > 1):
             raise ValueError(
                 "prove and n_best search plain subsets, so they cannot go with curves, "
@@ -140,6 +143,8 @@ class SparsePolyakModel(Reports, TableReader):
         choice = self._choose(
             task, tuning.prepare(task.sample, task.settings, self._report)
         )
+        if task is not linear and choice.prepared.settings.part_of is None:
+            task, self._terms = linear, terms.none()
         listed = getattr(self, "n_nonzero_coefs", None) is not None
         choice, gap = _proving.ranked(choice, seconds, count, listed, self._report)
         if not choice.converged:

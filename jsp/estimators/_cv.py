@@ -1,5 +1,6 @@
 """What the cross-validated estimators share: the grid of sizes and ridges."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from jsp._sizing import grid
 from jsp._sizing import sizes as sizing
 from jsp._sizing.choice import Choice
 from jsp._tables import inputs
+from jsp.estimators import _scoring
 from jsp.estimators._base import SparsePolyakModel
 
 
@@ -57,7 +59,13 @@ class GridModel(SparsePolyakModel):
             if not alphas.size:
                 raise ValueError("alphas must not be an empty list")
         sizes, folds = self._sizes(task), self._folds(task, prepared)
-        return grid.choose_on_grid(folds, sizes, alphas, rule, self._report)
+        linear = None
+        if (own := task.linear) is not None:
+            # The same family and splits make the two grids' scores comparable.
+            settings = dataclasses.replace(own.settings, family=prepared.family)
+            whole = Prepared(own.sample.take(), settings)
+            linear = folds.of(own.sample, whole, _scoring.held_out_scorer(self, own))
+        return grid.choose_on_grid(folds, sizes, alphas, rule, self._report, linear)
 
     def _has_default_ridge(self) -> bool:
         return self.alphas is None

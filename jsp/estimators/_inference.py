@@ -126,6 +126,7 @@ class SelectionInference(MetaEstimatorMixin, BaseEstimator):
             k: fit_params.pop(k) for k in ("groups", "sample_groups") if k in fit_params
         }
         task = model._read_task(X, y, _routing.for_estimator(self, fit_params) | own)
+        task = model._with_terms(task)
         observations.check_family(task)
         rows = observations.observed(task)
         observations.check_size(rows, 1)

@@ -115,28 +115,26 @@ class TableReader(BaseEstimator):
             places = np.arange(1.0, settings.absorbed.size + 1)[None]
             codes = np.nan_to_num(sample.X.subset(settings.absorbed).times(places)[0])
             sample = dataclasses.replace(sample, absorbed=codes.astype(int))
-        sample, settings = self._with_terms(sample, settings)
         assumed = self.weighting == "auto" and sample.repeats.max() > 1
         return Task(sample, y, settings, groups, given, assumed and not sample.trials)
 
-    def _with_terms(
-        self, sample: Sample, settings: Settings
-    ) -> tuple[Sample, Settings]:
+    def _with_terms(self, task: Task) -> Task:
         """The task with the curves and pairs that were asked for."""
         curved = inputs.flag("curves", self.curves)
         paired = inputs.flag("interactions", self.interactions)
         if not (curved or paired):
-            return sample, settings
+            return task
+        sample, settings = task.sample, task.settings
         if settings.positive:
             raise ValueError(
                 "positive=True makes every effect a rising line, so it cannot go with "
                 "curves or interactions. Use lower= for the columns that must rise"
             )
         sources = self._sources()
-        self._terms = offering.offered(sample, settings, sources, curved, paired)
+        self._terms = offering.offered(sample, settings, curved, paired)
         X = terms.expanded(sample.X, self._terms)
         settings = offering.extended(settings, self._terms, sources)
-        return dataclasses.replace(sample, X=X), settings
+        return task._replace(sample=dataclasses.replace(sample, X=X), settings=settings)
 
     def _task(self, X: Any, y: Any, sample_weight: Any) -> Reading:
         """The rows, y as splitters and scorers should see it, and the settings."""

@@ -108,7 +108,7 @@ class StabilitySelector(Selector):
             X, y, {**_routing.for_estimator(self, fit_params), **own}
         )
         rng = check_random_state(self.random_state)
-        found = halves.selections(model, task, count, rng)
+        found = halves.selections(model, model._with_terms(task), count, rng)
 
         self._copy_columns(model)
         self.frequencies_, self.n_nonzero_coefs_ = found.frequencies, found.size

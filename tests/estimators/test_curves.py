@@ -78,6 +78,20 @@ def test_one_outlying_row_does_not_bend_it(kind, value):
     assert rms(kind(curves=True).fit(X, y).predict(new) - truth(new)) < 0.09
 
 
+@pytest.mark.parametrize("rows", [30, 400])
+def test_a_code_in_many_rows_does_not_bend_it(rows):
+    X, rng = table()
+    y, new = truth(X) + rng.normal(0, 0.2, 600), table(seed=1)[0]
+    last = X.a[rows:].max()
+    X.loc[: rows - 1, "a"] = rng.choice([9998, 9999], rows)
+    model = Regressor(curves=True).fit(X, y)
+    assert rms(model.predict(new) - truth(new)) < 0.25
+    assert abs(model.predict(new.assign(a=5000))).max() < abs(y).max()
+    notes = model.summary().set_index("column").note
+    assert notes["a"] == f"outlying rows above {last:.6g} have their own slope"
+    assert not notes["b"]
+
+
 def test_an_outlying_row_on_the_line_leaves_a_line():
     X, rng = table()
     X.loc[7, "b"] = 500
@@ -138,13 +152,18 @@ def test_columns_that_cannot_bend_give_the_linear_model():
     assert_allclose(Regressor(curves=True).fit(X, y).coef_, Regressor().fit(X, y).coef_)
 
 
-def test_the_cv_form_falls_back_on_the_linear_model():
+@pytest.mark.parametrize("scoring", [None, "r2"])
+def test_the_cv_form_falls_back_on_the_linear_model_itself(scoring):
     same = 0
     for seed in range(8):
         X, rng = table(200, seed)
+        X.loc[:1, "a"] = 9, 12  # These rows are outlying, but lie on the line.
         y = X @ [1, -1, 0.5, 0, 0] + rng.normal(size=200)
-        rich = RegressorCV(curves=True, interactions=True).fit(X, y)
-        same += np.allclose(rich.predict(X), RegressorCV().fit(X, y).predict(X))
+        linear = RegressorCV(scoring=scoring).fit(X, y)
+        rich = clone(linear).set_params(curves=True, interactions=True).fit(X, y)
+        if np.array_equal(rich.compact().predict(X), linear.compact().predict(X)):
+            same += 1
+            assert set(forms(rich).values()) == {"line"}
     assert same >= 5
 
 

@@ -192,6 +192,38 @@ def test_inference_tests_a_term_as_a_whole(others):
     assert np.flatnonzero(inference.p_values_ < 0.01).tolist() == [0, 1, 2, 3]
 
 
+@pytest.mark.parametrize("kind", [bool, float, "category"])
+@pytest.mark.parametrize("flipped", [(0, 0), (0, 1), (1, 0), (1, 1)])
+def test_a_cell_of_one_row_gets_no_effect_of_its_own(kind, flipped):
+    rows = np.arange(400)
+    flags = np.column_stack([rows < 60, (rows >= 59) & (rows < 120)])
+    X = pd.DataFrame(flags != flipped, columns=["u", "v"]).astype(kind)
+    y = 2 * flags.sum(axis=1) + np.random.default_rng(0).normal(size=400)
+    y[59] += 30
+    model = Regressor(interactions=True, criterion="aic").fit(X, y)
+    assert set(model.summary().column) == {"u", "v"}
+
+
+def test_a_treatments_own_pairs_are_not_taken_for_confounders():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(200, 30))).add_prefix("x")
+    X["x0"] = np.exp(X.x0 / 2 + X.x1 / 2)
+    y = X.x0 + X.x1 + rng.normal(size=200)
+    model = Regressor(interactions=True, always_select=["x0"])
+    found = SelectionInference(model, n_splits=2, random_state=0).fit(X, y)
+    plain = smf.ols("y ~ x0 + x1", X.assign(y=y)).fit(cov_type="HC3")
+    assert_allclose(found.standard_errors_["x0"], plain.bse["x0"], rtol=0.6)
+
+
+def test_curves_leave_room_for_the_interval_of_a_treatment():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(300, 20))).add_prefix("x")
+    y = rng.logistic(size=300) < 0.7 * X.iloc[:, :7].sum(axis=1)
+    model = Classifier(curves=True, always_select=["x0"])
+    first = SelectionInference(model, n_splits=2).fit(X, y).summary().iloc[0]
+    assert 0 < first.upper - first.lower < 1.5
+
+
 def test_inference_on_noise_seldom_finds_a_term():
     found = 0
     for seed in range(20):
