@@ -10,7 +10,7 @@ from jsp._inference import splits, wald
 from jsp._inference.limits import Obstacle
 from jsp._inference.study import Split, Study
 from jsp._inference.testing import Tests
-from jsp._tables import features, summary, terms
+from jsp._tables import features, forms, summary, terms
 
 _RATIOS = {"coefficient": "ratio", "lower": "ratio_lower", "upper": "ratio_upper"}
 
@@ -125,7 +125,7 @@ class Findings:
         notes = [each.value if each else "" for each in self._obstacles[rows]]
         note = np.where(np.isinf(self._upper[rows]), _SELDOM, np.array(notes, str))
         # One slope would misdescribe a curve. A forced line keeps its own interval.
-        whole = np.isin(summary.forms(model, rows), summary.BENT) & ~listed["forced"]
+        whole = np.isin(forms.of(model, rows), forms.BENT) & ~listed["forced"]
         whole |= ~self._plain[rows]
         for name in {*_RATIOS, *_RATIOS.values()} & set(listed):
             listed[name][whole] = np.nan

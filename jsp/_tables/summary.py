@@ -7,15 +7,13 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jsp._tables import encoding, features, terms
-from jsp._tables.cells import DATE
+from jsp._tables import encoding, features, forms
 from jsp._tables.column import FACTOR
 
 # A reference level is rare if it has fewer rows than this, and some other level has
 # this many times as many. Its noise then outweighs the others' in every coefficient.
 _RARE = 10
 _NAMED = 5
-BENT = "curve", "surface"
 
 
 def factors(model: Any) -> dict[str, encoding.Coding]:
@@ -33,59 +31,6 @@ def term_names(names: list[str], ends: np.ndarray) -> list[str]:
     """The name of each column of X or pair, from its two `ends`."""
     pairs = np.reshape(ends, (2, -1)).T.tolist()
     return [names[a] if a == b else f"{names[a]}:{names[b]}" for a, b in pairs]
-
-
-def forms(model: Any, rows: np.ndarray) -> np.ndarray:
-    """What the model has made of the terms to which these coefficients belong."""
-    first, second = model._ends()
-    keys = first * model.n_features_in_ + second
-    used = np.atleast_2d(model.coef_).any(axis=0)
-    bends = np.isin(keys[rows], keys[used & terms.bent(used.size, model._terms)])
-    levelled = [i for i, own in enumerate(model._codings or []) if own["levels"]]
-    single = np.where(np.isin(first[rows], levelled), "levels", "line")
-    is_pair = first[rows] != second[rows]
-    return np.select(
-        [bends & is_pair, bends, is_pair], ["surface", "curve", "product"], single
-    )
-
-
-def _one_row_for_each_curve(
-    model: Any, table: dict[str, Any], rows: np.ndarray
-) -> dict[str, Any]:
-    """The table with each term's form, and without the bends' coefficients."""
-    form = forms(model, rows)
-    whole = np.isin(form, BENT)
-    kept = terms.plain(model.coef_.shape[-1], model._terms)[rows]
-    firsts = np.unique(model._ends()[:, rows], axis=1, return_index=True)[1]
-    kept &= ~whole | np.isin(np.arange(rows.size), firsts)
-    table["term"] = np.where(whole[:, None], table["column"], table["term"])
-    for name in {"coefficient", "standardised", "ratio"} & set(table):
-        table[name] = np.where(whole[:, None], np.nan, table[name])
-    table = (
-        {name: table[name] for name in ("column", "term")}
-        | {"form": form[:, None]}
-        | table
-    )
-    return {k: v if v.ndim == 1 else v[kept] for k, v in table.items()}
-
-
-def _outlying(model: Any) -> dict[int, str]:
-    """For each chosen number that is cut off, a note that says where."""
-    notes, shapes = {}, {} if model._terms is None else model._terms["shapes"]
-    for column in np.intersect1d(list(shapes), model._effects["term"]).astype(int):
-        is_date = (
-            model._codings and model._codings[model._sources()[column]]["kind"] == DATE
-        )
-        sides = [
-            f"{side} {np.datetime64(int(x), 'D') if is_date else format(x, '.6g')}"
-            for side, x in zip(
-                ("below", "above"), shapes[column]["limits"], strict=True
-            )
-            if np.isfinite(x)
-        ]
-        if sides:
-            notes[column] = f"outlying rows {' and '.join(sides)} have their own slope"
-    return notes
 
 
 def columns(model: Any) -> dict[str, np.ndarray]:
@@ -112,11 +57,11 @@ def columns(model: Any) -> dict[str, np.ndarray]:
         table["reference"], table["count"] = (v[rows, None] for v in levels(model))
     if "forced" in effects and model.always_select is not None:
         table["forced"] = effects["forced"][:, None]
-    if noted := {**_outlying(model), **model._notes}:
+    if noted := {**forms.outlying_notes(model), **model._notes}:
         notes = [[noted.get(i, "")] for i in rows.tolist()]
         table["note"] = np.array(notes, str)
     if model._terms is not None:
-        table = _one_row_for_each_curve(model, table, rows)
+        table = forms.one_row_for_each_curve(model, table, rows)
     shape = len(table["term"]), len(coef)
     return as_text({k: np.broadcast_to(v, shape).flatten() for k, v in table.items()})
 

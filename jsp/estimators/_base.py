@@ -144,7 +144,7 @@ class SparsePolyakModel(Reports, TableReader):
             task, tuning.prepare(task.sample, task.settings, self._report)
         )
         if task is not linear and choice.prepared.settings.part_of is None:
-            task, self._terms = linear, terms.none()
+            task, self._terms = linear, terms.none()  # The linear model has won.
         listed = getattr(self, "n_nonzero_coefs", None) is not None
         choice, gap = _proving.ranked(choice, seconds, count, listed, self._report)
         if not choice.converged:
