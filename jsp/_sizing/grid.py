@@ -198,20 +198,23 @@ def _searched(
 ) -> tuple[_Grid, float]:
     """The grid to choose from, and the size that its default sizes may not pass."""
 
-    def filled(grid: _Grid, most: float) -> tuple[_Grid, float]:
-        grid.explore(rule, most) if sizes is None else grid.add(sizes)
-        return grid, most
+    def filled(own: Folds, given: Sequence[int] | None, most: float) -> _Grid:
+        grid = _Grid(own, alphas)
+        grid.explore(rule, most) if given is None else grid.add(given)
+        return grid
 
-    if folds.whole.settings.part_of is None:
-        return filled(_Grid(folds, alphas), math.inf)
-    forced = folds.whole.settings.forced_units
-    rich, most = filled(_Grid(folds, alphas), max(_READABLE - forced, forced))
-    if plain is None:
+    settings = folds.whole.settings
+    forced = settings.forced_units
+    most = math.inf if settings.part_of is None else max(_READABLE - forced, forced)
+    rich = filled(folds, sizes, most)
+    # A linear model cannot have more terms than X has columns.
+    if plain is None or (sizes and sizes[0] > plain.whole.units.terms):
         return rich, most
-    linear, _ = filled(_Grid(plain, alphas), math.inf)
+    possible = sizes and [size for size in sizes if size <= plain.whole.units.terms]
+    linear = filled(plain, possible, math.inf)
     needed = linear.sizes[linear.best("min")[0]]
     if sizes is None and needed >= most and not rich.beats(linear):
-        rich, most = filled(rich, 2 * needed)
+        rich.explore(rule, most := 2 * needed)
     return (rich, most) if rich.beats(linear) else (linear, math.inf)
 
 

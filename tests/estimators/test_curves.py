@@ -167,6 +167,12 @@ def test_the_cv_form_falls_back_on_the_linear_model_itself(scoring):
     assert same >= 5
 
 
+def test_a_size_beyond_the_columns_does_not_fall_back():
+    X, rng = table(100)
+    model = RegressorCV(sizes=[8], interactions=True).fit(X, X.a + rng.normal(size=100))
+    assert len(forms(model)) == model.n_nonzero_coefs_ == 8
+
+
 def outcomes(eta, rng):
     """For each estimator and family, a response that follows eta."""
     rows, mean = eta.size, np.exp(eta)
