@@ -85,12 +85,12 @@ class Units:
         return np.array([~refines, self.widths[units], kinds == PAIR, refines]).T
 
     def among(self, units: np.ndarray) -> "Units":
-        """Some of the units, which must be sorted, numbered afresh."""
+        """Some of the units, which must be sorted, numbered afresh and unlinked."""
         return dataclasses.replace(
             self,
             columns=self.columns[self.positions(units)],
             widths=self.widths[units],
-            hierarchy=None if self.hierarchy is None else self.hierarchy.among(units),
+            hierarchy=None,
         )
 
     def closed(self, units: np.ndarray) -> np.ndarray:

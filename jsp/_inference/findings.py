@@ -34,10 +34,8 @@ class Findings:
         self.chosen[: own.size] = np.isin(own, model.support_)
         self._estimated, self._tied = estimated, set[int]()
         self._leading = estimated & settings.in_first_parts
-        self._fitted, self._plain = (
-            np.zeros(count, bool),
-            terms.plain(count, model._terms),
-        )
+        self._fitted = np.zeros(count, bool)
+        self._plain = terms.plain(count, model._terms)
         self.standard_errors: dict[str, float] = {}
         self.adjusted_for: dict[str, list[str]] = {}
 
@@ -97,9 +95,8 @@ class Findings:
         least = own.copy()
         for columns in self._model._ends():
             np.fmin.at(least, columns, self._p_of_unit)
-        return np.where(self._settings.forced[lasts], own, least), self._frequency[
-            lasts
-        ]
+        p_values = np.where(self._settings.forced[lasts], own, least)
+        return p_values, self._frequency[lasts]
 
     def table(self) -> dict[str, np.ndarray]:
         model, rows = self._model, self.listed()
@@ -125,11 +122,10 @@ class Findings:
         notes = [each.value if each else "" for each in self._obstacles[rows]]
         note = np.where(np.isinf(self._upper[rows]), _SELDOM, np.array(notes, str))
         # One slope would misdescribe a curve. A forced line keeps its own interval.
-        whole = np.isin(forms.of(model, rows), forms.BENT) & ~listed["forced"]
-        whole |= ~self._plain[rows]
+        bends = ~self._plain[rows]
+        whole = bends | np.isin(forms.of(model, rows), forms.BENT) & ~listed["forced"]
         for name in {*_RATIOS, *_RATIOS.values()} & set(listed):
             listed[name][whole] = np.nan
-        bends = ~self._plain[rows]
         listed["term"] = np.where(bends, listed["column"] + " (bends)", listed["term"])
         return summary.as_text(listed) | {"note": np.where(whole, _CURVED, note)}
 

@@ -95,7 +95,7 @@ class _Grid:
         results = [self._results[size] for size in self.sizes]
         self.deviances, self.scores = np.stack(results, axis=2)
 
-    def explore(self, rule: str, most: float = math.inf) -> None:
+    def explore(self, rule: str, most: float) -> None:
         """Add the default sizes, up to `most`."""
         sizes, usual = _default_sizes(self.whole, most)
 

@@ -115,17 +115,10 @@ def _grown(prepared: Prepared, prices: _Prices, fit: Fit, most: int) -> Fit:
                     break
                 tried.add(unit)
                 units = prepared.units.closed(np.union1d(fit.units, unit))
-                trial, new = (
-                    problem.fit(units, fit.point),
-                    np.setdiff1d(units, fit.units),
-                )
-                if (
-                    fit.units.size < trial.units.size
-                    and trial.size <= most
-                    and all(
-                        _pays(prepared, prices, trial, each) for each in new.tolist()
-                    )
-                ):
+                trial = problem.fit(units, fit.point)
+                new = np.setdiff1d(units, fit.units).tolist()
+                grew = fit.units.size < trial.units.size and trial.size <= most
+                if grew and all(_pays(prepared, prices, trial, each) for each in new):
                     fit = trial
                 else:
                     misses += 1

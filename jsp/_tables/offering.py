@@ -34,21 +34,18 @@ def offered(sample: Sample, settings: Settings, curved: bool, paired: bool) -> T
     own = np.flatnonzero(free)
     _check_size(X.shape[0], own.size, curved, paired)
     own = own[_are_distinct(X.subset(own), sample, settings)] if own.size else own
-    shapes, two_valued = {}, np.zeros(own.size, bool)
-    unusual = np.zeros((own.size, X.shape[0]), bool)
-    for i, (j, x) in enumerate(zip(own.tolist(), X.columns(own), strict=True)):
-        known = ~np.isnan(x) & (sample.shares > 0)
-        x, shares = x[known], weights[known] / weights.sum()
-        values, codes = np.unique(x, return_inverse=True)
-        unusual[i, known] = codes != np.bincount(codes, shares).round(9).argmax()
-        two_valued[i] = values.size == 2
-        shapes[j] = curves.straight(float(np.average(x, weights=shares)))
+    shapes, block = {}, X.columns(own)
+    known = ~np.isnan(block) & (sample.shares > 0)
+    for j, column, rows in zip(own.tolist(), block, known, strict=True):
+        x, shares = column[rows], weights[rows] / weights.sum()
         if curved:
             shapes[j] = curves.learn(x, shares, count * shares.sum())
+        else:
+            shapes[j] = curves.straight(float(np.average(x, weights=shares)))
     columns, orders = _singles(shapes)
     if paired:
         # Two levels of one factor never meet, so they are left out here too.
-        supported = _supported(unusual, two_valued, weights)
+        supported = _supported(block, known, weights)
         pairs = own.astype(np.int32)[np.array(np.nonzero(np.triu(supported, 1)))]
         pairs, stages = _surfaces(pairs, shapes)
         columns, orders = np.hstack([columns, pairs]), np.hstack([orders, stages])
@@ -97,17 +94,19 @@ def _singles(shapes: dict[int, Shape]) -> tuple[np.ndarray, np.ndarray]:
     return columns, orders.astype(np.int8)
 
 
-def _supported(
-    unusual: np.ndarray, two_valued: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
+def _supported(block: np.ndarray, known: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """A mask over pairs of columns: those whose product rests on enough rows.
 
-    `unusual` marks the rows where each column differs from its commonest value. Both
-    must differ in enough rows. Beside a column of two values, the other must differ at
-    each of them.
+    Both columns must differ from their commonest values in enough of the `known` rows.
+    Beside a column of two values, the other must differ at each of them.
     """
-    block = unusual.astype(np.float32)
-    both, least = (block * weights.astype(np.float32)) @ block.T, _FEWEST_ROWS - 1e-3
+    unusual, two_valued = np.zeros(block.shape, np.float32), np.zeros(len(block), bool)
+    shares, least = weights / weights.sum(), _FEWEST_ROWS - 1e-3
+    for i, rows in enumerate(known):
+        values, codes = np.unique(block[i, rows], return_inverse=True)
+        unusual[i, rows] = codes != np.bincount(codes, shares[rows]).round(9).argmax()
+        two_valued[i] = values.size == 2
+    both = (unusual * weights.astype(np.float32)) @ unusual.T
     alone = both.diagonal()[:, None] - both
     neither = weights.sum() - both - alone - alone.T
     enough = (alone >= least) | ~two_valued

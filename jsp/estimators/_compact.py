@@ -102,7 +102,7 @@ class CompactModel:
         self.feature_names_in_ = np.array(features.names(estimator), object)[
             self.support_
         ]
-        sources = encoding.sources(estimator._codings, estimator.n_features_in_)
+        sources = estimator._own_sources()
         used: Any = np.atleast_2d(estimator.coef_).any(axis=0)
         used[: sources.size] = np.isin(sources, self.support_)
         self.coef_ = estimator.coef_[..., used]

@@ -63,6 +63,6 @@ def _forward_among(problem: Problem, among: np.ndarray) -> Fit:
     narrow = dataclasses.replace(
         problem,
         design=Joined((design.decoded(held), blank), order),
-        units=dataclasses.replace(units.among(among), hierarchy=None),
+        units=units.among(among),
     )
     return Forward(narrow, Gram(narrow)).fit(_SCOUTED)
